@@ -1,0 +1,118 @@
+"""Where the elements are, and how they fire."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.errors import InputError
+from fwi_torch.medium import check_speed
+
+LOWEST_FREQUENCY = 100.0  # Hz; anything below is a frequency in MHz
+
+
+def _real_tensor(name: str, values: object) -> Tensor:
+    if isinstance(values, Tensor) and values.is_complex():
+        raise InputError(f"{name} is complex; give real values")
+    tensor = torch.as_tensor(values, dtype=torch.float64)
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinite values; give a number for every entry")
+    return tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Elements that face +z: centres (E, 3) as x, y, z, a width along x and a height along y, all in m.
+
+    A size of zero makes a point. The height matters in 3D only.
+    """
+
+    positions: Tensor
+    width: float = 0.0
+    height: float = 0.0
+
+    def __post_init__(self) -> None:
+        positions = _real_tensor("element_positions", self.positions)
+        if positions.ndim != 2 or positions.shape[1] != 3 or not len(positions):
+            raise InputError(f"element_positions has shape {tuple(positions.shape)}; give (elements, 3): x, y, z in m")
+        object.__setattr__(self, "positions", positions)
+        for name in ("width", "height"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"element_{name} is {getattr(self, name):g}; give zero or more, in m")
+
+    @classmethod
+    def linear(cls, elements: int, pitch: float, width: float, height: float = 0.0) -> Probe:
+        """A linear array along x, centred on the origin."""
+        if elements < 1 or not pitch > 0:
+            raise InputError(f"elements is {elements} and pitch is {pitch:g}; both must be positive")
+        positions = torch.zeros(elements, 3, dtype=torch.float64)
+        positions[:, 0] = pitch * (torch.arange(elements, dtype=torch.float64) - (elements - 1) / 2)
+        return cls(positions, width, height)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """A probe, its frequencies (F,) in Hz, and its transmits: delays (T, E) in s and apodization (T, E)."""
+
+    probe: Probe
+    frequencies: Tensor
+    delays: Tensor
+    apodization: Tensor
+
+    def __post_init__(self) -> None:
+        fields = {"frequencies": "frequencies", "delays": "tx_delays", "apodization": "tx_apodization"}
+        for attribute, name in fields.items():
+            object.__setattr__(self, attribute, _real_tensor(name, getattr(self, attribute)))
+        if self.frequencies.ndim != 1 or not len(self.frequencies):
+            raise InputError(f"frequencies has shape {tuple(self.frequencies.shape)}; give a list in Hz")
+        lowest = float(self.frequencies.min())
+        if lowest < LOWEST_FREQUENCY:
+            hint = f"; it looks like MHz, so write {lowest * 1e6:g}" if lowest > 0 else ""
+            raise InputError(f"frequencies holds {lowest:g}, but must be in Hz{hint}")
+        if self.delays.ndim != 2 or self.delays.shape[1] != len(self.probe) or not len(self.delays):
+            raise InputError(
+                f"tx_delays has shape {tuple(self.delays.shape)}; give (transmits, {len(self.probe)}), "
+                "one column per row of element_positions"
+            )
+        if self.apodization.shape != self.delays.shape:
+            raise InputError(
+                f"tx_apodization has shape {tuple(self.apodization.shape)}; "
+                f"give that of tx_delays, {tuple(self.delays.shape)}"
+            )
+
+    @classmethod
+    def plane_waves(
+        cls, probe: Probe, frequencies: Sequence[float] | Tensor, angles: Sequence[float] | Tensor, speed: float
+    ) -> Acquisition:
+        """Plane waves that pass the origin at time zero. Angles in radians, positive toward +x; speed in m/s."""
+        check_speed("speed", speed)
+        steering = _real_tensor("angles", angles).reshape(-1, 1)
+        delays = (probe.positions[:, 0] * steering.sin() + probe.positions[:, 2] * steering.cos()) / speed
+        return cls(probe, _real_tensor("frequencies", frequencies), delays, torch.ones_like(delays))
+
+    @classmethod
+    def single_elements(cls, probe: Probe, frequencies: Sequence[float] | Tensor) -> Acquisition:
+        """Each element fires alone, at time zero."""
+        identity = torch.eye(len(probe), dtype=torch.float64)
+        return cls(probe, _real_tensor("frequencies", frequencies), torch.zeros_like(identity), identity)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of its data: frequencies, transmits, receivers."""
+        return len(self.frequencies), len(self.delays), len(self.probe)
+
+    def weights(self) -> Tensor:
+        """apodization · exp(-jω delay), of shape (F, T, E) in complex128."""
+        frequencies = self.frequencies.to(self.delays.device)
+        return self.apodization * torch.exp(-2j * math.pi * frequencies[:, None, None] * self.delays)
+
+    def at(self, indices: Sequence[int]) -> Acquisition:
+        """The same transmits at some of the frequencies."""
+        return replace(self, frequencies=self.frequencies[list(indices)])

@@ -1,0 +1,90 @@
+"""Speed and attenuation, and their relation to the contrast that the wave equation sees."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Grid
+
+NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
+SLOWEST_SPEED = 50.0  # m/s; anything below is a speed in km/s or mm/µs
+
+
+def _slowness(speed, attenuation):  # type: ignore[no-untyped-def]  # floats or tensors
+    return 1 / speed - 1j * attenuation * (NEPER_PER_M_HZ / (2 * math.pi))
+
+
+def check_speed(name: str, slowest: float) -> None:
+    """Refuse a speed that cannot be in m/s."""
+    if not SLOWEST_SPEED <= slowest < math.inf:
+        hint = f"; it looks like km/s, so write {slowest * 1e3:g}" if 0 < slowest < SLOWEST_SPEED else ""
+        raise InputError(f"{name} is {slowest:g}, but must be a speed in m/s{hint}")
+
+
+def check_attenuation(name: str, lowest: float) -> None:
+    """Refuse an attenuation that would amplify."""
+    if not 0 <= lowest < math.inf:
+        raise InputError(f"{name} is {lowest:g}; give zero or more, in dB/cm/MHz")
+
+
+@dataclass(frozen=True)
+class Background:
+    """The uniform medium that fills all space outside the domain: m/s and dB/cm/MHz."""
+
+    speed: float = 1540.0
+    attenuation: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_speed("background_speed", self.speed)
+        check_attenuation("background_attenuation", self.attenuation)
+
+    def wavenumber(self, frequency: float) -> complex:
+        """k0 = ω/c - jαf in rad/m, for time dependence exp(+jωt)."""
+        return 2 * math.pi * frequency * _slowness(self.speed, self.attenuation)
+
+    def contrast(self, speed: Tensor, attenuation: Tensor | float | None = None) -> Tensor:
+        """m = (k/k0)² - 1 of maps in m/s and dB/cm/MHz. It is the same at every frequency."""
+        attenuation = self.attenuation if attenuation is None else attenuation
+        if not speed.is_floating_point():
+            speed = speed.to(torch.get_default_dtype())
+        # Formed from the differences, so that the background gives exactly zero.
+        change = (self.speed - speed) / (speed * self.speed) + _slowness(math.inf, attenuation - self.attenuation)
+        ratio = change / _slowness(self.speed, self.attenuation)
+        return ratio * (2 + ratio)
+
+    def maps(self, contrast: Tensor) -> tuple[Tensor, Tensor]:
+        """The speed (m/s) and attenuation (dB/cm/MHz) of a contrast; the inverse of `contrast`."""
+        slowness = torch.sqrt(1 + contrast + 0j) * _slowness(self.speed, self.attenuation)
+        return 1 / slowness.real, -slowness.imag * (2 * math.pi / NEPER_PER_M_HZ)
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """Maps of speed (m/s) and attenuation (dB/cm/MHz) on a grid.
+
+    `targets` optionally labels each lesion's interior 1, 2, ... and the rest 0, for scoring.
+    """
+
+    grid: Grid
+    speed: Tensor
+    attenuation: Tensor
+    targets: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("speed", "attenuation", "targets"):
+            if getattr(self, name) is None:
+                continue
+            values = torch.as_tensor(getattr(self, name))
+            if values.shape != self.grid.shape:
+                raise InputError(f"{name} has shape {tuple(values.shape)}, but its axes give {self.grid.shape}")
+            if values.is_complex() or not values.isfinite().all():
+                raise InputError(f"{name} holds NaN, infinite or complex values; give a real value in every cell")
+            if name != "targets" and not values.is_floating_point():
+                values = values.to(torch.get_default_dtype())
+            object.__setattr__(self, name, values)
+        check_speed("speed", float(self.speed.min()))

@@ -1,0 +1,41 @@
+"""Checks that catch millimetres and microseconds typed as SI, by measuring a set-up in wavelengths."""
+
+from fwi_torch.acquisition import Acquisition
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain
+from fwi_torch.medium import Background
+
+# Each limit is far above any real set-up, and far below the same set-up times a thousand.
+MOST_WAVELENGTHS = 2000.0
+MOST_WAVELENGTHS_PER_ELEMENT = 100.0
+MOST_PERIODS_OF_DELAY = 1e4
+FEWEST_WAVELENGTHS = 0.05
+
+
+def check_units(acquisition: Acquisition, background: Background, domain: Domain) -> None:
+    """Raise `InputError`, naming the field and its likely unit, when the scales cannot belong together."""
+    highest = float(acquisition.frequencies.max())
+    wavelength = background.speed / highest
+    probe = acquisition.probe
+    span = float((probe.positions.amax(0) - probe.positions.amin(0)).max())
+    sizes = [
+        ("element_positions (or pitch)", span, MOST_WAVELENGTHS),
+        ("element_width", probe.width, MOST_WAVELENGTHS_PER_ELEMENT),
+        ("element_height", probe.height, MOST_WAVELENGTHS_PER_ELEMENT * 10),
+    ]
+    for name, edges in zip(domain.axis_names, domain.ranges, strict=True):
+        sizes.append((f"{name}_range", max(map(abs, edges)), MOST_WAVELENGTHS))
+    for name, size, limit in sizes:
+        if size > limit * wavelength:
+            raise InputError(
+                f"{name} reaches {size:g} m, which is {size / wavelength:.0f} wavelengths at {highest:g} Hz; "
+                "it looks like mm, so divide by 1000"
+            )
+    if max(domain.lengths) < FEWEST_WAVELENGTHS * wavelength:
+        raise InputError(
+            f"frequencies end at {highest:g} Hz, where a wavelength of {wavelength:g} m dwarfs the domain; "
+            "they look like kHz or MHz, so give them in Hz"
+        )
+    longest = float(acquisition.delays.detach().abs().max())
+    if longest * highest > MOST_PERIODS_OF_DELAY:
+        raise InputError(f"tx_delays reaches {longest:g} s; it looks like µs, so multiply by 1e-6")
