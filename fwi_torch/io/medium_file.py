@@ -1,0 +1,57 @@
+"""Maps of speed and attenuation with their axes, as .npz, .mat or HDF5. A `result.npz` is such a file."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+import torch
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain, Grid, Range
+from fwi_torch.io.container import open_tree
+from fwi_torch.io.saving import check_version, save_arrays
+from fwi_torch.io.tree import Group
+from fwi_torch.medium import Medium
+
+SPACING_TOLERANCE = 0.01  # of a cell; allows for axes stored in single precision
+
+
+def load_medium(path: str | os.PathLike[str], default_attenuation: float = 0.0) -> Medium:
+    """Read `speed` (m/s), `attenuation` (dB/cm/MHz) and `target` on the cell centres `z`, `x` and in 3D `y` (m).
+
+    A file without `attenuation` gets `default_attenuation` in every cell. The maps come as float32.
+    """
+    with open_tree(path) as root:
+        check_version(root)
+        speed = torch.from_numpy(root.variable("speed").real()).float()
+        if speed.ndim not in (2, 3):
+            raise InputError(f"speed has shape {tuple(speed.shape)}; give a map indexed (z, x) or (z, y, x)")
+        axes = {name: _axis(root, name) for name in (("z", "x") if speed.ndim == 2 else ("z", "y", "x"))}
+        attenuation, labels = root.real("attenuation"), root.real("target")
+    if attenuation is None or attenuation.size == 1:
+        attenuation = np.full(speed.shape, default_attenuation if attenuation is None else attenuation.item())
+    if labels is not None and not (np.isfinite(labels) & (labels == labels.round()) & (labels >= 0)).all():
+        raise InputError("target holds values that are not labels; give 0 outside the lesions and 1, 2, ... inside")
+    domain = Domain(**{name: edges for name, (edges, _) in axes.items()})
+    grid = Grid(domain, tuple(cells for _, cells in axes.values()))
+    targets = None if labels is None else torch.from_numpy(labels).long()
+    return Medium(grid, speed, torch.from_numpy(attenuation).float(), targets)
+
+
+def save_medium(path: str | os.PathLike[str], medium: Medium) -> None:
+    """Write a medium file, atomically. The suffix picks the container: .npz, .mat, .h5 or .hdf5."""
+    maps = {"speed": medium.speed, "attenuation": medium.attenuation, "target": medium.targets}
+    save_arrays(path, {**maps, **medium.grid.axes})
+
+
+def _axis(root: Group, name: str) -> tuple[Range, int]:
+    """The outer edges and the number of cells."""
+    centres = root.variable(name).real().squeeze()
+    if centres.ndim != 1:
+        raise InputError(f"{name} has shape {centres.shape}; give a vector of two or more cell centres in m")
+    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
+    if not (step > 0 and np.abs(centres - even).max() <= SPACING_TOLERANCE * step):
+        raise InputError(f"{name} is not evenly spaced and increasing; resample the maps onto equal cells")
+    # Rounded to a picometre, so that edges which were round numbers compare equal to them again.
+    return (round(float(even[0] - step / 2), 12), round(float(even[-1] + step / 2), 12)), len(centres)

@@ -1,0 +1,155 @@
+"""The `data.*` keys: their names, their kinds, and which kinds of file take them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Range
+
+UNITS = {
+    "frequency": {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6},
+    "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3},
+    "angle": {"rad": 1.0, "deg": np.pi / 180},
+}
+AXES = ("frame", "transmit", "receiver", "time", "iq")
+
+Source = str | np.ndarray  # the name of a variable in the file, or the values themselves in SI units
+
+
+def _numbers(key: str, value: Any) -> np.ndarray:
+    try:
+        values = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if isinstance(value, bool) or not values.size or not np.isfinite(values).all():
+        raise InputError(f"data.{key} is {value!r}; give finite numbers in SI units, without the unit's name")
+    return values
+
+
+def _number(key: str, value: Any) -> float:
+    if (values := _numbers(key, value)).size != 1:
+        raise InputError(f"data.{key} is {value!r}; give one number")
+    return values.item()
+
+
+def _whole_number(lowest: int, key: str, value: Any) -> int:
+    if not (number := _number(key, value)).is_integer() or number < lowest:
+        raise InputError(f"data.{key} is {value!r}; give a whole number, {lowest} or more")
+    return int(number)
+
+
+def _range(key: str, value: Any) -> Range:
+    if (values := _numbers(key, value)).shape != (2,) or values[0] >= values[1]:
+        raise InputError(f"data.{key} is {value!r}; give [lower, upper] in SI units")
+    return float(values[0]), float(values[1])
+
+
+def _frequencies(key: str, value: Any) -> np.ndarray:
+    return np.unique(_numbers(key, value))
+
+
+def _source(key: str, value: Any) -> Source:
+    if isinstance(value, str) and not value.strip()[:1] in "+-.0123456789":
+        return value.strip()
+    return _numbers(key, value)
+
+
+def _name(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"data.{key} is {value!r}; give the name of a variable in the file")
+    return value.strip()
+
+
+def _choice(choices: Collection[str], key: str, value: Any) -> str:
+    spelled = str(value).strip().lower().replace("µ", "u").replace("μ", "u")
+    if (choice := next((choice for choice in choices if choice.lower() == spelled), None)) is None:
+        raise InputError(f"data.{key} holds {value!r}; choose from {', '.join(choices)}")
+    return choice
+
+
+def _axes(key: str, value: Any) -> tuple[str, ...]:
+    axes = tuple(_choice(AXES, key, axis) for axis in (value if isinstance(value, Sequence) else [value]))
+    if len(set(axes)) != len(axes) or not {"time", "receiver"} <= set(axes):
+        raise InputError(f"data.{key} is {list(axes)}; name each axis once, time and receiver among them")
+    return axes
+
+
+def _key(parse: Callable[[str, Any], Any]) -> Any:
+    return field(default=None, metadata={"parse": parse})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The checked keys, each None when unset. `configs/data/auto.yaml` says what they mean."""
+
+    background_speed: float | None = _key(_number)
+    background_attenuation: float | None = _key(_number)
+    x_range: Range | None = _key(_range)
+    z_range: Range | None = _key(_range)
+    y_range: Range | None = _key(_range)
+    band: Range | None = _key(_range)
+    frequencies: np.ndarray | None = _key(_frequencies)
+
+    frequency_count: int | None = _key(partial(_whole_number, 1))
+    frame: int | None = _key(partial(_whole_number, 0))
+    gate: Range | None = _key(_range)
+
+    sampling_frequency: Source | None = _key(_source)
+    center_frequency: Source | None = _key(_source)
+    demodulation_frequency: Source | None = _key(_source)
+    start_time: Source | None = _key(_source)
+    pulse_delay: Source | None = _key(_source)
+    lens_delay: Source | None = _key(_source)
+    sound_speed: Source | None = _key(_source)
+    element_positions: Source | None = _key(_source)
+    pitch: Source | None = _key(_source)
+    element_width: Source | None = _key(_source)
+    element_height: Source | None = _key(_source)
+    tx_delays: Source | None = _key(_source)
+    tx_angles: Source | None = _key(_source)
+    tx_apodization: Source | None = _key(_source)
+    time_zero: str | None = _key(partial(_choice, ("first_element", "origin")))
+    mixer_time: str | None = _key(partial(_choice, ("absolute", "first_sample")))
+
+    samples: str | None = _key(_name)
+    axes: tuple[str, ...] | None = _key(_axes)
+    frequency_unit: str | None = _key(partial(_choice, UNITS["frequency"]))
+    time_unit: str | None = _key(partial(_choice, UNITS["time"]))
+    length_unit: str | None = _key(partial(_choice, UNITS["length"]))
+    angle_unit: str | None = _key(partial(_choice, UNITS["angle"]))
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any] | None) -> Options:
+        """Check a mapping of keys. `path` is allowed and ignored, so that a whole config group can be passed."""
+        parsers = {key.name: key.metadata["parse"] for key in fields(cls)}
+        given = dict(_flattened(options or {}))
+        given.pop("path", None)
+        for key in given.keys() - parsers.keys():
+            close = difflib.get_close_matches(key, parsers, n=1)
+            remedy = f"did you mean data.{close[0]}?" if close else f"the keys are {', '.join(parsers)}"
+            raise InputError(f"data.{key} is not a key; {remedy}")
+        return cls(**{key: parsers[key](key, value) for key, value in given.items() if value is not None})
+
+    def allow_only(self, allowed: Collection[str], kind: str) -> None:
+        """Refuse a key that this kind of file would silently ignore."""
+        for key in fields(self):
+            if key.name not in allowed and getattr(self, key.name) is not None:
+                raise InputError(f"data.{key.name} does not apply to {kind}; leave it unset")
+
+
+def _flattened(options: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Keys in lower case. They may come wrapped in `data`, as in a whole config."""
+    for key, value in options.items():
+        name = (prefix + str(key).lower()).removeprefix("data.")
+        if isinstance(value, Mapping):
+            yield from _flattened(value, name + ".")
+        else:
+            yield name, value

@@ -1,0 +1,1 @@
+"""Time-domain channel data: one internal form, its spectra, and a first look at it."""
