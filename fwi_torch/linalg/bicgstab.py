@@ -1,0 +1,70 @@
+"""BiCGStab (van der Vorst, 1992) for batches of general complex systems."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fwi_torch.linalg.solution import LinearMap, Solution, dot, norm, ratio
+
+SMALLEST_COSINE = 0.7  # Sleijpen and van der Vorst's safeguard against a stagnating minimisation
+
+
+def bicgstab(
+    operator: LinearMap,
+    rhs: Tensor,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    guess: Tensor | None = None,
+    preconditioner: LinearMap | None = None,
+) -> Solution:
+    """Solve operator(x) = rhs for each entry along the first axis, preconditioned from the right.
+
+    It stops when every |rhs - operator(x)| / |rhs| is within `tolerance`, or after `max_iterations` operator
+    products; the caller judges the residual. Memory is a fixed number of vectors, and the convergence check is the
+    only value that reaches the host.
+    """
+    precondition = preconditioner or (lambda vector: vector)
+    # Unit right-hand sides keep the inner products clear of underflow in single precision.
+    scale = norm(rhs).reshape(-1, *[1] * (rhs.ndim - 1))
+    inverse_scale = ratio(torch.ones_like(scale), scale)
+    residual = rhs * inverse_scale
+    if guess is None:
+        value = torch.zeros_like(residual)
+    else:
+        value = guess * inverse_scale
+        residual -= operator(value)
+    shadow, direction = residual.clone(), residual.clone()
+    rho = dot(shadow, residual)
+    worst, iterations = float(norm(residual).max()), 0
+
+    def unfinished() -> bool:
+        return tolerance < worst < math.inf and iterations < max_iterations
+
+    while unfinished():
+        step = precondition(direction)
+        image = operator(step)
+        alpha = ratio(rho, dot(shadow, image))
+        value.addcmul_(alpha, step)
+        residual.addcmul_(-alpha, image)
+        lengths = norm(residual)
+        worst, iterations = float(lengths.max()), iterations + 1
+        if not unfinished():
+            break
+        step = precondition(residual)
+        correction = operator(step)
+        omega = _stabiliser(correction, residual, lengths)
+        value.addcmul_(omega, step)
+        residual.addcmul_(-omega, correction)
+        worst, iterations = float(norm(residual).max()), iterations + 1
+        previous_rho, rho = rho, dot(shadow, residual)
+        direction.addcmul_(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega)).add_(residual)
+    return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)
+
+
+def _stabiliser(correction: Tensor, residual: Tensor, lengths: Tensor) -> Tensor:
+    overlap = dot(correction, residual)
+    lengths, correction_lengths = lengths.reshape_as(overlap), norm(correction).reshape_as(overlap)
+    cosine = ratio(overlap.abs(), lengths * correction_lengths).clamp_min(SMALLEST_COSINE)
+    return overlap.sgn() * cosine * ratio(lengths, correction_lengths)

@@ -1,0 +1,35 @@
+"""What every Krylov solver returns, and the batched inner product that they share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    """x, what it leaves of the right-hand side, the largest relative residual, and the operator products taken."""
+
+    value: Tensor
+    remainder: Tensor
+    residual: float
+    iterations: int
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Σ conj(left) · right of each batch entry, shaped to broadcast against them."""
+    products = torch.linalg.vecdot(left.flatten(1), right.flatten(1))
+    return products.reshape(-1, *[1] * (left.ndim - 1))
+
+
+def norm(values: Tensor) -> Tensor:
+    """The length of each batch entry, of shape (batch,)."""
+    parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+    return torch.linalg.vector_norm(parts.flatten(1), dim=1)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where a finished system has left a zero denominator."""
+    return torch.where(denominator.abs() > torch.finfo(denominator.dtype).tiny, numerator / denominator, 0)

@@ -1,0 +1,107 @@
+"""The derivative rules of the wave physics, each written once.
+
+No rule unrolls a Krylov solve, and each is made of differentiable calls, so they compose to any order.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fwi_torch.physics.helmholtz import Helmholtz
+
+
+class FieldSolve(torch.autograd.Function):
+    """(m, b) ↦ p = (I - k0² G m)⁻¹ b and the solve's remainder, differentiated implicitly."""
+
+    @staticmethod
+    def forward(contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> tuple[Tensor, Tensor]:
+        solution = helmholtz.solve(contrast, rhs)
+        return solution.value, solution.remainder
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Helmholtz], output: tuple[Tensor, Tensor]) -> None:
+        contrast, _, ctx.helmholtz = inputs
+        ctx.mark_non_differentiable(output[1])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(contrast, output[0])
+        ctx.save_for_forward(contrast, output[0])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, None]:
+        contrast, fields = ctx.saved_tensors
+        contrast_change, rhs_change = tangents[:2]
+        rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
+        if contrast_change is not None:
+            rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
+        return FieldSolve.apply(contrast, rhs, ctx.helmholtz)[0], None
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
+        if (gradient := gradients[0]) is None:
+            return None, None, None
+        contrast, fields = ctx.saved_tensors
+        # G is symmetric, so the adjoint field obeys the forward equation.
+        adjoint = FieldSolve.apply(contrast, ctx.helmholtz.green(gradient.conj()), ctx.helmholtz)[0]
+        contrast_gradient = ctx.helmholtz.shards.sum((adjoint * fields).sum(0)).conj()
+        return contrast_gradient, gradient + (contrast * adjoint).conj(), None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> Any:
+        def entry(values: Tensor, axis: int | None, index: int) -> Tensor:
+            return values if axis is None else values.select(axis, index)
+
+        solves = [
+            FieldSolve.apply(entry(contrast, in_dims[0], index), entry(rhs, in_dims[1], index), helmholtz)
+            for index in range(info.batch_size)
+        ]
+        return tuple(torch.stack(parts) for parts in zip(*solves, strict=True)), (0, 0)
+
+
+class Scattering(torch.autograd.Function):
+    """m ↦ S, the scattered field from every element to every element, of shape (E, E).
+
+    It takes the total fields at m of the elements as sources (Q) and as receivers (P), and S itself. By
+    reciprocity a receiver's field is its adjoint state, so neither derivative needs another solve:
+
+        dS = w Q diag(dm) Pᵀ,    ∇m = conj(w) Σ_ij conj(Q_i) ∇S_ij conj(P_j).
+
+    These are total derivatives. The fields get no gradient here; they are inputs so that second derivatives can
+    follow them back into `FieldSolve`.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(contrast: Tensor, sources: Tensor, receivers: Tensor, response: Tensor, helmholtz: Helmholtz) -> Tensor:
+        return response.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, Tensor, Helmholtz], output: Tensor) -> None:
+        _, sources, receivers, _, ctx.helmholtz = inputs
+        ctx.reciprocal = receivers is sources  # then ranks exchange the fields once, not twice
+        ctx.set_materialize_grads(False)  # else every product would first fill field-sized arrays with zeros
+        ctx.save_for_backward(sources, receivers)
+        ctx.save_for_forward(sources, receivers)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        sources, receivers = ctx.saved_tensors
+        return ctx.helmholtz.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        if (gradient := gradients[0]) is None:
+            return (None,) * 5
+        sources, receivers = ctx.saved_tensors
+        correlation = ctx.helmholtz.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
+        return correlation.conj(), None, None, None, None
+
+
+def scatter(contrast: Tensor, helmholtz: Helmholtz) -> Tensor:
+    """S of a contrast on the solver's grid, differentiable in both modes."""
+    fields, remainder = FieldSolve.apply(contrast, helmholtz.incident, helmholtz)
+    response = helmholtz.response(contrast.detach(), fields.detach(), remainder)
+    return Scattering.apply(contrast, fields, fields, response, helmholtz)

@@ -1,0 +1,115 @@
+"""The fields that the elements radiate into the background: G averaged over each face."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from fwi_torch.acquisition import Probe
+from fwi_torch.grid import Domain, Grid
+
+TABLE_SIZE = 4096
+TABLE_REFINEMENT = 4  # lateral table entries per cell; cubic interpolation is then good to 2e-4
+CHUNK = 2**18  # distances evaluated at once
+
+
+def standoff(probe: Probe, domain: Domain) -> float:
+    """The distance in m from the nearest element's centre to the domain; zero when one lies inside."""
+    columns = ["xyz".index(name) for name in domain.axis_names]
+    centres = probe.positions.detach().cpu()[:, columns]
+    low, high = torch.tensor(domain.ranges, dtype=torch.float64, device="cpu").T
+    return float((centres - centres.clamp(low, high)).norm(dim=1).min())
+
+
+def element_fields(
+    probe: Probe, chosen: slice, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The incident fields of the chosen elements at the cell centres, of shape (elements, *grid.shape)."""
+    face = _Face(probe, grid, wavenumber, dtype, device)
+    axes = {name: centres.to(device) for name, centres in grid.axes.items()}
+    positions = probe.positions.detach().cpu()
+    fields = torch.empty(len(positions[chosen]), *grid.shape, dtype=dtype, device=device)
+    rows, row_of = positions[:, 1:].unique(dim=0, return_inverse=True)
+    step = min(grid.spacing[-1], face.standoff) / TABLE_REFINEMENT
+    for row in row_of[chosen].unique().tolist():
+        y, z = rows[row].tolist()
+        members = (row_of[chosen] == row).nonzero()[:, 0].tolist()
+        across = [axes["z"] - z] + ([axes["y"] - y] if grid.ndim == 3 else [])
+        offsets = (axes["x"] - positions[chosen][members, :1].to(device)).abs()
+        # The whole row decides, so that an element's field does not depend on which others were chosen.
+        whole_row = (grid.axes["x"] - positions[row_of == row, :1]).abs()
+        entries = int(whole_row.max() / step) + 5
+        if entries < whole_row.numel():
+            # Elements in a row differ by a shift, so one table over the lateral offset serves them all.
+            table = face.field(across, step * torch.arange(-1, entries - 1, dtype=torch.float64, device=device))
+            for member, offset in zip(members, offsets, strict=True):
+                fields[member] = _interpolate(table, offset / step + 1)
+        else:
+            for member, offset in zip(members, offsets, strict=True):
+                fields[member] = face.field(across, offset)
+    return fields
+
+
+def _interpolate(table: Tensor, position: Tensor) -> Tensor:
+    """Cubic Lagrange interpolation along the last axis, at fractional indices."""
+    index = position.long()
+    t = (position - index).to(table.real.dtype)
+    weights = (-t * (t - 1) * (t - 2) / 6, (t**2 - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t**2 - 1) / 6)
+    values = table[..., index - 1] * weights[0]
+    for shift, weight in enumerate(weights[1:]):
+        values += table[..., index + shift] * weight
+    return values
+
+
+class _Face:
+    """Gauss quadrature of G over one element's face."""
+
+    def __init__(self, probe: Probe, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device) -> None:
+        self.wavenumber, self.dtype, self.ndim = wavenumber, dtype, grid.ndim
+        self.nearest = min(grid.spacing) / 4  # a cell that holds a source takes the field at this distance
+        self.standoff = standoff(probe, grid.domain) + grid.spacing[0] / 2
+        self.along = self._nodes(probe.width)
+        self.elevation = self._nodes(probe.height if grid.ndim == 3 else 0.0)
+        if grid.ndim == 2:
+            # G without its oscillation is smooth in log r.
+            farthest = float(probe.positions.detach().abs().sum(1).max()) + np.abs(grid.domain.ranges).sum()
+            self.log_step = math.log(2 * (farthest + probe.width) / self.nearest) / TABLE_SIZE
+            radii = self.nearest * np.exp(self.log_step * np.arange(TABLE_SIZE + 2))
+            self.envelope = torch.from_numpy(-0.25j * special.hankel2e(0, wavenumber * radii)).to(device, dtype)
+
+    def _nodes(self, size: float) -> list[tuple[float, float]]:
+        """Offsets and weights that resolve both the wavelength and the nearest cell's view of the face."""
+        count = math.ceil(size * (0.4 * abs(self.wavenumber) + 1.5 / self.standoff)) + 2 if size else 1
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        return list(zip((nodes * size / 2).tolist(), (weights / 2).tolist(), strict=True))
+
+    def field(self, across: list[Tensor], lateral: Tensor) -> Tensor:
+        """The field at offsets from the element's centre: `across` is [z] or [z, y], and `lateral` is x."""
+        depth = across[0][:, None, None]
+        elevation = across[1][:, None] if self.ndim == 3 else lateral.new_zeros(1, 1)
+        parts = []
+        for rows in depth.split(max(1, CHUNK // (len(elevation) * len(lateral)))):
+            total = lateral.new_zeros(len(rows), len(elevation), len(lateral), dtype=self.dtype)
+            for y, y_weight in self.elevation:
+                squares = rows**2 + (elevation - y) ** 2
+                for x, x_weight in self.along:
+                    distance = (squares + (lateral - x) ** 2).sqrt_().clamp_min_(self.nearest)
+                    total.add_(self._green(distance.to(total.real.dtype)), alpha=x_weight * y_weight)
+            parts.append(total)
+        return torch.cat(parts) if self.ndim == 3 else torch.cat(parts)[:, 0]
+
+    def _green(self, distance: Tensor) -> Tensor:
+        phase, decay = distance * -self.wavenumber.real, (distance * self.wavenumber.imag).exp_()
+        if self.ndim == 3:
+            decay /= 4 * math.pi * distance
+        wave = torch.complex(decay * phase.cos(), decay * phase.sin())
+        if self.ndim == 3:
+            return wave
+        position = ((distance / self.nearest).log_() / self.log_step).clamp_min_(0)
+        index = position.long()
+        below = self.envelope[index]
+        return wave * (below + (self.envelope[index + 1] - below) * (position - index))

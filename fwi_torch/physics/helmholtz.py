@@ -1,0 +1,193 @@
+"""The volume integral equation at one frequency: its grid, and the solve for the elements' total fields."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fwi_torch.acquisition import Probe
+from fwi_torch.errors import ConvergenceError, InputError
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.linalg.bicgstab import bicgstab
+from fwi_torch.linalg.solution import Solution
+from fwi_torch.medium import Background
+from fwi_torch.physics.elements import element_fields, standoff
+from fwi_torch.physics.green import GreenOperator
+from fwi_torch.physics.sweep import Sweep, sweep_pays
+from fwi_torch.resources import batch_size, require_memory
+from fwi_torch.sharding import Shards
+
+FEWEST_CELLS = 12  # along any axis, for domains that are small against the wavelength
+NEAR_FIELD_CELLS = 2.0  # per distance to the nearest element, whose field is sharp at any frequency
+MOST_REFINEMENT = 4.0  # that the near field may ask for
+SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
+KRYLOV_VECTORS = 10
+PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
+SOLVE_BATCH = 8  # FFT batches that one Krylov solve carries; the sweep needs wide rows
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """How accurately fields are solved.
+
+    Attributes:
+        points_per_wavelength: In the background, on each frequency's grid. 5.5 keeps the data within 1% in soft
+            tissue; a medium much slower than its background needs more in proportion.
+        tolerance: The relative residual. None takes 1e-3 in complex64 and 1e-11 in complex128.
+        max_iterations: Operator products after which a solve fails.
+    """
+
+    points_per_wavelength: float = 5.5
+    tolerance: float | None = None
+    max_iterations: int = 2000
+
+    def __post_init__(self) -> None:
+        if not 2 < self.points_per_wavelength < math.inf:
+            raise InputError(f"points_per_wavelength is {self.points_per_wavelength}; give more than 2")
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise InputError(f"the solver's tolerance is {self.tolerance}; give a value between 0 and 1")
+
+
+def field_grid(probe: Probe, domain: Domain, wavelength: float, points_per_wavelength: float) -> Grid:
+    """The grid on which fields of this wavelength (m) are solved."""
+    step = wavelength / points_per_wavelength
+    step = min(step, max(standoff(probe, domain) / NEAR_FIELD_CELLS, step / MOST_REFINEMENT))
+    return Grid.covering(domain, [min(step, length / FEWEST_CELLS) for length in domain.lengths])
+
+
+def solve_batch(grid: Grid, itemsize: int, device: torch.device) -> int:
+    """How many fields one Krylov solve carries."""
+    return batch_size(grid.size * itemsize // SOLVE_BATCH, device)
+
+
+def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: torch.device) -> tuple[float, float]:
+    """Bytes on one rank: for one set of fields on all the grids, and for the scratch space of the largest solve."""
+    share = max(Shards.current().counts(elements))
+    largest = max(grids, key=lambda grid: grid.size)
+    batch = min(share, solve_batch(largest, itemsize, device))
+    scratch = largest.size * (SCRATCH_FIELDS * share + KRYLOV_VECTORS * batch + PADDED_ARRAYS * 2**largest.ndim)
+    return itemsize * share * sum(grid.size for grid in grids), itemsize * scratch
+
+
+def require_field_memory(
+    probe: Probe,
+    domain: Domain,
+    background: Background,
+    frequencies: Sequence[float],
+    options: SolverOptions,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> None:
+    """Refuse, before allocating, frequencies whose incident and total fields do not fit together."""
+    grids = [field_grid(probe, domain, background.speed / f, options.points_per_wavelength) for f in frequencies]
+    fields, scratch = field_memory(grids, len(probe), dtype.itemsize, device)
+    require_memory(2 * fields + scratch, device, "shrink x_range or z_range, drop high frequencies, or add GPUs")
+
+
+class Helmholtz:
+    """p - k0² G[m p] = p0 at one frequency, for this rank's share of the elements.
+
+    Attributes:
+        grid: Where contrasts and fields are sampled.
+        incident: p0 of this rank's elements, of shape (share of E, *grid.shape).
+        weight: k0² times the cell volume, the factor of every integral over the domain.
+    """
+
+    def __init__(
+        self,
+        probe: Probe,
+        domain: Domain,
+        background: Background,
+        frequency: float,
+        options: SolverOptions,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.frequency, self.options, self.elements = frequency, options, len(probe)
+        self.shards = Shards.current()
+        self.wavenumber = background.wavenumber(frequency)
+        self.grid = field_grid(probe, domain, background.speed / frequency, options.points_per_wavelength)
+        self.weight = self.wavenumber**2 * self.grid.cell_volume
+        self.green = GreenOperator(self.grid, self.wavenumber, dtype, device)
+        own = self.shards.part(len(probe))
+        self.incident = element_fields(probe, own, self.grid, self.wavenumber, dtype, device)
+
+    def solve(self, contrast: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Solution:
+        """Solve (I - k0² G m) p = rhs for a batch (B, *grid.shape). Every rank raises if any rank fails."""
+        tolerance = self.options.tolerance or (1e-11 if rhs.dtype == torch.complex128 else 1e-3)
+        preconditioner = None
+        if sweep_pays(contrast, self.grid, self.wavenumber):
+            preconditioner = Sweep(contrast, self.grid, self.wavenumber)
+
+        def operator(field: Tensor) -> Tensor:
+            scattered = self.green(contrast * field)
+            return torch.sub(field, scattered, out=scattered)
+
+        fields = torch.empty_like(rhs, memory_format=torch.contiguous_format)
+        remainder = torch.empty_like(fields)
+        residual, iterations = 0.0, 0
+        batch = solve_batch(self.grid, rhs.itemsize, rhs.device)
+        for start in range(0, len(rhs), batch):
+            part = slice(start, start + batch)
+            solution = bicgstab(
+                operator,
+                rhs[part],
+                tolerance=tolerance,
+                max_iterations=self.options.max_iterations,
+                guess=None if guess is None else guess[part],
+                preconditioner=preconditioner,
+            )
+            fields[part], remainder[part] = solution.value, solution.remainder
+            residual = max(residual, math.inf if math.isnan(solution.residual) else solution.residual)
+            iterations = max(iterations, solution.iterations)
+            if residual > tolerance:
+                break
+        residual = self.shards.largest(residual)
+        if residual > tolerance:
+            raise ConvergenceError(
+                f"the field solve at {self.frequency:g} Hz stopped at residual {residual:.2g}, above its tolerance "
+                f"{tolerance:g}; check that the contrast is finite and plausible, or raise max_iterations "
+                f"(now {self.options.max_iterations}) or the tolerance"
+            )
+        return Solution(fields, remainder, residual, iterations)
+
+    def total_fields(self, contrast: Tensor, guess: Tensor | None = None) -> Solution:
+        """The total fields of this rank's elements, started from `guess` when one is at hand."""
+        return self.solve(contrast, self.incident, guess)
+
+    def response(self, contrast: Tensor, fields: Tensor, remainder: Tensor) -> Tensor:
+        """The scattered field from every element to every element: S = w P0 diag(m) Pᵀ, of shape (E, E).
+
+        Adding the solve's remainder to P0 and symmetrising cancels the first-order error of P. Echoes are far
+        weaker than the fields, so this saves about half of the iterations.
+        """
+        response = self.couple(self.incident + remainder, contrast, fields)
+        return (response + response.T) / 2
+
+    def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
+        """w Q diag(m) Pᵀ of shape (E, E), from this rank's share of the fields Q and P."""
+        own_cells = contrast.flatten()[self.shards.part(self.grid.size)]
+        blocks = self._blocks(own_cells, *self._slabs(sources, receivers))
+        products = torch.stack([(source * cells) @ receiver.T for cells, source, receiver in blocks])
+        return self.weight * self.shards.sum(products.sum(0))
+
+    def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
+        """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
+        weights = self.weight * weights
+        blocks = self._blocks(*self._slabs(sources, receivers))
+        own_cells = torch.cat([(source * (weights @ receiver)).sum(0) for source, receiver in blocks])
+        return self.shards.gather(own_cells, self.grid.size).reshape(self.grid.shape)
+
+    def _slabs(self, sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
+        """A product pairs every element with every other, so for its duration the ranks share out cells instead."""
+        slab = self.shards.transpose(sources.flatten(1), self.elements)
+        return slab, slab if receivers is sources else self.shards.transpose(receivers.flatten(1), self.elements)
+
+    def _blocks(self, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The arrays in matching runs of cells, short enough to stay in the cache."""
+        cells = batch_size(self.elements * self.incident.itemsize, self.incident.device)
+        return zip(*(array.split(cells, dim=-1) for array in arrays), strict=True)

@@ -1,0 +1,40 @@
+"""What the device can hold: batch sizes, and the refusal of a problem that is too large."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import psutil
+import torch
+
+from fwi_torch.errors import InputError
+
+CPU_BATCH_BYTES = 2 * 2**20  # FFTs run fastest while a batch stays in the cache
+GPU_BATCH_BYTES = 256 * 2**20  # a GPU needs large batches to hide its launches
+CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+
+
+def batch_size(bytes_each: int, device: torch.device) -> int:
+    """How many arrays of this size to work on at once."""
+    return max(1, (GPU_BATCH_BYTES if device.type == "cuda" else CPU_BATCH_BYTES) // max(bytes_each, 1))
+
+
+def memory_limit(device: torch.device) -> int:
+    """The bytes that one process may use: its GPU, or its share of the host or container."""
+    if device.type == "cuda":
+        return int(torch.cuda.mem_get_info(device)[1])
+    limits = [psutil.virtual_memory().total]
+    for path in CONTAINER_LIMITS:
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def require_memory(needed: float, device: torch.device, remedy: str) -> None:
+    """Raise `InputError` with the estimate when `needed` bytes do not fit."""
+    limit = memory_limit(device)
+    if needed > limit:
+        raise InputError(
+            f"the problem needs about {needed / 1e9:,.1f} GB, but {device} has {limit / 1e9:.1f} GB; {remedy}"
+        )

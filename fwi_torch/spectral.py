@@ -1,0 +1,67 @@
+"""Separable transforms: one small matrix per axis. They resample maps and change their basis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+
+def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
+    """The first rows of the orthonormal DCT-II, of shape (modes, cells) in float64."""
+    order = torch.arange(cells if modes is None else modes, dtype=torch.float64, device="cpu")
+    centres = (torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5) / cells
+    basis = torch.cos(math.pi * order[:, None] * centres)
+    return basis / basis.norm(dim=1, keepdim=True)
+
+
+def sine_basis(cells: int) -> Tensor:
+    """The orthonormal DST-I, (cells, cells) in float64. It diagonalises differences that end on zero."""
+    order = torch.arange(1, cells + 1, dtype=torch.float64, device="cpu")
+    return torch.sin(math.pi * order[:, None] * order / (cells + 1)) * math.sqrt(2 / (cells + 1))
+
+
+@lru_cache(maxsize=256)
+def resampling_matrix(source: int, target: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(target, source): keeps the cosines that both sizes hold, so nothing aliases and constants stay."""
+    modes = min(source, target)
+    matrix = cosine_basis(target, modes).T @ cosine_basis(source, modes) * math.sqrt(target / source)
+    return matrix.to(device, dtype)
+
+
+def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply one real matrix along each of the last `len(matrices)` axes of real or complex values."""
+    if values.is_complex():
+        return torch.complex(transform(values.real, matrices), transform(values.imag, matrices))
+    values = values @ matrices[-1].T
+    for axis in range(-2, -len(matrices) - 1, -1):
+        trailing = values.shape[axis + 1 :]
+        values = (matrices[axis] @ values.flatten(axis + 1)).unflatten(-1, trailing)
+    return values
+
+
+def resample(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """A map on another grid over the same domain, by band-limited interpolation along the last axes."""
+    source = values.shape[-len(shape) :]
+    if tuple(source) == tuple(shape):
+        return values
+    dtype = values.real.dtype
+    return transform(values, [resampling_matrix(*sizes, dtype, values.device) for sizes in zip(source, shape, strict=True)])
+
+
+def smooth(values: Tensor, widths: Sequence[float]) -> Tensor:
+    """Blur the last axes with Gaussians whose standard deviations are given in cells."""
+    sizes = values.shape[-len(widths) :]
+    return transform(values, [_blur(*axis, values.dtype, values.device) for axis in zip(sizes, widths, strict=True)])
+
+
+@lru_cache(maxsize=64)
+def _blur(cells: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    index = torch.arange(cells, dtype=torch.float64, device="cpu")
+    exponent = 0.5 * ((index[:, None] - index) / width) ** 2
+    # The far tail is cut, because subnormal numbers slow matrix products many times over.
+    weights = torch.exp(-exponent) * (exponent < 12)
+    return (weights / weights.sum(1, keepdim=True)).to(device, dtype)
