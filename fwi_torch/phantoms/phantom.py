@@ -85,12 +85,15 @@ class Phantom:
         targets = torch.zeros(grid.shape, dtype=torch.int16)
         label = 0
         for shape in self.shapes:
-            for tissue, share in shape.coats(grid):
+            coats, interior = shape.draw(grid)
+            for tissue, share in coats:
                 for name, values in maps.items():
                     if (value := getattr(tissue, name)) is not None:
                         values.lerp_(values.new_tensor(value), share)
-                targets.masked_fill_(share > 0.5, label + 1 if shape.target and tissue is shape else 0)
-            label += shape.target
+                targets.masked_fill_(share > 0.5, 0)
+            if shape.target:
+                label += 1
+                targets.masked_fill_(interior, label)
         if speckled and maps["speckle"].any():
             _check_fits(Grid.covering(self.domain, SPECKLE_CELL))
             maps["speed"] += maps["speckle"] * unit_speckle(grid, self.speckle_smoothing, self.seed)
@@ -106,7 +109,8 @@ class Phantom:
         if not known:
             return None
         medium = replace(self, shapes=known).draw(spacing, speckled=False)
-        return torch.from_numpy(gaussian_filter(medium.speed.numpy(), [blur / step for step in medium.grid.spacing]))
+        cells = [blur / step for step in medium.grid.spacing]
+        return torch.from_numpy(gaussian_filter(medium.speed.numpy(), cells, mode="nearest"))
 
     def _window(self, grid: Grid) -> Tensor:
         """One inside the domain, falling as a squared sine to zero at its edges."""

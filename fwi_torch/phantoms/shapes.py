@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from torch import Tensor
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import check_attenuation, check_speed
+
+INTERIOR = 0.95  # of an ellipse's radius; the rest is its edge, which any mesh blurs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +64,13 @@ class Wave:
         _check_positive("wavelength", self.wavelength)
 
 
+class Drawing(NamedTuple):
+    """A shape on a grid: tissues in the order they are painted, each with its share of every cell, and the interior."""
+
+    coats: list[tuple[Tissue, Tensor]]
+    interior: Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
 class Shape(Tissue, ABC):
     """A region of tissue. A `target` is scored by its mean; a `known` shape is part of the starting map."""
@@ -69,8 +79,8 @@ class Shape(Tissue, ABC):
     known: bool = False
 
     @abstractmethod
-    def coats(self, grid: Grid) -> list[tuple[Tissue, Tensor]]:
-        """Tissues in the order they are painted, each with the share of every cell it covers. The interior is last."""
+    def draw(self, grid: Grid) -> Drawing:
+        """The shape on `grid`, with anti-aliased edges."""
 
     @abstractmethod
     def lengths(self) -> dict[str, float]:
@@ -100,7 +110,7 @@ class Ellipse(Shape):
     def radii(self) -> tuple[float, ...]:
         return (self.radius,) * len(self.centre) if isinstance(self.radius, int | float) else tuple(self.radius)
 
-    def coats(self, grid: Grid) -> list[tuple[Tissue, Tensor]]:
+    def draw(self, grid: Grid) -> Drawing:
         x, *y, z = _offsets(grid, self.centre)
         cosine, sine = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
         turned = (cosine * x + sine * z, *y, cosine * z - sine * x)
@@ -114,7 +124,7 @@ class Ellipse(Shape):
             level = level / (1 + bulge * in_plane / level.clamp(min=1e-12))
         distance = _distance(level - 1, grid)
         outside = [] if self.wall is None else [(self.wall, _coverage(distance - self.wall.thickness, grid))]
-        return [*outside, (self, _coverage(distance, grid))]
+        return Drawing([*outside, (self, _coverage(distance, grid))], level < INTERIOR)
 
     def lengths(self) -> dict[str, float]:
         thickness = 0.0 if self.wall is None else self.wall.thickness
@@ -135,7 +145,7 @@ class Layer(Shape):
         if not self.top < self.bottom:
             raise InputError(f"top is {self.top:g} and bottom is {self.bottom:g}; depth grows downward from the probe")
 
-    def coats(self, grid: Grid) -> list[tuple[Tissue, Tensor]]:
+    def draw(self, grid: Grid) -> Drawing:
         x, *_, z = _offsets(grid, (0.0,) * grid.ndim)
 
         def above(depth: float, waves: tuple[Wave, ...]) -> Tensor:
@@ -145,7 +155,8 @@ class Layer(Shape):
             )
             return _coverage(_distance((z - face).expand(grid.shape), grid), grid)
 
-        return [(self, (above(self.bottom, self.bottom_waves) - above(self.top, self.top_waves)).clamp(min=0))]
+        share = (above(self.bottom, self.bottom_waves) - above(self.top, self.top_waves)).clamp(min=0)
+        return Drawing([(self, share)], share == 1)
 
     def lengths(self) -> dict[str, float]:
         amplitude = max((abs(wave.amplitude) for wave in self.top_waves + self.bottom_waves), default=0.0)
@@ -163,11 +174,11 @@ class Blob(Shape):
         super().__post_init__()
         _check_positive("sigma", self.sigma)
 
-    def coats(self, grid: Grid) -> list[tuple[Tissue, Tensor]]:
+    def draw(self, grid: Grid) -> Drawing:
         share = torch.ones(grid.shape)
         for offset in _offsets(grid, self.centre):
             share = share * torch.exp(-0.5 * (offset / self.sigma).square().clamp(max=50))  # clear of denormals
-        return [(self, share)]
+        return Drawing([(self, share)], share > 0.5)
 
     def lengths(self) -> dict[str, float]:
         return {"centre": max(map(abs, self.centre)), "sigma": self.sigma}
