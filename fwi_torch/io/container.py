@@ -89,7 +89,8 @@ def _open_npz(path: Path) -> Iterator[Group]:
         if not members:
             raise InputError(f"{path} is a zip archive without NumPy arrays; unpack it, or save with numpy.savez")
         check_structure(path.name, len(members), 0)
-        yield Group("", {member.removesuffix(".npy"): partial(_npz_variable, archive, member) for member in members})
+        arrays = {member.removesuffix(".npy"): partial(_npz_variable, archive, member) for member in members}
+        yield Group("", arrays, arrays=arrays)
 
 
 def _npz_variable(archive: zipfile.ZipFile, member: str) -> Variable:

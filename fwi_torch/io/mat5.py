@@ -60,6 +60,7 @@ def open_mat5(path: Path) -> Iterator[Group]:
             raise EOFError("it ends within its header")
         order = "<" if header.endswith(b"IM") else ">"
         children, start, end = {}, HEADER_BYTES, path.stat().st_size
+        arrays = set()
         while start < end:
             file.seek(start)
             kind, length = struct.unpack(order + "II", file.read(TAG_BYTES))
@@ -69,9 +70,11 @@ def open_mat5(path: Path) -> Iterator[Group]:
             array_class, _, name = _describe(stored.unpack(PREVIEW_BYTES)[TAG_BYTES:], order)
             if name and array_class != OPAQUE:
                 children[name] = partial(_load, name, header, stored)
+            if array_class != STRUCT:
+                arrays.add(name)
             check_structure(path.name, len(children), 0)
             start += TAG_BYTES + length
-        yield Group("", children)
+        yield Group("", children, arrays=arrays)
 
 
 def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

@@ -57,7 +57,7 @@ def _frequencies(key: str, value: Any) -> np.ndarray:
 
 
 def _source(key: str, value: Any) -> Source:
-    if isinstance(value, str) and not value.strip()[:1] in "+-.0123456789":
+    if isinstance(value, str) and value.strip()[:1] not in "+-.0123456789":
         return value.strip()
     return _numbers(key, value)
 
@@ -136,6 +136,8 @@ class Options:
             close = difflib.get_close_matches(key, parsers, n=1)
             remedy = f"did you mean data.{close[0]}?" if close else f"the keys are {', '.join(parsers)}"
             raise InputError(f"data.{key} is not a key; {remedy}")
+        if given.get("frequencies") is not None and given.get("frequency_count") is not None:
+            raise InputError("data.frequencies and data.frequency_count are both set; set one to null")
         return cls(**{key: parsers[key](key, value) for key, value in given.items() if value is not None})
 
     def allow_only(self, allowed: Collection[str], kind: str) -> None:

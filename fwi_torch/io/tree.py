@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,12 +75,18 @@ class Variable:
 
 
 class Group:
-    """Named children, found in any letter case. The entries of a cell or struct array are named 0, 1, ..."""
+    """Named children, found in any letter case. The entries of a cell or struct array are named 0, 1, ...
 
-    def __init__(self, name: str, children: Mapping[str, Callable[[], Node]], is_list: bool = False) -> None:
+    `arrays` names children that are known not to be structs, and are costly to open.
+    """
+
+    def __init__(
+        self, name: str, children: Mapping[str, Callable[[], Node]], is_list: bool = False, arrays: Collection[str] = ()
+    ) -> None:
         self.name = name
         self.is_list = is_list
         self._children = children
+        self._arrays = arrays
         self._opened: dict[str, Node] = {}
 
     @property
@@ -135,9 +141,14 @@ class Group:
         parts = node.read().ravel().tolist()
         return "".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts)
 
+    def groups(self) -> list[Group]:
+        """The children that are groups, without unpacking the arrays beside them."""
+        children = (self._child(name) for name in self._children if name not in self._arrays)
+        return [child for child in children if isinstance(child, Group)]
+
     def entries(self) -> list[Group]:
         """The structs of a struct array. A lone struct is an array of one."""
-        return [node for node in self if isinstance(node, Group)] if self.is_list else [self]
+        return self.groups() if self.is_list else [self]
 
     def name_of(self, path: str) -> str:
         return child_name(self.name, path)

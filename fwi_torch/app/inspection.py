@@ -1,0 +1,103 @@
+"""A first look at a file, before any inversion."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fwi_torch.app.inspection_figure import draw_measurement, draw_recording
+from fwi_torch.app.output_folder import write_metrics
+from fwi_torch.errors import FwiWarning
+from fwi_torch.grid import Domain
+from fwi_torch.io.atomic import atomic_write
+from fwi_torch.io.loading import read_file
+from fwi_torch.io.options import Options
+from fwi_torch.io.recording_setup import recording_domain, survey
+from fwi_torch.measurement import Measurement
+from fwi_torch.recording.bmode import form_bmode
+from fwi_torch.recording.recording import Recording
+from fwi_torch.recording.speed import USUAL_SPEED, estimate_speed
+
+SPEED_MISMATCH = 0.015  # between the echoes' speed and the one that an inversion would use, before a warning
+
+
+def inspect_data(path: str | os.PathLike[str], options: Mapping[str, Any] | None, output_dir: Path) -> dict[str, Any]:
+    """Write `inspection.png` and `metrics.json` to `output_dir`, and return the metrics, in SI units.
+
+    A recording's `background_speed` is estimated from its echoes, and None when they favour no speed. That of a
+    frequency-domain file is the stated one. `background_speed_source` tells which.
+    """
+    keys = Options.parse(options)
+    content = read_file(path, keys)
+    figure = Figure(figsize=(13, 7.5), layout="constrained")
+    if isinstance(content, Measurement):
+        metrics = _inspect_measurement(content, figure)
+    else:
+        metrics = _inspect_recording(content, keys, figure)
+    figure.suptitle(f"{Path(path).name}: {metrics['format']}", parse_math=False)
+    with atomic_write(Path(output_dir) / "inspection.png") as file:
+        figure.savefig(file, format="png", dpi=110)
+    write_metrics(Path(output_dir), metrics)
+    return metrics
+
+
+def _inspect_recording(recording: Recording, options: Options, figure: Figure) -> dict[str, Any]:
+    echoes = survey(recording, options)
+    stated = recording.sound_speed if options.background_speed is None else options.background_speed
+    estimate = estimate_speed(echoes)
+    if estimate.speed is None:
+        message = "no speed focuses the echoes clearly; that takes point targets, or speckle under several transmits"
+        warnings.warn(message, FwiWarning, stacklevel=3)
+    elif stated is not None and abs(estimate.speed / stated - 1) > SPEED_MISMATCH:
+        message = f"the echoes focus at {estimate.speed:.0f} m/s, but an inversion would use {stated:g}"
+        warnings.warn(f"{message}; set data.background_speed={estimate.speed:.0f}", FwiWarning, stacklevel=3)
+    speed = estimate.speed or stated or USUAL_SPEED
+    domain = recording_domain(echoes, speed, options)
+    draw_recording(figure, recording, echoes, estimate, domain, form_bmode(echoes, domain, speed), speed)
+    transmits, elements, samples = recording.samples.shape
+    return {
+        "format": f"{recording.format_name} {'IQ' if recording.is_iq else 'RF'}",
+        "background_speed": None if estimate.speed is None else round(estimate.speed, 1),
+        "background_speed_source": "echoes",
+        "header_speed": recording.sound_speed,
+        "echo_delay": None if estimate.delay is None else round(estimate.delay, 8),
+        "band": [round(edge) for edge in echoes.band],
+        "sampling_frequency": recording.sampling_frequency,
+        "transmits": transmits,
+        "elements": elements,
+        "samples": samples,
+        "dead_channels": echoes.dead_channels,
+        **_ranges(domain),
+    }
+
+
+def _inspect_measurement(measurement: Measurement, figure: Figure) -> dict[str, Any]:
+    draw_measurement(figure, measurement)
+    count, transmits, elements = measurement.acquisition.shape
+    frequencies = measurement.acquisition.frequencies
+    measured = np.ones((1, 1, elements), bool) if measurement.mask is None else measurement.mask.numpy()
+    # An element that fires but never listens is a source, not a dead channel.
+    is_source = np.count_nonzero(measurement.acquisition.apodization.numpy(), axis=0) == 1
+    return {
+        "format": "frequency-domain data",
+        "background_speed": measurement.background.speed,
+        "background_speed_source": "stated",
+        "band": [float(frequencies.min()), float(frequencies.max())],
+        "frequency_count": count,
+        "transmits": transmits,
+        "elements": elements,
+        "dead_channels": np.flatnonzero(~measured.any((0, 1)) & ~(is_source & (transmits < elements))).tolist(),
+        "measured_share": round(float(measured.mean()), 4),
+        "calibrated": measurement.calibrated,
+        **_ranges(measurement.domain),
+    }
+
+
+def _ranges(domain: Domain) -> dict[str, list[float]]:
+    return {f"{name}_range": [round(edge, 6) for edge in getattr(domain, name)] for name in domain.axis_names}

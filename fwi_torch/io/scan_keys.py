@@ -1,0 +1,62 @@
+"""The keys that supply or correct a recording's header."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fwi_torch.errors import InputError
+from fwi_torch.io.options import UNITS, Options
+from fwi_torch.io.scan import Scan
+from fwi_torch.io.tree import Group
+
+QUANTITIES = {
+    "sampling_frequency": "frequency",
+    "center_frequency": "frequency",
+    "demodulation_frequency": "frequency",
+    "start_time": "time",
+    "pulse_delay": "time",
+    "lens_delay": "time",
+    "tx_delays": "time",
+    "element_positions": "length",
+    "pitch": "length",
+    "element_width": "length",
+    "element_height": "length",
+    "tx_angles": "angle",
+    "sound_speed": None,
+    "tx_apodization": None,
+}
+# Each key on the left stands in for the field on the right, which would otherwise win.
+REPLACES = {"pitch": "element_positions", "tx_angles": "tx_delays", "mixer_time": "mixer_start"}
+
+
+def key_values(root: Group, options: Options, key: str) -> np.ndarray | None:
+    """A header key in SI units: its own numbers, or those of the variable that it names."""
+    source = getattr(options, key)
+    if not isinstance(source, str):
+        return source
+    if (values := root.real(source)) is None:
+        raise InputError(f"data.{key} names the variable {source}, but the file holds {root.listing()}; correct it")
+    if (quantity := QUANTITIES[key]) is None:
+        return values
+    return values * UNITS[quantity].get(getattr(options, f"{quantity}_unit"), 1.0)
+
+
+def with_keys(scan: Scan, root: Group, options: Options) -> Scan:
+    """The scan with every header key that is set in place of the file's value."""
+    given: dict[str, Any] = {key: key_values(root, options, key) for key in QUANTITIES}
+    given |= {"time_zero": options.time_zero, "mixer_time": options.mixer_time}
+    given = {key: value for key, value in given.items() if value is not None}
+    for key, replaced in REPLACES.items():
+        if key in given and replaced in given:
+            raise InputError(f"data.{key} and data.{replaced} are both set; keep one")
+        if key in given:
+            given[replaced] = None
+    scan = replace(scan, **given)
+    if options.time_zero is not None and scan.tx_delays is not None:
+        raise InputError("data.time_zero applies to tx_angles, but this recording has tx_delays; set data.start_time")
+    if scan.sound_speed is None:
+        scan.sound_speed = options.background_speed
+    return scan

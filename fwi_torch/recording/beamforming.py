@@ -1,0 +1,74 @@
+"""Delay-and-sum, at one speed of sound or several."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.gate import after_direct_wave
+from fwi_torch.recording.spectrum import fade, fft_bins
+from fwi_torch.recording.travel import distances, wave_arrival
+
+SAMPLES_PER_PERIOD = 16  # so fine that the nearest sample will do
+WIDEST_SLOPE = 0.7  # sideways over down, at which a receiver's weight reaches zero
+CHUNK = 2**16  # receivers times points, to stay in the cache
+
+
+def spread_transmits(echoes: Echoes, most: int) -> np.ndarray:
+    """The indices of up to `most` usable transmits, evenly spread."""
+    usable = np.flatnonzero(echoes.usable.any(1))
+    if most == 1:
+        return usable[[len(usable) // 2]]
+    return usable[np.unique(np.linspace(0, len(usable) - 1, most).round().astype(int))]
+
+
+def delay_and_sum(echoes: Echoes, transmits: np.ndarray, points: np.ndarray, speeds: Sequence[float]) -> np.ndarray:
+    """The complex image (S, P), on an arbitrary scale, at `points` (S, P, 2) as x, z in m: one set per speed in m/s.
+
+    Every speed uses the receive apertures of the middle set, so that their images can be compared.
+    """
+    recording = echoes.recording
+    image = np.zeros(points.shape[:2], np.complex64)
+    scale = max(np.abs(recording.samples[transmit]).max() for transmit in transmits)
+    step = max(CHUNK // len(recording.probe), 1)
+    chunks = [slice(start, start + step) for start in range(0, points.shape[1], step)]
+    apertures = [_receive_weights(echoes, points[len(points) // 2, chunk]) for chunk in chunks]
+    for transmit in transmits:
+        traces = recording.samples[transmit] / scale * after_direct_wave(echoes, transmit, speeds[len(speeds) // 2])
+        signals, rate = _analytic_signals(echoes, traces)
+        rows = np.arange(len(signals))[:, None] * signals.shape[1]
+        for i, speed in enumerate(speeds):
+            for chunk, aperture in zip(chunks, apertures, strict=True):
+                flight_times = distances(recording, points[i, chunk]) / float(speed)
+                arrival, weights = wave_arrival(recording, transmit, flight_times, 1 / echoes.center_frequency)
+                flight_times += arrival - float(recording.start_times[transmit])
+                nearest = (flight_times * rate + 0.5).clip(0, signals.shape[1] - 1).astype(np.intp)
+                image[i, chunk] += weights * (signals.take(nearest + rows) * aperture).sum(0)
+    return image
+
+
+def _receive_weights(echoes: Echoes, points: np.ndarray) -> np.ndarray:
+    """(R, P): 1 for receivers above a point, fading with the angle."""
+    sideways, down = np.abs(echoes.recording.positions.T[..., None] - points.T[:, None])
+    slope = sideways / np.maximum(down, 1e-12)
+    # A point beside the probe, as in a sector image, still gets its nearest receivers.
+    return fade(2 - 2 * (slope - slope.min(0)) / WIDEST_SLOPE).astype(np.float32)
+
+
+def _analytic_signals(echoes: Echoes, traces: np.ndarray) -> tuple[np.ndarray, float]:
+    """The traces' band at its true frequencies, finely sampled and zero at both ends, and that rate in Hz."""
+    recording, (low, high) = echoes.recording, echoes.band
+    margin, (lowest, highest) = (high - low) / 2, recording.nyquist_zone
+    length = fft.next_fast_len(traces.shape[1] + math.ceil(2 * echoes.pulse_length * recording.sampling_frequency))
+    frequencies, bins = fft_bins(recording, length, (max(low - margin, lowest), min(high + margin, highest)))
+    spectra = fft.fft(traces, length)[:, bins] * fade(np.minimum(frequencies - low, high - frequencies) / margin + 1)
+    duration = length / recording.sampling_frequency
+    fine = fft.next_fast_len(math.ceil(SAMPLES_PER_PERIOD * echoes.center_frequency * duration))
+    carrier = np.exp(2j * np.pi * frequencies[0] * duration / fine * np.arange(fine)).astype(np.complex64)
+    signals = fft.ifft(spectra.astype(np.complex64), fine) * carrier
+    signals[:, [0, -1]] = 0
+    return signals, fine / duration

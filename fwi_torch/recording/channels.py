@@ -1,0 +1,57 @@
+"""Which traces can be used, and the samples without their faults."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.recording.recording import Recording
+
+DEAD_LEVEL = 0.15  # of the RMS of a channel's neighbours
+NEIGHBOURS = 15
+MOST_NAMED = 8
+
+
+def cleaned_samples(recording: Recording) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """The samples (T, R, N) with faulty traces zeroed, the usable traces (T, R), and the dead channels.
+
+    Warns of each fault. RF loses its mean, which is the converter's offset.
+    """
+    finite = np.isfinite(recording.samples).all(-1)
+    if not finite.any():
+        raise InputError("the samples hold NaN or infinite values in every trace; check how the file was exported")
+    if not finite.all():
+        _warn("traces with samples that are not finite, at (transmit, receiver)", np.argwhere(~finite).tolist())
+    samples = np.where(finite[..., None], recording.samples, 0)
+    usable = (samples != samples[..., :1]).any(-1)
+    if not usable.any():
+        raise InputError("every trace of the samples is constant; choose another data.frame, or check the export")
+    if not recording.is_iq:
+        samples -= samples.mean(-1, keepdims=True)
+    dead = (channel_levels(samples) < DEAD_LEVEL) & finite.any(0)
+    if dead.any():
+        _warn("dead channels, at receiver", np.flatnonzero(dead).tolist())
+    # An element that hears nothing is unlikely to send, so a transmit needs one that is alive.
+    usable &= ~dead & (recording.apodization[:, ~dead] != 0).any(-1, keepdims=True)
+    if not usable.any():
+        raise InputError("no transmit fires a live element; check data.tx_apodization")
+    samples[~usable] = 0
+    return samples, usable, np.flatnonzero(dead).tolist()
+
+
+def channel_levels(samples: np.ndarray) -> np.ndarray:
+    """Each receiver's RMS over that of its neighbours, (R,). Echoes vary slowly along an array; faults do not."""
+    energy = np.array([np.square(np.abs(traces), dtype=np.float64).sum(-1) for traces in samples])
+    rms = np.sqrt(energy.sum(0) / np.maximum((energy > 0).sum(0), 1))
+    heard = rms > 0
+    rms[heard] /= median_filter(rms[heard], NEIGHBOURS, mode="mirror")
+    return rms
+
+
+def _warn(what: str, indices: list[object]) -> None:
+    named = ", ".join(map(str, indices[:MOST_NAMED]))
+    rest = f" and {len(indices) - MOST_NAMED} more" if len(indices) > MOST_NAMED else ""
+    warnings.warn(f"masked {what} {named}{rest} (counted from 0)", FwiWarning, stacklevel=3)

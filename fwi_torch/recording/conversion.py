@@ -1,0 +1,53 @@
+"""From a recording's echoes to the measurement that an inversion takes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain, Range
+from fwi_torch.measurement import Measurement
+from fwi_torch.medium import Background
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.gate import domain_window, fixed_window
+from fwi_torch.recording.spectrum import fourier_transform
+from fwi_torch.units import check_units
+
+SAFE_DECADES = 12  # either side of one, within which single precision can square the data
+
+
+def to_measurement(
+    echoes: Echoes, frequencies: np.ndarray, background: Background, domain: Domain, gate: Range | None = None
+) -> Measurement:
+    """The gated traces' Fourier transform at `frequencies` (Hz), uncalibrated and as complex64.
+
+    `gate` (s) keeps the same times in every trace. Without it each trace keeps the echoes of the domain.
+    """
+    recording, acquisition = echoes.recording, echoes.acquisition(frequencies)
+    check_units(acquisition, background, domain)
+    data = np.zeros(acquisition.shape, np.complex128)
+    for transmit in np.flatnonzero(echoes.usable.any(1)).tolist():
+        if gate is None:
+            window = domain_window(echoes, transmit, domain, background.speed)
+        else:
+            window = fixed_window(echoes, transmit, gate)
+        data[:, transmit] = fourier_transform(recording, transmit, recording.samples[transmit] * window, frequencies)
+    if not data.any():
+        first, last = recording.start_times.min(), recording.start_times.max() + recording.elapsed[-1]
+        key = "data.z_range, in m" if gate is None else "data.gate, in s"
+        raise InputError(f"the gate keeps nothing of the record, which spans {first:g} to {last:g} s; check {key}")
+    # The scale is arbitrary, and some simulators write pressures near 1e-25.
+    decades = round(math.log10(np.abs(data).max()))
+    data *= 10.0**-decades if abs(decades) > SAFE_DECADES else 1.0
+    mask = torch.from_numpy(echoes.usable & data.any(0))
+    return Measurement(
+        torch.from_numpy(data.astype(np.complex64)), acquisition, background, domain, mask, calibrated=False
+    )
+
+
+def ghost_free_count(band: Range, domain: Domain, speed: float) -> int:
+    """How many frequencies across `band` tell all of the domain's depths apart. A step Δf repeats every c / 2Δf."""
+    return math.ceil((band[1] - band[0]) * 2 * domain.lengths[0] / speed) + 1

@@ -1,0 +1,64 @@
+"""The one form that every time-domain format is read into."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwi_torch.acquisition import Probe
+from fwi_torch.grid import Range
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One frame of channel data. Every element is a receiver.
+
+    Attributes:
+        samples: Of shape (T, R, N): real for RF, or complex for IQ whose mixer has phase zero at the first sample.
+            A trace that was not recorded is all zero.
+        sampling_frequency: In Hz.
+        start_times: The first sample's time for each transmit, (T,) in s, on the clock of `delays`. The delays of
+            the pulse and the lens are already taken off, so an echo peaks at its time of flight.
+        probe: The elements.
+        delays: When each element fires, (T, E) in s.
+        apodization: How strongly, (T, E).
+        demodulation_frequency: The mixer's frequency in Hz, with IQ = RF · exp(-j 2π f t). Zero for RF.
+        center_frequency: Any frequency in the band, in Hz. It tells which alias of band-pass sampled RF is real.
+        sound_speed: The speed in the file's header, in m/s.
+        format_name: The format that it was read from.
+    """
+
+    samples: np.ndarray
+    sampling_frequency: float
+    start_times: np.ndarray
+    probe: Probe
+    delays: np.ndarray
+    apodization: np.ndarray
+    demodulation_frequency: float = 0.0
+    center_frequency: float | None = None
+    sound_speed: float | None = None
+    format_name: str = "generic"
+
+    @property
+    def is_iq(self) -> bool:
+        return bool(np.iscomplexobj(self.samples))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The elements' x and z, (E, 2) in m."""
+        return self.probe.positions.numpy()[:, ::2]
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """Each sample's time after the first, (N,) in s."""
+        return np.arange(self.samples.shape[-1]) / self.sampling_frequency
+
+    @property
+    def nyquist_zone(self) -> Range:
+        """The frequencies, in Hz, that the samples stand for."""
+        half = self.sampling_frequency / 2
+        if self.is_iq:
+            return max(self.demodulation_frequency - half, 0.0), self.demodulation_frequency + half
+        low = (self.center_frequency or 0.0) // half * half
+        return low, low + half
