@@ -1,0 +1,14 @@
+defaults:
+  - data: auto
+  - method: default
+  - prior: tv
+  - _self_
+
+truth:
+  path: null       # maps to score the inversion of data.path against
+calibration: null  # none, source or elements; null means source for recordings and none otherwise
+device: cpu        # cpu, cuda or cuda:N
+output_dir: null   # null means a new folder under outputs/
+overwrite: false   # replace the run that output_dir holds
+resume: null       # a run's folder: continue it with its own config, and write there
+cache_dir: null    # for simulated scenarios; null means fwi_torch in the user's cache folder

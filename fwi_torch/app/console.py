@@ -1,0 +1,92 @@
+"""What a command says on the terminal: one line for each warning, and one for the error that ends it."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import warnings
+from types import TracebackType
+from typing import Any
+
+from tqdm import tqdm
+
+from fwi_torch.errors import FwiError, FwiWarning
+
+INTERRUPTED = 130  # the shell's code for Ctrl-C
+BAR = "{desc} {percentage:3.0f}% |{bar:24}| {elapsed} elapsed, {remaining} left{postfix}"
+
+
+class Console:
+    """A context in which expected errors end the process with one line. Only rank 0 reports anything else.
+
+    Setting the environment variable HYDRA_FULL_ERROR=1 brings the tracebacks back.
+    """
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self._start = time.perf_counter()
+        self._rank = os.environ.get("RANK", "0")
+        self._filters = warnings.catch_warnings()
+        self._show_other = warnings.showwarning
+
+    def __enter__(self) -> Console:
+        self._filters.__enter__()
+        warnings.simplefilter("always", FwiWarning)
+        warnings.showwarning = self._show_warning
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._filters.__exit__(kind, error, traceback)
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            return
+        if isinstance(error, KeyboardInterrupt):
+            self.say("interrupted", error=True)
+            raise SystemExit(INTERRUPTED)
+        if isinstance(error, FwiError | OSError | MemoryError):
+            # Every rank speaks, because torchrun may end the others before they do.
+            origin = "" if self._rank == "0" else f" on rank {self._rank}"
+            print(f"error{origin}: {_one_line(error)}", file=sys.stderr)
+            raise SystemExit(1)
+
+    @property
+    def seconds(self) -> float:
+        """Since the command started."""
+        return time.perf_counter() - self._start
+
+    def say(self, line: str, *, error: bool = False) -> None:
+        if self._rank == "0":
+            tqdm.write(line, file=sys.stderr if error else sys.stdout)
+
+    def warn(self, message: str) -> None:
+        """Print a warning, unless it has been printed before, and keep it for `metrics.json`."""
+        if (line := " ".join(message.split())) not in self.warnings:
+            self.warnings.append(line)
+            self.say(f"warning: {line}", error=True)
+
+    def progress(self, task: str) -> Progress:
+        # The delay keeps a task that is refused at once from leaving an empty bar above its error.
+        return Progress(total=1.0, desc=task, bar_format=BAR, disable=self._rank != "0", delay=0.5, smoothing=0.1)
+
+    def _show_warning(self, message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if issubclass(category, FwiWarning):
+            self.warn(str(message))
+        else:
+            self._show_other(message, category, *details, **more)
+
+
+class Progress(tqdm):
+    """A bar with the time left."""
+
+    def reach(self, share: float, note: str = "") -> None:
+        """Move to `share` of the work, from 0 to 1."""
+        self.set_postfix_str(note, refresh=False)
+        self.update(min(share, 1.0) - self.n)
+
+
+def _one_line(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).split()) or type(error).__name__

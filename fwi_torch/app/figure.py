@@ -1,0 +1,145 @@
+"""The figure of a result: its maps, and profiles of the speed."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.image import AxesImage
+
+from fwi_torch.app.sections import MM, Panel, Plane, Point, panels, planes, strongest_feature, target_centres
+from fwi_torch.inversion.reconstruction import Reconstruction
+from fwi_torch.medium import Medium
+from fwi_torch.metrics import score
+
+if TYPE_CHECKING:
+    from fwi_torch.recording.bmode import BMode
+
+WIDTH = 14.0  # inches
+PROFILE_HEIGHT = 2.7
+MOST_PROFILES = 3
+BMODE_RANGE = 50.0  # dB
+
+
+def draw_result(figure: Figure, maps: Reconstruction, truth: Medium | None, bmode: BMode | None = None) -> Figure:
+    """Fill an empty figure. A 3D result is shown in three orthogonal slices through its first target or feature."""
+    shown = panels(maps, truth)
+    points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
+    depth, *elevation, width = maps.grid.domain.lengths
+    row_height = 1.0 + 3.2 * min(max(depth / width, 0.3), 1.4)
+    if truth is None:
+        names = ["speed", "attenuation", "confidence"]
+    else:
+        names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
+    slices_height = 2.2 + (11.0 / len(names)) * min((2 * depth + sum(elevation)) / width, 4.0)
+    heights = [slices_height if elevation else row_height * len(names) / 3, PROFILE_HEIGHT]
+    if bmode is not None:
+        heights.insert(0, 1.3 * row_height)
+
+    figure.set_size_inches(WIDTH, sum(heights) + 0.4)
+    figure.set_layout_engine("constrained")
+    figure.suptitle(_headline(maps, truth), fontweight="bold")
+    parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+    if bmode is not None:
+        _draw_overlay(parts[0], shown["speed"], points[0], bmode)
+    (_draw_slices if elevation else _draw_maps)(parts[-2], [shown[name] for name in names], points[0])
+    _draw_profiles(parts[-1], shown["speed"], shown.get("true_speed"), points)
+    return figure
+
+
+def _headline(maps: Reconstruction, truth: Medium | None) -> str:
+    parts = [] if maps.finished else ["Unfinished run"]
+    if truth is not None:
+        scores = score(maps.grid, maps.speed, maps.attenuation, truth)
+        parts.append(f"RMSE {scores['rmse']:.2f} m/s")
+        if scores["ssim"] is not None:
+            parts.append(f"SSIM {scores['ssim']:.3f}")
+    parts.append(f"Data misfit {maps.misfit:.1%}")
+    if maps.warnings:
+        parts.append(f"{len(maps.warnings)} warning{'s' * (len(maps.warnings) > 1)}")
+    return "   ·   ".join(parts)
+
+
+def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, alpha: float = 1.0) -> AxesImage:
+    vertical, horizontal = plane
+    (top, bottom), (left, right) = panel.edges(vertical), panel.edges(horizontal)
+    axes.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)")
+    return axes.imshow(
+        panel.cut(plane, point),
+        cmap=panel.colours,
+        vmin=panel.limits[0],
+        vmax=panel.limits[1],
+        extent=(left, right, bottom, top),
+        interpolation="nearest",
+        alpha=alpha,
+    )
+
+
+def _colour_bar(axes: Axes, image: AxesImage, unit: str) -> None:
+    # An inset keeps the bar as tall as the map, whatever the map's aspect.
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
+    bar.ax.ticklabel_format(useOffset=False)
+
+
+def _draw_maps(part: SubFigure, shown: list[Panel], point: Point) -> None:
+    for axes, panel in zip(part.subplots(len(shown) // 3, 3).flat, shown, strict=True):
+        _colour_bar(axes, _show(axes, panel, ("z", "x"), point), panel.unit)
+        axes.set_title(panel.title)
+
+
+def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:
+    """One column per map, and one row per plane."""
+    depth, elevation, _ = shown[0].grid.domain.lengths
+    grid = part.subplots(3, len(shown), height_ratios=[depth, depth, elevation])
+    for column, panel in zip(grid.T, shown, strict=True):
+        for axes, plane in zip(column, planes(panel.grid), strict=True):
+            image = _show(axes, panel, plane, point)
+            if panel is shown[0]:
+                axes.set_ylabel(f"at {_position(point, plane)}\n{axes.get_ylabel()}")
+            else:
+                axes.set_ylabel("")
+        bar = part.colorbar(image, ax=column, location="top", aspect=14, pad=0.02)
+        bar.ax.set_title(f"{panel.title}\n({panel.unit})", fontsize="medium")
+        bar.ax.ticklabel_format(useOffset=False)
+
+
+def _draw_overlay(part: SubFigure, speed: Panel, point: Point, bmode: BMode) -> None:
+    (left, right), (top, bottom) = _outer_edges(bmode.x), _outer_edges(bmode.z)
+    alone, overlaid = part.subplots(1, 2, sharex=True, sharey=True)
+    for axes in (overlaid, alone):
+        echoes = axes.imshow(bmode.decibels, cmap="gray", vmin=-BMODE_RANGE, vmax=0, extent=(left, right, bottom, top))
+    _colour_bar(alone, echoes, "dB")
+    _colour_bar(overlaid, _show(overlaid, speed, ("z", "x"), point, alpha=0.5), speed.unit)
+    alone.set(title="B-mode", xlabel="x (mm)", ylabel="z (mm)", xlim=(left, right), ylim=(bottom, top))
+    overlaid.set_title("Speed over B-mode")
+
+
+def _outer_edges(centres: np.ndarray) -> tuple[float, float]:
+    """In mm."""
+    half = (centres[-1] - centres[0]) / max(len(centres) - 1, 1) / 2
+    return float(centres[0] - half) * MM, float(centres[-1] + half) * MM
+
+
+def _draw_profiles(part: SubFigure, speed: Panel, true_speed: Panel | None, points: list[Point]) -> None:
+    names = speed.grid.domain.axis_names[::-1]
+    row = part.subplots(1, len(names), sharey=True)
+    for axes, name in zip(row, names, strict=True):
+        for index, point in enumerate(points):
+            if true_speed is not None:
+                line = true_speed.grid.axes[name] * MM, true_speed.cut((name,), point)
+                axes.plot(*line, color="0.45", linewidth=0.8, label="truth" if index == 0 else None)
+            line = speed.grid.axes[name] * MM, speed.cut((name,), point)
+            axes.plot(*line, color=f"C{index}", linewidth=1.8, label=_position(point, (name,)))
+        axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", xlim=speed.edges(name))
+        axes.ticklabel_format(useOffset=False)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize="small")
+    row[0].set_ylabel("Speed (m/s)")
+
+
+def _position(point: Point, along: tuple[str, ...]) -> str:
+    """The coordinates that are fixed on a cut."""
+    fixed = (f"{name} = {round(point[name] * MM, 1) + 0:g}" for name in sorted(point) if name not in along)
+    return f"{', '.join(fixed)} mm"

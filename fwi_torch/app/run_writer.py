@@ -1,0 +1,120 @@
+"""Everything that rank 0 shows and writes during an inversion, and at its end."""
+
+from __future__ import annotations
+
+import re
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from fwi_torch.app import output_folder
+from fwi_torch.app.configuration import Config
+from fwi_torch.app.console import Console
+from fwi_torch.app.result import Result
+from fwi_torch.errors import PriorError
+from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
+from fwi_torch.io.atomic import atomic_write
+from fwi_torch.medium import Medium
+from fwi_torch.metrics import score
+from fwi_torch.recording.bmode import BMode
+
+
+class RunWriter:
+    """Logs each step, and keeps the latest maps, so that a run which is cut short still leaves a result."""
+
+    def __init__(
+        self, folder: Path, config: Config, console: Console, truth: Medium | None, bmode: BMode | None
+    ) -> None:
+        # TensorBoard and matplotlib load slowly, so bad input is refused before they do.
+        from fwi_torch.app.tensorboard_log import TensorBoardLog
+
+        self._folder, self._config, self._console = folder, config, console
+        self._truth, self._bmode = truth, bmode
+        self._log = TensorBoardLog(folder / output_folder.TENSORBOARD, truth)
+        self._bar = console.progress("Inverting")
+        self._latest: Reconstruction | None = None
+
+    def record(self, report: StepReport) -> None:
+        """The inversion's callback."""
+        is_first = self._latest is None
+        self._latest = report.current
+        if is_first and self._config["resume"] is not None:
+            # Only now has the checkpoint accepted any changed settings.
+            output_folder.write_config(self._folder, self._config)
+            self._bar.initial = self._bar.last_print_n = self._bar.n = min(report.progress, 1.0)
+        scores = self._scores(report.current)
+        self._log.record(report, scores)
+        rmse = f", RMSE {scores['rmse']:.1f} m/s" if scores else ""
+        self._bar.reach(report.progress, f"step {report.step}, misfit {report.current.misfit:.3f}{rmse}")
+
+    def finish(self, reconstruction: Reconstruction) -> None:
+        """Write the result, its figure and its metrics."""
+        if reconstruction.finished:
+            self._bar.reach(1.0)
+        self._close()
+        for warning in reconstruction.warnings:
+            self._console.warn(warning)
+        result = replace(Result.of(reconstruction), warnings=tuple(self._console.warnings))
+        result.save(self._folder / output_folder.RESULT)
+        self._draw(result)
+        metrics = {
+            "seconds": round(self._console.seconds, 1),
+            "peak_memory_gb": round(_peak_memory() / 1e9, 3),
+            "misfit": float(result.misfit),
+            "finished": result.finished,
+            "warnings": list(result.warnings),
+            **self._scores(result),
+        }
+        output_folder.write_metrics(self._folder, metrics)
+        self._console.say(_summary(metrics))
+
+    def finish_early(self, error: BaseException) -> None:
+        """Write the last good maps, if there are any, as an unfinished result."""
+        kept = error.result if isinstance(error, PriorError) else None
+        latest = kept if isinstance(kept, Reconstruction) else self._latest
+        if latest is None:
+            self._close()
+            return
+        self.finish(replace(latest, finished=False))
+        self._console.say(f"The last good maps are in {output_folder.RESULT}. Continue with resume={self._folder}")
+
+    def _close(self) -> None:
+        self._bar.close()
+        self._log.close()
+
+    def _scores(self, maps: Reconstruction) -> dict[str, Any]:
+        return {} if self._truth is None else score(maps.grid, maps.speed, maps.attenuation, self._truth)
+
+    def _draw(self, result: Result) -> None:
+        from matplotlib.figure import Figure
+
+        from fwi_torch.app.figure import draw_result
+
+        with atomic_write(self._folder / output_folder.PICTURE) as file:
+            draw_result(Figure(), result, self._truth, self._bmode).savefig(file, format="png", dpi=100)
+
+
+def _summary(metrics: dict[str, Any]) -> str:
+    state = "Finished" if metrics["finished"] else "Stopped"
+    lines = [f"{state} after {metrics['seconds']:g} s with a misfit of {metrics['misfit']:.3f}"]
+    if "rmse" in metrics:
+        ssim = "" if metrics["ssim"] is None else f", SSIM {metrics['ssim']:g}"
+        lines.append(f"RMSE {metrics['rmse']:g} m/s{ssim}")
+    for label, target in enumerate(metrics.get("targets", []), 1):
+        lines.append(f"Target {label}: {target['speed']:.1f} m/s, truly {target['true_speed']:.1f}")
+    return "\n".join(lines)
+
+
+def _peak_memory() -> int:
+    """This process's largest resident size so far, in bytes."""
+    if sys.platform == "linux":
+        # Not getrusage, whose figure on Linux starts from that of the parent process.
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,103 @@
+"""What the figure and TensorBoard show: maps with their colour scales, and the planes that cut them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from fwi_torch.grid import Grid, Range
+from fwi_torch.inversion.reconstruction import Reconstruction
+from fwi_torch.medium import Medium
+from fwi_torch.metrics import SCORING_CELL, resample
+
+MM = 1e3  # per m
+Point = dict[str, float]  # m by axis name
+Plane = tuple[str, str]  # the vertical and the horizontal axis
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A map, and how to colour it."""
+
+    title: str
+    unit: str
+    grid: Grid
+    values: np.ndarray
+    limits: Range
+    colours: str
+
+    def cut(self, along: tuple[str, ...], point: Point) -> np.ndarray:
+        """The plane or line through `point` that keeps the axes `along`."""
+        index = tuple(
+            slice(None) if name in along else int((axis - point[name]).abs().argmin())
+            for name, axis in self.grid.axes.items()
+        )
+        return self.values[index]
+
+    def edges(self, axis: str) -> Range:
+        """In mm."""
+        low, high = getattr(self.grid.domain, axis)
+        return low * MM, high * MM
+
+
+def planes(grid: Grid) -> list[Plane]:
+    return [("z", "x")] if grid.ndim == 2 else [("z", "x"), ("z", "y"), ("y", "x")]
+
+
+def panels(maps: Reconstruction, truth: Medium | None) -> dict[str, Panel]:
+    """The estimate's maps by name. A truth adds its own and the error, and shares its colour scales."""
+    speed, attenuation = _array(maps.speed), _array(maps.attenuation)
+    speeds, attenuations = _limits(2.0, speed), _limits(0.1, attenuation)
+    compared = {}
+    if truth is not None:
+        steps = zip(truth.grid.spacing, maps.grid.spacing, strict=True)
+        cells = Grid.covering(truth.grid.domain, [max(true, min(found, SCORING_CELL)) for true, found in steps])
+        true_speed, true_attenuation = (
+            _array(resample(values, truth.grid, cells)) for values in (truth.speed, truth.attenuation)
+        )
+        error = _array(resample(maps.speed, maps.grid, cells)) - true_speed
+        speeds, attenuations = _limits(2.0, speed, true_speed), _limits(0.1, attenuation, true_attenuation)
+        largest = max(float(np.percentile(np.abs(error), 99.9)), 1.0)
+        compared = {
+            "true_speed": Panel("True speed", "m/s", cells, true_speed, speeds, "viridis"),
+            "true_attenuation": Panel("True attenuation", "dB/cm/MHz", cells, true_attenuation, attenuations, "magma"),
+            "error": Panel("Error", "m/s", cells, error, (-largest, largest), "RdBu_r"),
+        }
+    return {
+        "speed": Panel("Speed", "m/s", maps.grid, speed, speeds, "viridis"),
+        "attenuation": Panel("Attenuation", "dB/cm/MHz", maps.grid, attenuation, attenuations, "magma"),
+        "confidence": Panel("Confidence", "0 prior, 1 data", maps.grid, _array(maps.confidence), (0, 1), "cividis"),
+        **compared,
+    }
+
+
+def target_centres(truth: Medium | None) -> list[Point]:
+    if truth is None or truth.targets is None:
+        return []
+    regions = ((truth.targets == label).cpu().nonzero() for label in range(1, int(truth.targets.max()) + 1))
+    return [_centroid(truth.grid, cells.numpy()) for cells in regions if len(cells)]
+
+
+def strongest_feature(maps: Reconstruction) -> Point:
+    """Where the smoothed speed is farthest from its median, or the middle of a uniform map."""
+    speed = _array(maps.speed)
+    deviation = np.abs(gaussian_filter(speed - np.median(speed), max(speed.shape) / 25))
+    return _centroid(maps.grid, np.argwhere(deviation == deviation.max()))
+
+
+def _centroid(grid: Grid, cells: np.ndarray) -> Point:
+    return {name: float(axis.numpy()[cells[:, dim]].mean()) for dim, (name, axis) in enumerate(grid.axes.items())}
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return np.nan_to_num(values.numpy(force=True).astype(float))
+
+
+def _limits(narrowest: float, *maps: np.ndarray) -> Range:
+    """The range of the maps, widened so that a uniform map does not show its rounding error."""
+    low, high = min(float(values.min()) for values in maps), max(float(values.max()) for values in maps)
+    margin = max(narrowest - (high - low), 0) / 2
+    return low - margin, high + margin
