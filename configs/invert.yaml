@@ -7,7 +7,7 @@ defaults:
 truth:
   path: null       # maps to score the inversion of data.path against
 calibration: null  # none, source or elements; null means source for recordings and none otherwise
-device: cpu        # cpu, cuda or cuda:N
+device: auto       # cpu, cuda or cuda:N; auto takes a GPU if each rank can have its own
 output_dir: null   # null means a new folder under outputs/
 overwrite: false   # replace the run that output_dir holds
 resume: null       # a run's folder: continue it with its own config, and write there

@@ -117,7 +117,7 @@ def _resumed(folder: Path, chosen: Config, groups: dict[str, str]) -> Config:
     if "method" not in saved:
         raise InputError(f"{folder} is not the folder of an inversion, so it cannot be resumed")
     # The folder may have been moved since.
-    config = chosen | saved | {group: chosen[group] for group in groups} | {"output_dir": None}
+    config: Config = chosen | saved | {group: chosen[group] for group in groups} | {"output_dir": None}
     config["data"]["path"] = saved.get("data", {}).get("path")
     return config
 

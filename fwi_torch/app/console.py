@@ -14,7 +14,7 @@ from tqdm import tqdm
 from fwi_torch.errors import FwiError, FwiWarning
 
 INTERRUPTED = 130  # the shell's code for Ctrl-C
-BAR = "{desc} {percentage:3.0f}% |{bar:24}| {elapsed} elapsed, {remaining} left{postfix}"
+BAR = "{desc} {percentage:3.0f}% |{bar:24}| {remaining} left{postfix}"
 
 
 class Console:
@@ -67,8 +67,7 @@ class Console:
             self.say(f"warning: {line}", error=True)
 
     def progress(self, task: str) -> Progress:
-        # The delay keeps a task that is refused at once from leaving an empty bar above its error.
-        return Progress(total=1.0, desc=task, bar_format=BAR, disable=self._rank != "0", delay=0.5, smoothing=0.1)
+        return Progress(task, shown=self._rank == "0")
 
     def _show_warning(self, message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
         if issubclass(category, FwiWarning):
@@ -77,13 +76,33 @@ class Console:
             self._show_other(message, category, *details, **more)
 
 
-class Progress(tqdm):
-    """A bar with the time left."""
+class Progress:
+    """A bar with the time left. It appears with the first report, so that a refusal stays one line."""
 
-    def reach(self, share: float, note: str = "") -> None:
+    def __init__(self, task: str, shown: bool) -> None:
+        self._task, self._shown = task, shown
+        self._bar: tqdm | None = None
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def reach(self, share: float, note: str | None = None) -> None:
         """Move to `share` of the work, from 0 to 1."""
-        self.set_postfix_str(note, refresh=False)
-        self.update(min(share, 1.0) - self.n)
+        if not self._shown:
+            return
+        if self._bar is None:
+            # Starting from `share` keeps the time left right in a resumed run.
+            self._bar = tqdm(desc=self._task, total=1.0, initial=share, postfix=note, bar_format=BAR, miniters=0)
+        if note is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(min(share, 1.0) - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 def _one_line(error: BaseException) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,8 +17,10 @@ from fwi_torch.metrics import score
 if TYPE_CHECKING:
     from fwi_torch.recording.bmode import BMode
 
-WIDTH = 14.0  # inches
-PROFILE_HEIGHT = 2.7
+# The layout is in inches. It is fixed, because an automatic one doubles the time to draw.
+WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.4, 5.0, 2.8
+LEFT, TOP, BOTTOM = 0.85, 0.35, 0.6  # room for titles and labels
+BAR_ROOM = 0.85
 MOST_PROFILES = 3
 BMODE_RANGE = 50.0  # dB
 
@@ -28,20 +30,21 @@ def draw_result(figure: Figure, maps: Reconstruction, truth: Medium | None, bmod
     shown = panels(maps, truth)
     points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
     depth, *elevation, width = maps.grid.domain.lengths
-    row_height = 1.0 + 3.2 * min(max(depth / width, 0.3), 1.4)
     if truth is None:
         names = ["speed", "attenuation", "confidence"]
     else:
         names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
-    slices_height = 2.2 + (11.0 / len(names)) * min((2 * depth + sum(elevation)) / width, 4.0)
-    heights = [slices_height if elevation else row_height * len(names) / 3, PROFILE_HEIGHT]
-    if bmode is not None:
-        heights.insert(0, 1.3 * row_height)
+    if elevation:
+        slices = min((WIDTH / len(names) - LEFT) * (2 * depth + elevation[0]) / width, 6.0)
+        maps_height = slices + 3 * (TOP + BOTTOM) + BAR_ROOM
+    else:
+        row = (WIDTH / 3 - LEFT - BAR_ROOM) * min(max(depth / width, 0.3), 1.5)
+        maps_height = len(names) // 3 * (row + TOP + BOTTOM)
+    heights = [HEADLINE, *([] if bmode is None else [BMODE_HEIGHT]), maps_height, PROFILE_HEIGHT]
 
-    figure.set_size_inches(WIDTH, sum(heights) + 0.4)
-    figure.set_layout_engine("constrained")
-    figure.suptitle(_headline(maps, truth), fontweight="bold")
-    parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+    figure.set_size_inches(WIDTH, sum(heights))
+    headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights)
+    headline.text(0.5, 0.4, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
     if bmode is not None:
         _draw_overlay(parts[0], shown["speed"], points[0], bmode)
     (_draw_slices if elevation else _draw_maps)(parts[-2], [shown[name] for name in names], points[0])
@@ -62,6 +65,20 @@ def _headline(maps: Reconstruction, truth: Medium | None) -> str:
     return "   ·   ".join(parts)
 
 
+def _grid(part: SubFigure, rows: int, columns: int, beside: float, above: float = 0.0, **options: Any) -> np.ndarray:
+    """Axes with room for their labels, `beside` more inches right of each, and `above` more over the first row."""
+    width, height = part.bbox.size / part.dpi
+    margins = {
+        "left": LEFT / width,
+        "right": 1 - beside / width,
+        "top": 1 - (TOP + above) / height,
+        "bottom": BOTTOM / height,
+        "wspace": (LEFT + beside) / (width / columns - LEFT - beside),
+        "hspace": (TOP + BOTTOM) / ((height - above) / rows - TOP - BOTTOM),
+    }
+    return part.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
+
+
 def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, alpha: float = 1.0) -> AxesImage:
     vertical, horizontal = plane
     (top, bottom), (left, right) = panel.edges(vertical), panel.edges(horizontal)
@@ -79,12 +96,12 @@ def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, alpha: float = 1
 
 def _colour_bar(axes: Axes, image: AxesImage, unit: str) -> None:
     # An inset keeps the bar as tall as the map, whatever the map's aspect.
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=unit)
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=unit)
     bar.ax.ticklabel_format(useOffset=False)
 
 
 def _draw_maps(part: SubFigure, shown: list[Panel], point: Point) -> None:
-    for axes, panel in zip(part.subplots(len(shown) // 3, 3).flat, shown, strict=True):
+    for axes, panel in zip(_grid(part, len(shown) // 3, 3, beside=BAR_ROOM).flat, shown, strict=True):
         _colour_bar(axes, _show(axes, panel, ("z", "x"), point), panel.unit)
         axes.set_title(panel.title)
 
@@ -92,22 +109,21 @@ def _draw_maps(part: SubFigure, shown: list[Panel], point: Point) -> None:
 def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:
     """One column per map, and one row per plane."""
     depth, elevation, _ = shown[0].grid.domain.lengths
-    grid = part.subplots(3, len(shown), height_ratios=[depth, depth, elevation])
+    grid = _grid(part, 3, len(shown), beside=0.1, above=BAR_ROOM, height_ratios=[depth, depth, elevation])
     for column, panel in zip(grid.T, shown, strict=True):
         for axes, plane in zip(column, planes(panel.grid), strict=True):
             image = _show(axes, panel, plane, point)
             if panel is shown[0]:
                 axes.set_ylabel(f"at {_position(point, plane)}\n{axes.get_ylabel()}")
-            else:
-                axes.set_ylabel("")
-        bar = part.colorbar(image, ax=column, location="top", aspect=14, pad=0.02)
+        bar = part.colorbar(image, cax=column[0].inset_axes((0, 1.25, 1, 0.07)), orientation="horizontal")
         bar.ax.set_title(f"{panel.title}\n({panel.unit})", fontsize="medium")
         bar.ax.ticklabel_format(useOffset=False)
+        bar.ax.locator_params(nbins=3)
 
 
 def _draw_overlay(part: SubFigure, speed: Panel, point: Point, bmode: BMode) -> None:
     (left, right), (top, bottom) = _outer_edges(bmode.x), _outer_edges(bmode.z)
-    alone, overlaid = part.subplots(1, 2, sharex=True, sharey=True)
+    alone, overlaid = _grid(part, 1, 2, beside=BAR_ROOM, sharex=True, sharey=True)[0]
     for axes in (overlaid, alone):
         echoes = axes.imshow(bmode.decibels, cmap="gray", vmin=-BMODE_RANGE, vmax=0, extent=(left, right, bottom, top))
     _colour_bar(alone, echoes, "dB")
@@ -124,7 +140,7 @@ def _outer_edges(centres: np.ndarray) -> tuple[float, float]:
 
 def _draw_profiles(part: SubFigure, speed: Panel, true_speed: Panel | None, points: list[Point]) -> None:
     names = speed.grid.domain.axis_names[::-1]
-    row = part.subplots(1, len(names), sharey=True)
+    row = _grid(part, 1, len(names), beside=0.2)[0]
     for axes, name in zip(row, names, strict=True):
         for index, point in enumerate(points):
             if true_speed is not None:
@@ -132,11 +148,10 @@ def _draw_profiles(part: SubFigure, speed: Panel, true_speed: Panel | None, poin
                 axes.plot(*line, color="0.45", linewidth=0.8, label="truth" if index == 0 else None)
             line = speed.grid.axes[name] * MM, speed.cut((name,), point)
             axes.plot(*line, color=f"C{index}", linewidth=1.8, label=_position(point, (name,)))
-        axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", xlim=speed.edges(name))
+        axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", ylabel="m/s", xlim=speed.edges(name))
         axes.ticklabel_format(useOffset=False)
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small")
-    row[0].set_ylabel("Speed (m/s)")
 
 
 def _position(point: Point, along: tuple[str, ...]) -> str:

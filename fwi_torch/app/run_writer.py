@@ -44,7 +44,6 @@ class RunWriter:
         if is_first and self._config["resume"] is not None:
             # Only now has the checkpoint accepted any changed settings.
             output_folder.write_config(self._folder, self._config)
-            self._bar.initial = self._bar.last_print_n = self._bar.n = min(report.progress, 1.0)
         scores = self._scores(report.current)
         self._log.record(report, scores)
         rmse = f", RMSE {scores['rmse']:.1f} m/s" if scores else ""

@@ -118,7 +118,7 @@ def _lesions(random: Generator, domain: Domain, background: Background, ceiling:
 def _lesion(random: Generator, ndim: int, background: Background, width: float) -> Ellipse:
     short = max(width * random.uniform(0.6, 1.0), NARROWEST)
     is_fluid, is_lobed, has_wall = (random.random(3) < [0.12, 0.4, 0.4]).tolist()
-    counts = random.choice([3, 4, 5, 6], size=2, replace=False) if is_lobed else []
+    counts = random.choice([3, 4, 5, 6], size=2 if is_lobed else 0, replace=False)
     wall = Wall(thickness=random.uniform(0.5, 1.2) * MM, speed=background.speed + random.uniform(25, 60), speckle=0.0)
     return Ellipse(
         centre=(0.0,) * ndim,

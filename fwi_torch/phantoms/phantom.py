@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import psutil
 import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
@@ -15,6 +14,7 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.medium import Background, Medium
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Shape
 from fwi_torch.phantoms.speckle import SPECKLE_CELL, unit_speckle
+from fwi_torch.resources import require_memory
 
 BYTES_PER_CELL = 80  # the maps and the temporaries of one shape
 LONGEST_IN_DOMAINS = 3.0  # a length this many times the domain's reach was typed in mm
@@ -123,9 +123,5 @@ class Phantom:
 
 
 def _check_fits(grid: Grid) -> None:
-    needed, installed = grid.size * BYTES_PER_CELL, psutil.virtual_memory().total
-    if needed > installed:
-        raise InputError(
-            f"drawing the phantom on {' x '.join(map(str, grid.shape))} cells needs {needed / 1e9:.3g} GB, but this "
-            f"machine has {installed / 1e9:.3g} GB; shrink the domain (its ranges are in m) or widen the spacing"
-        )
+    remedy = f"shrink the domain (its ranges are in m), or draw it on fewer than {grid.size:.3g} cells"
+    require_memory(grid.size * BYTES_PER_CELL, torch.device("cpu"), remedy)

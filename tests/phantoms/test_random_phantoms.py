@@ -1,0 +1,62 @@
+import pytest
+import torch
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain
+from fwi_torch.phantoms import Phantom, random_phantom
+
+MM = 1e-3
+
+
+@pytest.fixture(scope="module")
+def draws():
+    return [random_phantom(seed) for seed in range(200)]
+
+
+def test_a_seed_fixes_the_phantom():
+    first, again, other = (random_phantom(seed).draw(0.5 * MM).speed for seed in (3, 3, 4))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+def test_features_come_at_their_stated_rates(draws):
+    assert {len(phantom.lesions) for phantom in draws} == {0, 1, 2, 3}
+    assert sum(bool(phantom.layers) for phantom in draws) == pytest.approx(100, abs=20)
+    assert sum(bool(phantom.blobs) for phantom in draws) == pytest.approx(67, abs=20)
+    assert {phantom.speckle_smoothing for phantom in draws} == {0, 0.1 * MM}
+    assert not any(shape.known for phantom in draws for shape in phantom.shapes)
+
+
+def test_lesions_span_their_stated_kinds(draws):
+    lesions = [lesion for phantom in draws for lesion in phantom.lesions]
+    assert all(4 * MM <= radius <= 12.5 * MM for lesion in lesions for radius in lesion.radii)
+    assert all(25 <= abs(lesion.speed - 1540) <= 100 or (lesion.speed == 1540 and lesion.wall) for lesion in lesions)
+    assert len({(lesion.speed > 1540, bool(lesion.lobes), bool(lesion.wall)) for lesion in lesions}) == 8
+
+
+def test_lesions_touch_neither_each_other_nor_a_layer(draws):
+    for phantom in draws[:40]:
+        covered = [
+            (Phantom(phantom.domain, phantom.background, shapes).draw(0.5 * MM).speed != 1540).int()
+            for shapes in (phantom.layers, *[(lesion,) for lesion in phantom.lesions])
+        ]
+        assert sum(covered).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_overrides_are_met(seed):
+    crowded = random_phantom(seed, lesions=3, layered=True, blobs=2)
+    assert (len(crowded.lesions), bool(crowded.layers), len(crowded.blobs)) == (3, True, 2)
+    assert random_phantom(seed, lesions=0, layered=False, blobs=0).shapes == ()
+
+
+def test_a_volume_gets_ellipsoids():
+    volume = Domain(x=(-15 * MM, 15 * MM), y=(-4 * MM, 4 * MM), z=(0, 30 * MM))
+    medium = random_phantom(0, volume, lesions=1).draw(MM)
+    assert medium.speed.shape == (30, 8, 30)
+    assert medium.targets.max() == 1
+
+
+def test_lesions_that_cannot_fit_are_refused():
+    with pytest.raises(InputError, match="do not fit"):
+        random_phantom(0, Domain(x=(-5 * MM, 5 * MM), z=(0, 8 * MM)), lesions=1)
