@@ -49,7 +49,8 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
 
         from fwi_torch.app.configuration import as_yaml, compose_config
 
-        config = compose_config(command, parsed.overrides, parsed.config_dir)
+        overrides = [word for word in parsed.overrides if not (parsed.cfg and word == "job")]  # Hydra's --cfg job
+        config = compose_config(command, overrides, parsed.config_dir)
         if parsed.cfg:
             print(as_yaml(config), end="")
         else:
@@ -72,6 +73,6 @@ def _parser(command: str) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("overrides", nargs="*", help=argparse.SUPPRESS)
-    parser.add_argument("--cfg", nargs="?", const="job", choices=["job"], help="print every key's value and exit")
+    parser.add_argument("--cfg", action="store_true", help="print every key's value and exit")
     parser.add_argument("--config-dir", metavar="DIR", help="also look for groups in DIR/scenario, DIR/data, ...")
     return parser

@@ -48,7 +48,7 @@ class Console:
         if isinstance(error, FwiError | OSError | MemoryError):
             # Every rank speaks, because torchrun may end the others before they do.
             origin = "" if self._rank == "0" else f" on rank {self._rank}"
-            print(f"error{origin}: {_one_line(error)}", file=sys.stderr)
+            sys.stderr.write(f"error{origin}: {_one_line(error)}\n")  # in one piece, or the ranks' lines mix
             raise SystemExit(1)
 
     @property

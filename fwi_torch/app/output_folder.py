@@ -34,7 +34,7 @@ def check_free(config: Config, precious: Sequence[str] = ()) -> None:
     for name in (CHECKPOINT, RESULT, *precious):
         if (folder / name).exists() and not config["overwrite"]:
             resume = f", or continue it with resume={folder}" if name == CHECKPOINT and "resume" in config else ""
-            raise InputError(f"{folder} already holds a run; choose another output_dir, add overwrite=true{resume}")
+            raise InputError(f"{folder} already holds a run; choose another output_dir or add overwrite=true{resume}")
 
 
 def make_folder(config: Config) -> Path:

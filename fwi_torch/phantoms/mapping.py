@@ -13,7 +13,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Shape
 
 KINDS = {"ellipse": Ellipse, "ellipsoid": Ellipse, "layer": Layer, "blob": Blob}
-WANTED = {float: "a finite number, without its unit", int: "a whole number", bool: "true or false", str: "a name"}
+WANTED = {float: "a finite number, without unit or quotes", int: "a whole number", bool: "true or false", str: "a name"}
 
 Built = TypeVar("Built")
 

@@ -122,7 +122,7 @@ def test_a_mapping_builds_the_same_phantom():
         ({"centre": [0, 10]}, r"shapes\[0\].centre .* looks like mm"),
         ({"wall": {"thickness": 0.8, "speed": 1580}}, r"wall.thickness .* looks like mm"),
         ({"speed": 1.6}, "km/s"),
-        ({"speed": "1600 m/s"}, "without its unit"),
+        ({"speed": "1600 m/s"}, "without unit"),
         ({"speed": float("nan")}, "finite"),
         ({"attenuation": -1}, "zero or more"),
         ({"radius": 0}, "positive"),
