@@ -82,8 +82,9 @@ def _inspect_measurement(measurement: Measurement, figure: Figure) -> dict[str, 
     count, transmits, elements = measurement.acquisition.shape
     frequencies = measurement.acquisition.frequencies
     measured = np.ones((1, 1, elements), bool) if measurement.mask is None else measurement.mask.numpy()
-    # An element that fires but never listens is a source, not a dead channel.
-    is_source = np.count_nonzero(measurement.acquisition.apodization.numpy(), axis=0) == 1
+    # Short of a full matrix, an element that fires alone and never listens is a source, not a dead channel.
+    firing = measurement.acquisition.apodization.numpy() != 0
+    is_source = firing[firing.sum(1) == 1].any(0) & (transmits < elements)
     return {
         "format": "frequency-domain data",
         "background_speed": measurement.background.speed,
@@ -92,7 +93,7 @@ def _inspect_measurement(measurement: Measurement, figure: Figure) -> dict[str, 
         "frequency_count": count,
         "transmits": transmits,
         "elements": elements,
-        "dead_channels": np.flatnonzero(~measured.any((0, 1)) & ~(is_source & (transmits < elements))).tolist(),
+        "dead_channels": np.flatnonzero(~measured.any((0, 1)) & ~is_source).tolist(),
         "measured_share": round(float(measured.mean()), 4),
         "calibrated": measurement.calibrated,
         **_ranges(measurement.domain),

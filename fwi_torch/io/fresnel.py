@@ -41,10 +41,11 @@ def read_fresnel(table: Table, options: Options) -> Measurement:
     )
     source_points, receiver_points = _geometry(rows, sources, receivers)
     # In the 2005 set a source stands where a receiver does, and one element serves as both.
-    points, element = np.unique(np.concatenate([source_points, receiver_points]).round(9), return_inverse=True)
+    is_shared = np.isclose(source_points[:, None], receiver_points).any(1)
+    points = np.concatenate([receiver_points, source_points[~is_shared]])
     shape = (len(gigahertz), len(sources), len(points))
     check_size("the table of frequencies, sources and receivers", 16 * shape[0] * shape[1] * shape[2])
-    at = (frequency, source, element[len(sources) + receiver])
+    at = (frequency, source, receiver)
     total, incident, mask = np.zeros(shape, complex), np.zeros(shape, complex), np.zeros(shape, bool)
     total[at], incident[at], mask[at] = rows[:, 3] + 1j * rows[:, 4], rows[:, 5] + 1j * rows[:, 6], True
 
@@ -52,7 +53,7 @@ def read_fresnel(table: Table, options: Options) -> Measurement:
     with np.errstate(invalid="ignore"):  # Measurement masks and names what is not finite
         data = (total - incident) / _source_factors(incident, frequencies, source_points, points)
     positions = torch.from_numpy(np.stack([points.real, np.zeros(len(points)), points.imag], axis=1))
-    apodization = torch.from_numpy(np.eye(len(points))[element[: len(sources)]])
+    apodization = torch.from_numpy(np.isclose(source_points[:, None], points).astype(float))
     measurement = Measurement(
         torch.from_numpy(data.astype(np.complex64)),
         Acquisition(Probe(positions), torch.from_numpy(frequencies), torch.zeros_like(apodization), apodization),

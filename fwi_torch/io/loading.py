@@ -71,7 +71,7 @@ def read_file(path: str | os.PathLike[str], options: Options) -> Measurement | R
         if scan is None:
             raise InputError(
                 f"{path} has no known layout (it holds {root.listing()}); for channel data set data.samples and "
-                "data.axes or choose a config with data=NAME, and for a measurement file add frequencies and the rest"
+                "data.axes, or choose a config such as data=generic or data=steel_pins"
             )
         scan = with_keys(scan, root, options)
     return assemble(scan)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 
@@ -82,54 +82,50 @@ def _axes(key: str, value: Any) -> tuple[str, ...]:
     return axes
 
 
-def _key(parse: Callable[[str, Any], Any]) -> Any:
-    return field(default=None, metadata={"parse": parse})
-
-
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The checked keys, each None when unset. `configs/data/auto.yaml` says what they mean."""
+    """The keys, each with its parser and None when unset. `configs/data/auto.yaml` says what they mean."""
 
-    background_speed: float | None = _key(_number)
-    background_attenuation: float | None = _key(_number)
-    x_range: Range | None = _key(_range)
-    z_range: Range | None = _key(_range)
-    y_range: Range | None = _key(_range)
-    band: Range | None = _key(_range)
-    frequencies: np.ndarray | None = _key(_frequencies)
+    background_speed: Annotated[float | None, _number] = None
+    background_attenuation: Annotated[float | None, _number] = None
+    x_range: Annotated[Range | None, _range] = None
+    z_range: Annotated[Range | None, _range] = None
+    y_range: Annotated[Range | None, _range] = None
+    band: Annotated[Range | None, _range] = None
+    frequencies: Annotated[np.ndarray | None, _frequencies] = None
 
-    frequency_count: int | None = _key(partial(_whole_number, 1))
-    frame: int | None = _key(partial(_whole_number, 0))
-    gate: Range | None = _key(_range)
+    frequency_count: Annotated[int | None, partial(_whole_number, 1)] = None
+    frame: Annotated[int | None, partial(_whole_number, 0)] = None
+    gate: Annotated[Range | None, _range] = None
 
-    sampling_frequency: Source | None = _key(_source)
-    center_frequency: Source | None = _key(_source)
-    demodulation_frequency: Source | None = _key(_source)
-    start_time: Source | None = _key(_source)
-    pulse_delay: Source | None = _key(_source)
-    lens_delay: Source | None = _key(_source)
-    sound_speed: Source | None = _key(_source)
-    element_positions: Source | None = _key(_source)
-    pitch: Source | None = _key(_source)
-    element_width: Source | None = _key(_source)
-    element_height: Source | None = _key(_source)
-    tx_delays: Source | None = _key(_source)
-    tx_angles: Source | None = _key(_source)
-    tx_apodization: Source | None = _key(_source)
-    time_zero: str | None = _key(partial(_choice, ("first_element", "origin")))
-    mixer_time: str | None = _key(partial(_choice, ("absolute", "first_sample")))
+    sampling_frequency: Annotated[Source | None, _source] = None
+    center_frequency: Annotated[Source | None, _source] = None
+    demodulation_frequency: Annotated[Source | None, _source] = None
+    start_time: Annotated[Source | None, _source] = None
+    pulse_delay: Annotated[Source | None, _source] = None
+    lens_delay: Annotated[Source | None, _source] = None
+    sound_speed: Annotated[Source | None, _source] = None
+    element_positions: Annotated[Source | None, _source] = None
+    pitch: Annotated[Source | None, _source] = None
+    element_width: Annotated[Source | None, _source] = None
+    element_height: Annotated[Source | None, _source] = None
+    tx_delays: Annotated[Source | None, _source] = None
+    tx_angles: Annotated[Source | None, _source] = None
+    tx_apodization: Annotated[Source | None, _source] = None
+    time_zero: Annotated[str | None, partial(_choice, ("first_element", "origin"))] = None
+    mixer_time: Annotated[str | None, partial(_choice, ("absolute", "first_sample"))] = None
 
-    samples: str | None = _key(_name)
-    axes: tuple[str, ...] | None = _key(_axes)
-    frequency_unit: str | None = _key(partial(_choice, UNITS["frequency"]))
-    time_unit: str | None = _key(partial(_choice, UNITS["time"]))
-    length_unit: str | None = _key(partial(_choice, UNITS["length"]))
-    angle_unit: str | None = _key(partial(_choice, UNITS["angle"]))
+    samples: Annotated[str | None, _name] = None
+    axes: Annotated[tuple[str, ...] | None, _axes] = None
+    frequency_unit: Annotated[str | None, partial(_choice, UNITS["frequency"])] = None
+    time_unit: Annotated[str | None, partial(_choice, UNITS["time"])] = None
+    length_unit: Annotated[str | None, partial(_choice, UNITS["length"])] = None
+    angle_unit: Annotated[str | None, partial(_choice, UNITS["angle"])] = None
 
     @classmethod
     def parse(cls, options: Mapping[str, Any] | None) -> Options:
         """Check a mapping of keys. `path` is allowed and ignored, so that a whole config group can be passed."""
-        parsers = {key.name: key.metadata["parse"] for key in fields(cls)}
+        parsers = {key: hint.__metadata__[0] for key, hint in get_type_hints(cls, include_extras=True).items()}
         given = dict(_flattened(options or {}))
         given.pop("path", None)
         for key in given.keys() - parsers.keys():

@@ -46,6 +46,10 @@ def key_values(root: Group, options: Options, key: str) -> np.ndarray | None:
 
 def with_keys(scan: Scan, root: Group, options: Options) -> Scan:
     """The scan with every header key that is set in place of the file's value."""
+    named = {quantity for key, quantity in QUANTITIES.items() if isinstance(getattr(options, key), str)}
+    for quantity in UNITS.keys() - named:
+        if getattr(options, f"{quantity}_unit") is not None and options.axes is None:
+            raise InputError(f"data.{quantity}_unit applies to variables that a key names, and none does; unset it")
     given: dict[str, Any] = {key: key_values(root, options, key) for key in QUANTITIES}
     given |= {"time_zero": options.time_zero, "mixer_time": options.mixer_time}
     given = {key: value for key, value in given.items() if value is not None}

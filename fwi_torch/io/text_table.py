@@ -17,6 +17,8 @@ MOST_HEADER_LINES = 200
 # UTF-32 comes first, because its mark starts with that of UTF-16.
 MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 PLAIN_NUMBER = str.maketrans({",": ".", "\N{MINUS SIGN}": "-", "D": "e", "d": "e", '"': None, "'": None})
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # #N/A and #DIV/0! are a spreadsheet's faulty cells
 INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -34,19 +36,17 @@ def read_table(path: Path, columns: int) -> Table | None:
     with path.open("rb") as file:
         text = _decode(file.read(MOST_TEXT_BYTES + 1)).translate(INVISIBLE)
     lines = re.split(r"\r*\n|\r", text)
-    first = next((i for i, line in enumerate(lines[:MOST_HEADER_LINES]) if _row(line, columns)), None)
+    first = next((i for i, line in enumerate(lines[:MOST_HEADER_LINES]) if _is_data(line, columns)), None)
     if first is None:
         return None
     if path.stat().st_size > MOST_TEXT_BYTES:
         raise InputError(f"{path} is above the limit of {MOST_TEXT_BYTES >> 20} MiB for text; save it as .npz")
-    while first and re.match(r"\s*\d+([\s,;]+[-+]?\d\S*){3}", lines[first - 1]):  # a faulty row is no header
-        first -= 1
     rows, numbers = [], []
     for number, line in enumerate(lines[first:], start=first + 1):
         if row := _row(line, columns):
             rows.append(row)
             numbers.append(number)
-        elif line.partition("#")[0].strip().strip(",;|\t\"' "):
+        elif COMMENT.sub("", line).strip().strip(",;|\t\"' "):
             remedy = "the file is cut off, so copy it again" if number == len(lines) else "correct or remove it"
             raise InputError(f"line {number} of {path} is not {columns} numbers: {line.strip()[:60]!r}; {remedy}")
     if numbers[-1] == len(lines) and _ends_within_a_number([lines[number - 1] for number in numbers[-20:]]):
@@ -66,8 +66,15 @@ def _decode(raw: bytes) -> str:
         return raw.decode("latin-1")
 
 
+def _is_data(line: str, columns: int) -> bool:
+    """Mostly numbers. A faulty first row must be reported, not taken for the header."""
+    cells = re.findall(r"[^\s,;|]+", COMMENT.sub("", line))
+    numbers = sum(bool(NUMBER.fullmatch(cell.translate(PLAIN_NUMBER))) for cell in cells)
+    return numbers >= max(columns - 2, len(cells) - 2)
+
+
 def _row(line: str, columns: int) -> list[float] | None:
-    line = line.partition("#")[0].strip()
+    line = COMMENT.sub("", line).strip()
     # A comma is a decimal mark if the line has enough cells without it.
     cells = line.replace(";", " ").replace("|", " ").split()
     if len(cells) != columns or cells[0].endswith(","):

@@ -76,9 +76,9 @@ def _acquisitions(root: Group, frame: int) -> tuple[list[Group], list[Group]]:
     """The TX and the Receive of each acquisition in a frame, in the buffer's order."""
     all_transmits, all_receives = root.group("TX").entries(), root.group("Receive").entries()
     pairs = [
-        (_entry(all_transmits, tx, "TX"), _entry(all_receives, rcv, "Receive"))
+        (_entry(all_transmits, tx_number, "TX"), _entry(all_receives, rcv_number, "Receive"))
         for event in root.group("Event").entries()
-        if (tx := event.scalar("tx")) and (rcv := event.scalar("rcv"))
+        if (tx_number := event.scalar("tx")) and (rcv_number := event.scalar("rcv"))
     ]
     if not pairs:
         raise InputError("no Event both transmits and receives; save the workspace of an imaging sequence")

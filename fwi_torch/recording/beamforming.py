@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import fft
@@ -13,7 +13,7 @@ from fwi_torch.recording.gate import after_direct_wave
 from fwi_torch.recording.spectrum import fade, fft_bins
 from fwi_torch.recording.travel import distances, wave_arrival
 
-SAMPLES_PER_PERIOD = 16  # so fine that the nearest sample will do
+SAMPLES_PER_PERIOD = 32  # so fine that the nearest sample will do
 WIDEST_SLOPE = 0.7  # sideways over down, at which a receiver's weight reaches zero
 CHUNK = 2**16  # receivers times points, to stay in the cache
 
@@ -26,13 +26,14 @@ def spread_transmits(echoes: Echoes, most: int) -> np.ndarray:
     return usable[np.unique(np.linspace(0, len(usable) - 1, most).round().astype(int))]
 
 
-def delay_and_sum(echoes: Echoes, transmits: np.ndarray, points: np.ndarray, speeds: Sequence[float]) -> np.ndarray:
-    """The complex image (S, P), on an arbitrary scale, at `points` (S, P, 2) as x, z in m: one set per speed in m/s.
+def delay_and_sum(
+    echoes: Echoes, transmits: np.ndarray, points: np.ndarray, speeds: Sequence[float]
+) -> Iterator[np.ndarray]:
+    """Each transmit's complex image (S, P) at `points` (S, P, 2), as x, z in m: one set per speed in m/s.
 
-    Every speed uses the receive apertures of the middle set, so that their images can be compared.
+    The scale is arbitrary. Every speed uses the middle set's receive apertures, so that their images compare.
     """
     recording = echoes.recording
-    image = np.zeros(points.shape[:2], np.complex64)
     scale = max(np.abs(recording.samples[transmit]).max() for transmit in transmits)
     step = max(CHUNK // len(recording.probe), 1)
     chunks = [slice(start, start + step) for start in range(0, points.shape[1], step)]
@@ -41,14 +42,15 @@ def delay_and_sum(echoes: Echoes, transmits: np.ndarray, points: np.ndarray, spe
         traces = recording.samples[transmit] / scale * after_direct_wave(echoes, transmit, speeds[len(speeds) // 2])
         signals, rate = _analytic_signals(echoes, traces)
         rows = np.arange(len(signals))[:, None] * signals.shape[1]
+        image = np.zeros(points.shape[:2], np.complex64)
         for i, speed in enumerate(speeds):
             for chunk, aperture in zip(chunks, apertures, strict=True):
                 flight_times = distances(recording, points[i, chunk]) / float(speed)
                 arrival, weights = wave_arrival(recording, transmit, flight_times, 1 / echoes.center_frequency)
                 flight_times += arrival - float(recording.start_times[transmit])
                 nearest = (flight_times * rate + 0.5).clip(0, signals.shape[1] - 1).astype(np.intp)
-                image[i, chunk] += weights * (signals.take(nearest + rows) * aperture).sum(0)
-    return image
+                image[i, chunk] = weights * (signals.take(nearest + rows) * aperture).sum(0)
+        yield image
 
 
 def _receive_weights(echoes: Echoes, points: np.ndarray) -> np.ndarray:

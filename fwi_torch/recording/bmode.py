@@ -36,5 +36,5 @@ def form_bmode(echoes: Echoes, domain: Domain, speed: float, most_lookups: float
     z, x = (axis.numpy() for axis in grid.axes.values())
     transmits = spread_transmits(echoes, max(int(most_lookups / grid.size / len(echoes.recording.probe)), 1))
     points = np.stack(np.meshgrid(x, z), -1).reshape(1, -1, 2)
-    envelope = np.abs(delay_and_sum(echoes, transmits, points, [speed])).reshape(grid.shape)
+    envelope = np.abs(sum(delay_and_sum(echoes, transmits, points, [speed]))).reshape(grid.shape)
     return BMode(20 * np.log10(np.maximum(envelope / (envelope.max() or 1), FLOOR)), x, z)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -51,7 +52,7 @@ def channel_levels(samples: np.ndarray) -> np.ndarray:
     return rms
 
 
-def _warn(what: str, indices: list[object]) -> None:
+def _warn(what: str, indices: Sequence[object]) -> None:
     named = ", ".join(map(str, indices[:MOST_NAMED]))
     rest = f" and {len(indices) - MOST_NAMED} more" if len(indices) > MOST_NAMED else ""
     warnings.warn(f"masked {what} {named}{rest} (counted from 0)", FwiWarning, stacklevel=3)

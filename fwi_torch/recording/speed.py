@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,14 @@ USUAL_SPEED = 1540.0  # m/s; the search about it covers water, fat and muscle
 SEARCH = np.linspace(0.86, 1.14, 15)  # times the speed searched about
 FINE_SEARCH = np.linspace(0.97, 1.03, 9)
 STRIPS = 6
-STRIP_PULSES = 8  # a strip's thickness
+STRIP_PULSES = 6  # a strip's thickness
+ROWS_PER_PULSE = 3  # with fewer, the sum depends on where the rows cut an echo
 MOST_COLUMNS = 256
 MOST_LOOKUPS = 5e6  # points times traces, per speed
-FEWEST_TRANSMITS = 3
+CHANCE_AGREEMENT = 0.1
 CLEAR_PEAK = 1.5  # times the sharpness on either side
 FAINTEST_STRIP = 0.01  # of the sharpest; fainter ones are often multiple echoes
-STRIP_ERROR = 0.003  # of one strip's best speed
+STRIP_ERROR = 0.003  # of one strip's best speed, at the least
 USUAL_DELAY = 1e-6  # s
 
 
@@ -33,7 +35,7 @@ class SpeedEstimate:
 
     Attributes:
         speed: In m/s, or None when no speed stands out.
-        delay: How much later than their time of flight the echoes come, in s. It needs echoes at several depths.
+        delay: How much later than their time of flight the echoes come, in s. None without several depths.
         speeds: The speeds tried.
         sharpness: At each of them, as a share of its peak.
     """
@@ -45,7 +47,7 @@ class SpeedEstimate:
 
 
 def estimate_speed(echoes: Echoes) -> SpeedEstimate:
-    """Maximise Σ|image|⁴, which rewards both narrow point echoes and transmits that add in phase.
+    """The speed at which point echoes are sharpest, or else at which the transmits' images of speckle agree best.
 
     The header's speed is used only to search again, about it, when water and tissue give no peak.
     """
@@ -57,43 +59,74 @@ def estimate_speed(echoes: Echoes) -> SpeedEstimate:
 
 def _search(echoes: Echoes, middle: float) -> SpeedEstimate:
     points, weights = _brightest_strips(echoes, middle)
-    traces = int(MOST_LOOKUPS / weights.size)
-    transmits = spread_transmits(echoes, max(traces // len(echoes.recording.probe), FEWEST_TRANSMITS))
+    affordable = int(MOST_LOOKUPS / weights.size / len(echoes.recording.probe))
     surface = np.array([0, echoes.recording.positions[:, 1].max()])
 
-    def sharpness(speeds: np.ndarray) -> np.ndarray:
-        """Of shape (speeds, strips). Depth scales with the speed, so that each is judged on the same echoes."""
+    def images(transmits: np.ndarray, speeds: np.ndarray) -> Iterator[np.ndarray]:
+        # Depth scales with the speed, so that every speed is judged on the same echoes.
         moved = np.stack([surface + (points.reshape(-1, 2) - surface) * [1, speed / middle] for speed in speeds])
-        image = delay_and_sum(echoes, transmits, moved, speeds.tolist()).reshape(len(speeds), *weights.shape)
-        return (np.abs(image).astype(np.float64) ** 4 * weights).sum(-1)
+        for image in delay_and_sum(echoes, transmits, moved, speeds.tolist()):
+            yield image.reshape(len(speeds), *weights.shape).astype(complex)
 
     speeds = middle * SEARCH
-    coarse = sharpness(speeds).sum(1)
-    best = int(coarse.argmax())
-    if not 0 < best < len(speeds) - 1 or coarse[best] < CLEAR_PEAK * max(coarse[:best].min(), coarse[best:].min()):
+    for measure, fewest_transmits in ((_point_sharpness, 3), (_agreement, 9)):
+        transmits = spread_transmits(echoes, max(affordable, fewest_transmits))
+        coarse = measure(images(transmits, speeds), speeds, weights).sum(1)
+        if _has_clear_peak(coarse):
+            break
+    else:
         return SpeedEstimate(None, None, speeds, coarse / (coarse.max() or 1))
-    near = speeds[best] * FINE_SEARCH
-    fine = sharpness(near)
+    near = speeds[coarse.argmax()] * FINE_SEARCH
+    fine = measure(images(transmits, near), near, weights)
     speed, delay = _without_delay(near, fine, 2 * (points[..., 1].mean(1) - surface[1]) / middle)
     tried, order = np.unique(np.concatenate([speeds, near]), return_index=True)
     curve = np.concatenate([coarse, fine.sum(1)])[order]
     return SpeedEstimate(speed, delay, tried, curve / curve.max())
 
 
-def _without_delay(speeds: np.ndarray, sharpness: np.ndarray, echo_times: np.ndarray) -> tuple[float, float]:
+def _point_sharpness(images: Iterator[np.ndarray], speeds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ|image|⁴ by (speed, strip), over each transmit's own image, where an error in its delays cannot matter."""
+    sums = np.sum([(np.abs(image) ** 4 * weights).sum(-1) for image in images], axis=0)
+    # A focus is as wide as wavelength times depth. Both grow with the speed, which must not count as sharpness.
+    return sums / speeds[:, None] ** 2
+
+
+def _agreement(images: Iterator[np.ndarray], speeds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How much the transmits' sum outshines their own images, by (speed, strip). Speckle alone looks alike at any."""
+    together, apart = np.zeros((len(speeds), *weights.shape), complex), np.zeros((len(speeds), len(weights)))
+    for image in images:
+        together += image
+        apart += (np.abs(image) ** 2 * weights).sum(-1)
+    # Unrelated images give a ratio of one. A floor keeps their chance agreement from passing for a peak.
+    ratio = (np.abs(together) ** 2 * weights).sum(-1) / np.maximum(apart, np.finfo(float).tiny)
+    return np.maximum(ratio - 1, CHANCE_AGREEMENT) ** 2
+
+
+def _has_clear_peak(curve: np.ndarray) -> bool:
+    best = int(curve.argmax())
+    return 0 < best < len(curve) - 1 and curve[best] > CLEAR_PEAK * max(curve[:best].min(), curve[best:].min())
+
+
+def _peak(speeds: np.ndarray, curve: np.ndarray) -> float:
+    """The top of a Gaussian fitted about the curve's highest values, which sampling makes ragged."""
+    curvature, slope, _ = np.polyfit(speeds, np.log(curve + 1e-12), 2, w=curve**2)
+    return float(np.clip(-slope / (2 * curvature), speeds[0], speeds[-1]) if curvature < 0 else speeds[curve.argmax()])
+
+
+def _without_delay(speeds: np.ndarray, sharpness: np.ndarray, echo_times: np.ndarray) -> tuple[float, float | None]:
     """The speed c and the delay δ that fit each strip's best speed, which for echoes at time t is c (1 - δ / 2t).
 
-    An unstated delay of the pulse or the lens flattens shallow echoes most. Strips at one depth leave δ near zero.
+    An unstated delay of the pulse or the lens flattens shallow echoes most. δ is None unless the strips span the depth.
     """
     heights, tops = sharpness.max(0), sharpness.argmax(0)
     clear = np.flatnonzero((tops > 0) & (tops < len(speeds) - 1) & (heights > FAINTEST_STRIP * heights.max()))
-    if not len(clear):
-        return float(speeds[sharpness.sum(1).argmax()]), 0.0
-    before, top, after = (sharpness[tops[clear] + step, clear] for step in (-1, 0, 1))
-    peaks = speeds[tops[clear]] + (speeds[1] - speeds[0]) * (before - after) / (2 * (before - 2 * top + after))
+    if len(clear) < 3 or echo_times[clear].max() < 2 * echo_times[clear].min():
+        return _peak(speeds, sharpness.sum(1) / sharpness.sum(1).max()), None
+    peaks = np.array([_peak(speeds, sharpness[:, strip] / heights[strip]) for strip in clear])
     # Least squares in units of the expected errors; the last row holds δ to its usual size.
     rows = np.stack([np.ones(len(clear)), -peaks * USUAL_DELAY / (2 * echo_times[clear])], axis=1)
-    system = np.vstack([rows, [0, STRIP_ERROR * peaks.mean()]])
+    scatter = np.linalg.norm(peaks - rows @ np.linalg.lstsq(rows, peaks, rcond=None)[0]) / np.sqrt(len(clear) - 2)
+    system = np.vstack([rows, [0, max(float(scatter), STRIP_ERROR * peaks.mean())]])
     speed, delay = np.linalg.lstsq(system, np.append(peaks, 0), rcond=None)[0]
     return float(speed), float(delay * USUAL_DELAY)
 
@@ -104,7 +137,7 @@ def _brightest_strips(echoes: Echoes, speed: float) -> tuple[np.ndarray, np.ndar
     image = form_bmode(echoes, domain, speed, 3 * MOST_LOOKUPS)
     # Echoes weaken with depth, and the strips should span it.
     brightness = (10 ** (image.decibels / 10)).sum(1) * (image.z - echoes.recording.positions[:, 1].max()) ** 2
-    offsets = np.linspace(-0.5, 0.5, 2 * STRIP_PULSES + 1)[1:-1]
+    offsets = np.linspace(-0.5, 0.5, ROWS_PER_PULSE * STRIP_PULSES + 1)[1:-1]
     thickness = STRIP_PULSES * echoes.pulse_length * speed / 2
     depths: list[float] = []
     while len(depths) < STRIPS and brightness.max() > 0:
