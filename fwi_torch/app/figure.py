@@ -43,7 +43,7 @@ def draw_result(figure: Figure, maps: Reconstruction, truth: Medium | None, bmod
     heights = [HEADLINE, *([] if bmode is None else [BMODE_HEIGHT]), maps_height, PROFILE_HEIGHT]
 
     figure.set_size_inches(WIDTH, sum(heights))
-    headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights)
+    headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     headline.text(0.5, 0.4, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
     if bmode is not None:
         _draw_overlay(parts[0], shown["speed"], points[0], bmode)
@@ -67,7 +67,7 @@ def _headline(maps: Reconstruction, truth: Medium | None) -> str:
 
 def _grid(part: SubFigure, rows: int, columns: int, beside: float, above: float = 0.0, **options: Any) -> np.ndarray:
     """Axes with room for their labels, `beside` more inches right of each, and `above` more over the first row."""
-    width, height = part.bbox.size / part.dpi
+    width, height = part.bbox.width / part.dpi, part.bbox.height / part.dpi
     margins = {
         "left": LEFT / width,
         "right": 1 - beside / width,
