@@ -1,0 +1,41 @@
+"""Full-waveform inversion of ultrasound array data. The names in `__all__` are the public interface.
+
+They load on first use, so that a command's `--help` need not wait for PyTorch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_MODULES = {
+    "acquisition": ("Acquisition", "Probe"),
+    "app.api": ("invert", "load_method"),
+    "app.result": ("Result",),
+    "errors": ("ConvergenceError", "FwiError", "FwiWarning", "InputError", "PriorError"),
+    "grid": ("Domain", "Grid"),
+    "inversion.method": ("Method",),
+    "inversion.reconstruction": ("StepReport",),
+    "io.loading": ("load",),
+    "io.measurement_file": ("save_measurement",),
+    "io.medium_file": ("load_medium",),
+    "measurement": ("Measurement",),
+    "medium": ("Background", "Medium"),
+    "metrics": ("score",),
+    "phantoms.generator": ("random_phantom",),
+    "physics.helmholtz": ("SolverOptions",),
+    "physics.operator": ("ForwardOperator",),
+    "priors.base": ("Prior", "PriorContext"),
+    "priors.learned": ("Denoiser", "Energy", "Generator"),
+    "simulation": ("simulate",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,10 +18,37 @@ def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
     return basis / basis.norm(dim=1, keepdim=True)
 
 
-def sine_basis(cells: int) -> Tensor:
-    """The orthonormal DST-I, (cells, cells) in float64. It diagonalises differences that end on zero."""
+@lru_cache(maxsize=64)
+def sine_basis(cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The orthonormal DST-I, which is its own inverse. It diagonalises differences that end on zero."""
     order = torch.arange(1, cells + 1, dtype=torch.float64, device="cpu")
-    return torch.sin(math.pi * order[:, None] * order / (cells + 1)) * math.sqrt(2 / (cells + 1))
+    return (torch.sin(math.pi * order[:, None] * order / (cells + 1)) * math.sqrt(2 / (cells + 1))).to(device, dtype)
+
+
+def to_sines(maps: Tensor, mesh: Sequence[int]) -> Tensor:
+    """The sine coefficients (..., N) of real maps (..., *mesh)."""
+    return transform(maps, [sine_basis(cells, maps.dtype, maps.device) for cells in mesh]).flatten(-len(mesh))
+
+
+def from_sines(coefficients: Tensor, mesh: Sequence[int]) -> Tensor:
+    """The inverse of `to_sines`."""
+    return to_sines(coefficients.unflatten(-1, mesh), mesh).unflatten(-1, mesh)
+
+
+def sine_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
+    """The wavenumbers of the sines in radians per cell, of shape (ndim, N)."""
+    axes = [torch.arange(1, n + 1, dtype=like.dtype, device=like.device) * (math.pi / (n + 1)) for n in mesh]
+    return torch.cartesian_prod(*axes).T
+
+
+def used_orders(modes: Tensor, mesh: Sequence[int]) -> tuple[list[Tensor], Tensor]:
+    """The orders along each axis that some modes use, and where the modes lie in the box of those orders."""
+    used, positions = [], torch.zeros_like(modes)
+    for orders in torch.unravel_index(modes, tuple(mesh)):
+        distinct, inverse = orders.unique(return_inverse=True)
+        used.append(distinct)
+        positions = positions * len(distinct) + inverse
+    return used, positions
 
 
 @lru_cache(maxsize=256)
@@ -49,7 +76,9 @@ def resample(values: Tensor, shape: Sequence[int]) -> Tensor:
     if tuple(source) == tuple(shape):
         return values
     dtype = values.real.dtype
-    return transform(values, [resampling_matrix(*sizes, dtype, values.device) for sizes in zip(source, shape, strict=True)])
+    return transform(
+        values, [resampling_matrix(*sizes, dtype, values.device) for sizes in zip(source, shape, strict=True)]
+    )
 
 
 def smooth(values: Tensor, widths: Sequence[float]) -> Tensor:

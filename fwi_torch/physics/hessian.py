@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,58 +11,39 @@ from torch import Tensor
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
-from fwi_torch.spectral import resampling_matrix, transform
+from fwi_torch.spectral import resampling_matrix, sine_basis, transform, used_orders
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
-PANEL = 768  # columns per block; only the lower triangle of blocks is formed
+PANEL = 512  # columns per block; only the lower triangle of blocks is formed
 NEARLY_FULL = 0.9  # a mask this full is ignored, which overstates the curvature a little and so is safe
 
 
-@dataclass(frozen=True, eq=False)
-class Modes:
-    """Some coefficients of maps (2, *mesh) in a separable orthonormal basis.
+def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tensor:
+    """Re(JᴴJ) for the real part of the contrast, of shape (M, M) on every rank.
 
-    Attributes:
-        basis: One matrix (modes, cells) per axis of the mesh.
-        indices: Sorted flat indices into the coefficients, which have the maps' shape.
+    Args:
+        jacobian: J.
+        modes: Flat indices (M,) into the mesh's sine coefficients.
+        negligible: Rows of J whose squared norm is below it are left out.
     """
-
-    basis: Sequence[Tensor]
-    indices: Tensor
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-
-def hessian(jacobian: Jacobian, modes: Modes, negligible: float = 0.0) -> Tensor:
-    """Re(JᴴJ) over the modes, of shape (M, M) on every rank. Only its lower triangle is meaningful.
-
-    Rows of J whose squared norm is below `negligible` are left out.
-    """
-    channel, *position = torch.unravel_index(modes.indices, (2, *jacobian.mesh))
-    real_modes = int((channel == 0).sum())
-    # Each axis is transformed only to the modes that some chosen coefficient uses.
-    used = [axis.unique(return_inverse=True) for axis in position]
-    columns = torch.zeros_like(channel)
-    for orders, inverse in used:
-        columns = columns * len(orders) + inverse
+    mesh = jacobian.mesh
+    used, columns = used_orders(modes, mesh)
     matrix = jacobian.scale.real.new_zeros(len(modes), len(modes))
+    dtype, device = matrix.dtype, matrix.device
     for fields, weights, scale in zip(jacobian.fields, jacobian.weights, jacobian.scale, strict=True):
         grid = fields.helmholtz.grid
         to_modes = [
-            basis[orders] @ resampling_matrix(basis.shape[1], cells, matrix.dtype, matrix.device).T
-            for basis, (orders, _), cells in zip(modes.basis, used, grid.shape, strict=True)
+            sine_basis(cells, dtype, device)[orders] @ resampling_matrix(cells, solved, dtype, device).T
+            for cells, orders, solved in zip(mesh, used, grid.shape, strict=True)
         ]
         scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()
-        floor = negligible * modes.basis[0].new_tensor(jacobian.mesh).prod() / grid.size
-        for left, right, pairs in _row_blocks(fields, weights, scale, floor):
-            real, imaginary = _rows(left, right, pairs, to_modes, columns)
-            rows = torch.cat([real, imaginary])
-            # A change of attenuation is j times a change of speed.
-            rows[:, real_modes:] = torch.cat([-imaginary[:, real_modes:], real[:, real_modes:]])
+        for left, right, pairs in _row_blocks(fields, weights, scale, negligible * math.prod(mesh) / grid.size):
+            rows = _rows(left, right, pairs, to_modes, columns).flatten(0, 1)
             for start in range(0, len(modes), PANEL):
                 matrix[start:, start : start + PANEL].addmm_(rows[:, start:].T, rows[:, start : start + PANEL])
-    return jacobian.fields[0].helmholtz.shards.sum(matrix)
+    for start in range(0, len(modes), PANEL):
+        matrix[start : start + PANEL, start + PANEL :] = matrix[start + PANEL :, start : start + PANEL].T
+    return Shards.current().sum(matrix)
 
 
 def _rows(
@@ -78,7 +59,7 @@ def _rows(
 
 
 def _row_blocks(
-    fields: Fields, weights: Tensor, scale: Tensor, floor: Tensor
+    fields: Fields, weights: Tensor, scale: Tensor, floor: float
 ) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, ...]]]:
     """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency."""
     helmholtz, shards = fields.helmholtz, fields.helmholtz.shards

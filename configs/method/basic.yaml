@@ -1,0 +1,4 @@
+# The paper's baseline: the same loop without TV.
+defaults: [paper, _self_]
+
+tv_weight: 0.0

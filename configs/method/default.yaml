@@ -1,0 +1,28 @@
+# docs/method.md explains the method behind these keys.
+
+highest_frequency: null  # Hz; null takes as many as suit max_modes, or all without continuation
+continuation: true       # widen the band from the lowest frequency up
+balance: true            # weigh each frequency by its own noise
+steps: 2                 # Gauss-Newton steps for the image, per band
+jacobian_refresh: 1      # steps between updates of the receivers' fields; above 1 is the paper's hybrid Jacobian
+noise: null              # share of each frequency's RMS; null estimates it
+speed_range: null        # [lowest, highest] in m/s; null is the file's, or 20% round the background
+
+complex_unknown: false   # an attenuation in every cell, not one per region
+speckle: true            # model white speckle, and estimate its level
+region_attempts: 3       # starts of the search for layers and lesions; 0 leaves the image to the priors
+reference_weight: 0.0    # pull toward the starting map
+
+tv_weight: 1.0           # in units of the speckle's level; 0 turns TV off
+tv_threshold: 3.0        # ADMM's shrinkage, in the same units
+tv_lateral: 0.3          # cost of a lateral jump; 1 is isotropic
+tv_edge: 1.5             # the jump whose cost reweighting halves; null turns reweighting off
+admm_iterations: 150     # per step
+relaxation: 1.6
+
+max_modes: 6000          # the largest dense Hessian; wider bands go matrix-free
+cg_iterations: 150       # products with the Hessian per matrix-free step
+cells_per_wavelength: 10.0   # of the mesh
+points_per_wavelength: 4.5   # of the fields
+krylov_tolerance: 3.0e-3
+krylov_iterations: 2000

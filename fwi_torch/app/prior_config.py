@@ -1,0 +1,58 @@
+"""The `prior` config group, turned into the argument of `invert`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from fwi_torch.app.api import PriorLike
+from fwi_torch.errors import InputError
+from fwi_torch.priors.learned import Denoiser, Energy, Generator
+
+KINDS = {"denoiser": Denoiser, "energy": Energy, "generator": Generator}
+
+
+def build_prior(config: Mapping[str, Any]) -> list[PriorLike]:
+    """The priors that a config names."""
+    priors: list[PriorLike] = ["tv"] if config["tv"] else []
+    if "model" not in config:
+        return priors
+    if config["kind"] not in KINDS:
+        raise InputError(f"prior.kind is {config['kind']!r}; give one of {', '.join(KINDS)}")
+    model = _instantiate(config["model"])
+    if config["weights"] is not None:
+        _load_weights(model, Path(str(config["weights"])).expanduser())
+    return [*priors, KINDS[config["kind"]](model, config["scale"], config["offset"], config["strength"])]
+
+
+def _instantiate(config: Mapping[str, Any]) -> Any:
+    from hydra.utils import instantiate
+
+    if not config.get("_target_"):
+        raise InputError("prior.model._target_ is not set; name a class, such as my_package.Denoiser")
+    try:
+        return instantiate(config, _convert_="all")
+    except Exception as error:  # the user's class may raise anything
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise InputError(f"prior.model could not be made from {config['_target_']}: {cause}") from error
+
+
+def _load_weights(model: Any, path: Path) -> None:
+    if not isinstance(model, nn.Module):
+        raise InputError("prior.weights is set, but prior.model is not an nn.Module; unset one of them")
+    if not path.is_file():
+        raise InputError(f"prior.weights names {path}, which does not exist")
+    try:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch.load raises many kinds on a damaged file
+        raise InputError(
+            f"prior.weights: {path} is not plain tensors; save it with torch.save(model.state_dict())"
+        ) from error
+    try:
+        model.load_state_dict(stored.get("state_dict", stored))
+    except (RuntimeError, AttributeError, TypeError) as error:
+        raise InputError(f"prior.weights does not fit prior.model: {' '.join(str(error).split())}") from error

@@ -1,0 +1,167 @@
+"""The inversion: a plan, a state, and a step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from fwi_torch.errors import InputError
+from fwi_torch.inversion import attempts
+from fwi_torch.inversion.admm import admm_step
+from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
+from fwi_torch.inversion.checkpoint import pack, unpack
+from fwi_torch.inversion.confidence import confidence
+from fwi_torch.inversion.memory import peak_memory
+from fwi_torch.inversion.method import Method
+from fwi_torch.inversion.noise import UNKNOWN_NOISE
+from fwi_torch.inversion.problem import Problem
+from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
+from fwi_torch.inversion.region_step import region_step
+from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
+from fwi_torch.inversion.state import Outcome, State
+from fwi_torch.inversion.trust import doubts_after, doubts_before
+from fwi_torch.measurement import Measurement
+from fwi_torch.priors.base import Prior
+from fwi_torch.priors.tv import TotalVariation
+from fwi_torch.resources import require_memory
+from fwi_torch.sharding import Shards
+
+LATER_ATTEMPT_SHARE = 0.15  # of their cost counts toward the progress, since most are never made
+
+
+class Inversion:
+    """Making one checks the settings and the memory, and solves nothing.
+
+    Attributes:
+        plan: Every step that may be taken.
+        memory: The estimated peak on one rank, in bytes.
+        doubts: Reasons, known beforehand, not to trust the result.
+    """
+
+    def __init__(
+        self, measurement: Measurement, method: Method, priors: Sequence[Prior], calibration: str, device: torch.device
+    ) -> None:
+        if calibration not in CALIBRATIONS:
+            raise InputError(f"calibration is {calibration!r}; give one of {', '.join(CALIBRATIONS)}")
+        if method.speed_range and not method.speed_range[0] <= measurement.background.speed <= method.speed_range[1]:
+            raise InputError(
+                f"method.speed_range is {method.speed_range}; give two speeds in m/s around the background's"
+            )
+        order = measurement.acquisition.frequencies.argsort(stable=True).tolist()
+        measurement = measurement.at([i for i in order if measurement.mask is None or measurement.mask[i].any()])
+        if not measurement.acquisition.apodization.any():
+            raise InputError("tx_apodization is zero everywhere, so nothing was sent; give the transmit weights")
+        with_regions = any(isinstance(prior, TotalVariation) for prior in priors)
+        self.priors, self.plan = priors, plan_steps(measurement, method, with_regions, calibration != "none")
+        measurement = measurement.at(range(self.plan[-1].band.count))
+        self.memory = peak_memory(measurement, method, self.plan, device)
+        require_memory(self.memory, device, "shrink x_range or z_range, lower method.highest_frequency, or add GPUs")
+        self.doubts = doubts_before(measurement)
+        self.problem = Problem(measurement, method, calibration, device)
+
+    def start(self) -> State:
+        problem = self.problem
+        image, (count, _, elements) = problem.start(self.plan[0].grid.shape), problem.data.shape
+        noise = image.new_full((count,), UNKNOWN_NOISE) if problem.known_noise is None else problem.known_noise
+        gains = (1 / problem.rms).to(problem.data) * (problem.calibration == "none")
+        blank = torch.zeros_like(image)
+        return State(blank, image, blank, noise, gains, problem.data.new_ones(count, elements))
+
+    def is_finished(self, state: State) -> bool:
+        return state.position >= len(self.plan)
+
+    @torch.no_grad()
+    def step(self, state: State) -> tuple[State, StepReport]:
+        """Take one Gauss-Newton step, and whatever bookkeeping lies between it and the next."""
+        problem, step = self.problem, self.plan[state.position]
+        state = with_new_gains(problem, state.on(step.grid.shape), step.band.count)
+        outcome = self._admm(state, step) if step.action is Action.ADMM else self._regions(state, step)
+        stage_end = max(index for index, other in enumerate(self.plan) if other.stage == step.stage) + 1
+        position = stage_end if outcome.settled else state.position + 1
+        state = replace(outcome.state, position=position, steps=state.steps + 1)
+        current = self._reconstruction(state, step.band, outcome.misfits)
+        if position == stage_end:
+            state = replace(state, merits=[], refreshed=None)
+        state = self._advance(state)
+        if (shards := Shards.current()).size > 1:  # rounding must not lead the ranks to different decisions
+            state = unpack(shards.share(pack(state)), problem.device)
+        misfits = dict(zip(current.frequencies.tolist(), outcome.misfits.tolist(), strict=True))
+        return state, StepReport(state.steps, self._progress(state), misfits, outcome.scalars, current)
+
+    @torch.no_grad()
+    def result(self, state: State) -> Reconstruction:
+        """The maps of a state, with their misfit from a full solve."""
+        band = self.plan[min(state.position, len(self.plan) - 1)].band
+        state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
+        residual = self.problem.linearise(state, state.medium, band.count).residual
+        found = self._reconstruction(state, band, self.problem.misfits(state, residual))
+        doubts = doubts_after(self.problem, state, found.misfit) if self.is_finished(state) else []
+        return replace(found, warnings=(*self.doubts, *doubts), finished=self.is_finished(state))
+
+    def _admm(self, state: State, step: Step) -> Outcome:
+        problem, interval = self.problem, self.problem.method.jacobian_refresh
+        if interval > 1 and (state.refreshed is None or state.steps % interval == 0):
+            state = replace(state, refreshed=state.medium)
+        outcome = admm_step(problem, state, step.band, self.priors)
+        state = outcome.state
+        if problem.calibration == "elements":
+            state = with_element_gains(problem, state, step.band.count)
+        if problem.calibration != "none" and step.stage == 0 and state.position + 1 < len(self.plan):
+            return replace(outcome, state=replace(with_assumed_scale(problem, state), merits=[]), settled=False)
+        return replace(outcome, state=state)
+
+    def _regions(self, state: State, step: Step) -> Outcome:
+        proposal = next(other for other in self.plan if other.action is Action.PROPOSE)
+        # The layers have too many parameters for a band narrower than the one that they were proposed in.
+        layers_free = step.band.count >= proposal.band.count
+        if self.problem.calibration == "elements":
+            state = with_element_gains(self.problem, state, step.band.count)
+        return region_step(self.problem, state, step, attempts.lesion_kind(proposal), layers_free)
+
+    def _advance(self, state: State) -> State:
+        """Do the plan's bookkeeping, and pass over steps with nothing to do, up to the next wave solve."""
+        while not self.is_finished(state):
+            step = self.plan[state.position]
+            if not attempts.is_needed(self.problem, state, step):
+                pass
+            elif step.action is Action.PROPOSE:
+                state = attempts.propose(self.problem, state.on(step.grid.shape), step)
+            elif step.action is Action.JUDGE:
+                state = attempts.judge(state)
+            elif step.action is Action.ADOPT:
+                state = attempts.adopt(state)
+            elif state.regions or step.action in (Action.ADMM, Action.SEARCH):
+                break
+            state = replace(state, position=state.position + 1)
+        return state
+
+    def _progress(self, state: State) -> float:
+        def cost(step: Step) -> float:
+            work = step.band.modes**1.5 if step.band.modes else 1e5 * step.band.count**2
+            return work * (LATER_ATTEMPT_SHARE if step.attempt else 0.5 if step.attempt == 0 else 1)
+
+        return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))
+
+    def _reconstruction(self, state: State, band: Band, misfits: torch.Tensor) -> Reconstruction:
+        problem, part = self.problem, slice(band.count)
+        contrast = problem.unit * torch.complex(*problem.bounded(state.medium))
+        speed, attenuation = problem.measurement.background.maps(contrast)
+        if not problem.method.complex_unknown:
+            # Zero imaginary contrast means the same loss per wavelength, not per cm.
+            attenuation += (
+                problem.measurement.background.attenuation * (1 - problem.speed / speed) * (contrast.imag == 0)
+            )
+        gains = (state.gains[part, None] * state.element_gains[part]).cpu() * problem.rms[part, None]
+        return Reconstruction(
+            problem.grid(state),
+            speed.cpu(),
+            attenuation.clamp_min(0).cpu(),
+            confidence(problem, state, band).cpu(),
+            float(misfits.square().mean().sqrt()),
+            problem.measurement.acquisition.frequencies[part].cpu(),
+            gains,
+            tuple(self.doubts),
+            finished=False,
+        )

@@ -1,0 +1,125 @@
+"""The plan of an inversion: which frequencies each step fits, on which mesh, and what it does there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.inversion.method import Method
+from fwi_torch.measurement import Measurement
+
+BAND_RATIO = 1.45  # each band ends at least this far above the one before
+LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a dense Hessian
+EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
+MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
+
+
+class Action(Enum):
+    """What a step does."""
+
+    ADMM = auto()  # a Gauss-Newton step for the image, under the priors
+    PROPOSE = auto()  # begin an attempt to describe the image by regions
+    REFIT = auto()  # a Gauss-Newton step for the regions
+    SEARCH = auto()  # the same, then add, replace or drop lesions
+    POLISH = auto()  # the same, then try the near variants of each lesion
+    JUDGE = auto()  # keep the best attempt so far
+    ADOPT = auto()  # go on from the best attempt, or from the image if that explains the data better
+
+
+@dataclass(frozen=True)
+class Band:
+    """The lowest `count` frequencies, and the modes of their dense Hessian; none when they go matrix-free."""
+
+    count: int
+    wavelength: float
+    modes: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """Equal steps in a row form a stage, which ends early once it settles. Attempts at regions count from 0."""
+
+    action: Action
+    band: Band
+    grid: Grid
+    attempt: int | None = None
+    stage: int = 0
+
+
+def is_one_sided(measurement: Measurement) -> bool:
+    """Whether every element lies above the domain, so that the data are echoes."""
+    return float(measurement.acquisition.probe.positions[:, 2].max()) <= measurement.domain.z[0]
+
+
+def slowdown(measurement: Measurement, method: Method) -> float:
+    """How much shorter than in the background a wavelength may get, beyond what soft tissue does to it."""
+    limits = method.speed_range or measurement.speed_range
+    return max(1.0, 0.8 * measurement.background.speed / limits[0]) if limits else 1.0
+
+
+def visible_modes(domain: Domain, wavelength: float) -> int:
+    """The sines that data can see: those within twice the wavenumber, and a margin for the near field."""
+    inside = 4 * math.pi * domain.lengths[0] * domain.lengths[-1] / wavelength**2
+    # A linear array is even in y, and looks only so far out of its plane.
+    elevation = 1 + domain.lengths[1] / wavelength if domain.ndim == 3 else 1
+    return round(1.3 * inside * elevation + 450)
+
+
+def choose_bands(measurement: Measurement, method: Method) -> list[Band]:
+    """Ever wider bands of a measurement whose frequencies ascend."""
+    frequencies = measurement.acquisition.frequencies.tolist()
+    wavelengths = [measurement.background.speed / frequency for frequency in frequencies]
+    needs = [visible_modes(measurement.domain, wavelength) for wavelength in wavelengths]
+    dense = [need <= method.max_modes and not method.complex_unknown for need in needs]
+    if method.highest_frequency is not None:
+        count = sum(frequency <= method.highest_frequency * (1 + 1e-6) for frequency in frequencies)
+        if not count:
+            raise InputError(
+                f"method.highest_frequency is {method.highest_frequency:g} Hz, below the data's lowest, "
+                f"{frequencies[0]:g} Hz; give it in Hz"
+            )
+    elif not method.continuation:
+        count = len(frequencies)
+    elif any(dense) and frequencies[sum(dense) - 1] >= BAND_RATIO * frequencies[0]:
+        count = sum(dense)
+    else:
+        count = sum(frequency <= LEAST_BAND * frequencies[0] for frequency in frequencies)
+    counts = [count]
+    while method.continuation and (count := sum(f * BAND_RATIO <= frequencies[count - 1] for f in frequencies)):
+        counts.insert(0, count)
+    return [Band(count, wavelengths[count - 1], needs[count - 1] * dense[count - 1]) for count in counts]
+
+
+def plan_steps(measurement: Measurement, method: Method, with_regions: bool, calibrating: bool) -> list[Step]:
+    """Every step that the inversion may take, in order."""
+    bands = choose_bands(measurement, method)
+    top, searched = bands[-1], bands[-2 if len(bands) > 2 else -1]
+
+    def mesh(band: Band, share: float) -> Grid:
+        cells = method.cells_per_wavelength * share
+        cells = cells if band.modes else min(cells, MATRIX_FREE_MESH)
+        spacing = band.wavelength / slowdown(measurement, method) / cells
+        return Grid.covering(measurement.domain, min(spacing, min(measurement.domain.lengths) / 8))
+
+    fine, early = mesh(top, 1.0), mesh(searched, EARLY_MESH)
+    # The first band starts furthest from its answer, and costs least.
+    extra = (1 + 3 * calibrating * bool(bands[0].modes)) * (len(bands) > 1)
+    stages = [(Action.ADMM, band, early, None, method.steps + extra * (band is bands[0])) for band in bands[:-1]]
+    final_steps = method.steps
+    if with_regions and method.region_attempts and method.speckle and searched.modes and is_one_sided(measurement):
+        if searched is top:
+            stages.append((Action.ADMM, top, early, None, method.steps))
+        coarse = bands[max(0, bands.index(searched) - 1)]
+        for attempt in range(method.region_attempts + calibrating):
+            actions = [(Action.PROPOSE, searched, 1), (Action.REFIT, searched, 3 + 4 * calibrating)]
+            actions += [(Action.SEARCH, coarse, 6)] * (attempt < 2) + [(Action.SEARCH, searched, 8)]
+            stages += [(action, band, fine, attempt, count) for action, band, count in actions]
+            stages.append((Action.JUDGE, searched, fine, attempt, 1))
+        stages.append((Action.ADOPT, searched, fine, None, 1))
+        if top.modes:
+            stages.append((Action.POLISH, top, fine, None, 3))
+    stages.append((Action.ADMM, top, fine, None, final_steps))
+    return [Step(*stage, index) for index, (*stage, count) in enumerate(stages) for _ in range(count)]  # type: ignore[arg-type, misc]

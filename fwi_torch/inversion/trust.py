@@ -1,0 +1,75 @@
+"""Reasons not to trust a result: those known before a run, and those that it reveals."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import special
+
+from fwi_torch.inversion.problem import Problem
+from fwi_torch.inversion.schedule import is_one_sided
+from fwi_torch.inversion.state import State
+from fwi_torch.measurement import Measurement
+
+DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
+DIRECT_WAVE_MATCH = 0.8
+POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
+AT_BOUNDS = 0.02  # share of the cells
+
+
+def doubts_before(measurement: Measurement) -> list[str]:
+    """From the measurement alone, whose frequencies ascend."""
+    found = []
+    lowest, depth = float(measurement.acquisition.frequencies[0]), measurement.domain.lengths[0]
+    needed = DEEPEST * measurement.background.speed / depth
+    if is_one_sided(measurement) and lowest > needed:
+        found.append(
+            f"the data start at {lowest / 1e6:.3g} MHz, but a domain {depth * 1e3:.3g} mm deep needs "
+            f"{needed / 1e6:.2g} MHz or less to fix a lesion's interior: edges will show, but the speeds "
+            "between them cannot be trusted"
+        )
+    if _direct_wave_match(measurement) > DIRECT_WAVE_MATCH:
+        found.append(
+            "the data look like the total field, since they match the direct wave between the elements; "
+            "subtract a recording of the background alone, or the result cannot be trusted"
+        )
+    return found
+
+
+def _direct_wave_match(measurement: Measurement) -> float:
+    """The cosine between the lowest frequency's data and the wave that runs straight from element to element."""
+    probe = measurement.acquisition.probe
+    distance = torch.cdist(probe.positions, probe.positions).detach().cpu().numpy()
+    if not distance.any():
+        return 0.0
+    distance = np.maximum(distance, (probe.width or distance[distance > 0].min()) / 5)
+    phase = measurement.background.wavenumber(float(measurement.acquisition.frequencies[0])) * distance
+    green = special.hankel2(0, phase) if measurement.domain.ndim == 2 else np.exp(-1j * phase) / distance
+    direct = measurement.acquisition.at([0]).weights()[0].detach().cpu().numpy() @ green
+    if measurement.mask is not None:
+        direct *= measurement.mask[0].cpu().numpy()
+    data = measurement.data[0].detach().cpu().numpy().astype(complex)
+    return float(abs(np.vdot(direct, data)) / max(np.linalg.norm(direct) * np.linalg.norm(data), 1e-300))
+
+
+def doubts_after(problem: Problem, state: State, misfit: float) -> list[str]:
+    """From the final state and its relative misfit."""
+    found = []
+    if problem.known_noise is not None:
+        noise = float(problem.known_noise.square().mean().sqrt())
+        if misfit > max(POOR_FIT * noise, POOR_FIT_LEAST):
+            found.append(
+                f"the result leaves {misfit:.0%} of the data unexplained, with noise of {noise:.1%}, so it cannot be "
+                "trusted; check the background speed, the domain and the calibration, or raise method.steps"
+            )
+    medium = state.medium[0]
+    low, high = problem.limits
+    margin = 1e-4 * (high - low)
+    stuck = ((medium < low + margin) | (medium > high - margin)) & (medium.abs() > 0.1 * (high - low))
+    if (share := float(stuck.float().mean())) > AT_BOUNDS:
+        found.append(f"{share:.0%} of the cells are at the bounds; if such speeds are real, widen method.speed_range")
+    if problem.calibration != "none" and not state.regions:
+        found.append(
+            "no layer or lesion pinned the gain, so the contrast's scale and sign are assumed: read the map as relative"
+        )
+    return found

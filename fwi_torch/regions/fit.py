@@ -1,0 +1,126 @@
+"""Levenberg-Marquardt fits of regions to a quadratic misfit, many candidates at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fwi_torch.regions.shapes import Interface, Kind, Region
+from fwi_torch.regions.spectrum import Spectrum
+
+SETTLED = 0.05  # a fall in cost below which a fit ends
+OPEN_STACK, OPEN_STACK_WEIGHT = 0.005, 3.0  # heavy-tailed prior that the layers return to the background
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """½ xᵀ Q x - gᵀ x over the coefficients x of a spectrum: the negative log-likelihood, up to a constant."""
+
+    spectrum: Spectrum
+    matrix: Tensor
+    gradient: Tensor
+
+    def coefficients(self, regions: Sequence[Region]) -> Tensor:
+        return sum((self.spectrum(kind, values)[0] for kind, values, _ in regions), torch.zeros_like(self.gradient))
+
+    def given(self, regions: Sequence[Region]) -> Misfit:
+        """The misfit of whatever is added to these regions."""
+        return replace(self, gradient=self.gradient - self.coefficients(regions) @ self.matrix)
+
+    def scaled(self, factor: float) -> Misfit:
+        return replace(self, matrix=self.matrix * factor, gradient=self.gradient * factor)
+
+
+class _Point(NamedTuple):
+    values: Tensor
+    cost: Tensor
+    descent: Tensor  # of the misfit, over the coefficients
+    prior_gradient: Tensor
+    prior_curvature: Tensor
+
+
+def _evaluate(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> _Point:
+    parts = list(zip(kinds, values.split(sizes, 1), strict=True))
+    coefficients = torch.stack([misfit.spectrum(kind, part) for kind, part in parts]).sum(0)
+    image = coefficients @ misfit.matrix
+    beliefs = [kind.belief(part) for kind, part in parts]
+    precision = torch.cat([belief.precision for belief in beliefs], 1)
+    gradient = precision * torch.cat([belief.offset for belief in beliefs], 1)
+    cost = ((0.5 * image - misfit.gradient) * coefficients).sum(1, dtype=torch.float64) + sum(b.cost for b in beliefs)
+
+    jumps = values.new_tensor([isinstance(kind, Interface) and i == 0 for kind, p in parts for i in range(p.shape[1])])
+    total = values @ jumps
+    stiffness = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
+    return _Point(
+        values,
+        cost + OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2),
+        misfit.gradient - image,
+        gradient + (stiffness * total)[:, None] * jumps,
+        torch.diag_embed(precision) + stiffness[:, None, None] * torch.outer(jumps, jumps),
+    )
+
+
+def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _Point) -> tuple[Tensor, Tensor]:
+    parts = zip(kinds, point.values.split(sizes, 1), strict=True)
+    derivatives = torch.cat([misfit.spectrum.derivatives(kind, part) for kind, part in parts], 1)
+    curvature = (derivatives @ misfit.matrix @ derivatives.mT).double() + point.prior_curvature
+    return curvature, (derivatives @ point.descent[..., None])[..., 0].double() - point.prior_gradient
+
+
+def refine(misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], steps: int) -> tuple[Tensor, list[Tensor]]:
+    """Fit B candidates, each the sum of one region per kind with parameters (B, P). Returns costs and parameters."""
+    sizes = [part.shape[1] for part in values]
+    point = _evaluate(misfit, kinds, sizes, torch.cat(list(values), 1))
+    damping = torch.full_like(point.cost, 1e-2)
+    for _ in range(steps):
+        curvature, descent = _linearise(misfit, kinds, sizes, point)
+        before, waiting = point.cost, torch.ones_like(damping, dtype=torch.bool)
+        for _ in range(2 if len(damping) > 1 else 5):
+            damped = curvature + torch.diag_embed(damping[:, None] * curvature.diagonal(dim1=1, dim2=2).abs())
+            change = torch.linalg.solve_ex(damped, descent).result.nan_to_num(0, 0, 0)
+            trial = _evaluate(misfit, kinds, sizes, point.values + change)
+            better = waiting & (trial.cost < point.cost)
+            chosen = (better.reshape(-1, *[1] * (new.ndim - 1)) for new in trial)
+            point = _Point(*map(torch.where, chosen, trial, point))
+            damping = torch.where(better, damping / 4, torch.where(waiting, damping * 8, damping))
+            waiting &= ~better
+            if not waiting.any():
+                break
+        if (before - point.cost).max() < SETTLED:
+            break
+    return point.cost, list(point.values.split(sizes, 1))
+
+
+def refit(misfit: Misfit, regions: Sequence[Region], steps: int = 6) -> list[Region]:
+    """The regions, fitted together."""
+    if not regions:
+        return []
+    _, values = refine(misfit, [region.kind for region in regions], [region.values for region in regions], steps)
+    return [region._replace(values=part) for region, part in zip(regions, values, strict=True)]
+
+
+def fit_amplitudes(misfit: Misfit, kind: Kind, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Solve for the first `count` parameters, in which the regions are linear. Returns costs and parameters."""
+    derivatives = misfit.spectrum.derivatives(kind, values, count)
+    values = torch.cat([torch.zeros_like(values[:, :count]), values[:, count:]], 1)
+    belief = kind.belief(values)
+    curvature = (derivatives @ misfit.matrix @ derivatives.mT).double() + torch.diag_embed(belief.precision[:, :count])
+    descent = (derivatives @ misfit.gradient).double()
+    values[:, :count] = torch.linalg.solve(curvature, descent)
+    return 0.5 * (belief.cost - (values[:, :count] * descent).sum(1)), values
+
+
+def plausible(misfit: Misfit, regions: Sequence[Region], count: int) -> list[Tensor]:
+    """`count` draws of every region's parameters from the Gaussian that approximates their posterior."""
+    kinds, sizes = [region.kind for region in regions], [region.values.shape[1] for region in regions]
+    point = _evaluate(misfit, kinds, sizes, torch.cat([region.values for region in regions], 1))
+    curvature = _linearise(misfit, kinds, sizes, point)[0][0]
+    scale = curvature.diagonal().abs().rsqrt()
+    strengths, directions = torch.linalg.eigh(curvature * scale * scale[:, None])
+    root = (directions * strengths.clamp_min(1e-6).rsqrt()) @ directions.T
+    noise = torch.randn(count, len(scale), dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
+    return list((point.values + noise.to(scale.device) @ root * scale).split(sizes, 1))

@@ -1,0 +1,80 @@
+"""The discrete moves of a search: drop a region, replace a lesion by a better one, add a lesion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from fwi_torch.regions.fit import Misfit, refine
+from fwi_torch.regions.search import LesionSearch
+from fwi_torch.regions.shapes import Lesion, Region
+
+MOST_LESIONS = 6
+# The χ² that a new lesion must gain. Pure speckle gives the best of all candidates about 25, and patchy speckle
+# more the more values the data decide.
+SIGNIFICANT, SIGNIFICANT_SHARE = 27.0, 0.04
+KEPT_SHARE = 0.8  # of that gain, below which a region is dropped again
+BETTER = 12.0  # χ² by which a replacement must win
+FAINTEST = 0.1  # typical contrasts; a fainter lesion is a patch of stronger speckle
+
+
+def improve(
+    regions: list[Region],
+    search: LesionSearch,
+    misfit_for: Callable[[list[Region]], Misfit],
+    fitted: Callable[[list[Region]], list[Region]],
+    echoing: Tensor,
+    freedom: float,
+    unit: float,
+    wide: bool,
+) -> tuple[list[Region], bool]:
+    """One round of moves. Returns the regions, and whether any move was made.
+
+    Args:
+        regions: Those about which the data were linearised, refitted.
+        search: Finds lesions.
+        misfit_for: The misfit, scaled by the speckle that some regions leave.
+        fitted: Refits regions together.
+        echoing: 1 for the modes that reflect. A delay is linear only while it is small, so rivals of a lesion
+            are judged by their echoes alone, under the delays of the lesion that they would replace.
+        freedom: How many independent values the data decide.
+        unit: The contrast of an amplitude of one.
+        wide: Search everywhere and add a lesion, rather than only try variants of those there are.
+    """
+    threshold, moved = SIGNIFICANT + SIGNIFICANT_SHARE * freedom, False
+    regions, misfit = list(regions), misfit_for(regions)
+    echo_matrix = (misfit.matrix * echoing).mul_(echoing[:, None])
+    for index, region in reversed(list(enumerate(regions))):
+        left = misfit.given(regions).gradient * echoing + misfit.coefficients([region]) @ echo_matrix
+        without = Misfit(misfit.spectrum, echo_matrix, left)
+        held = -2 * float(refine(without, [region.kind], [region.values], 3)[0])
+        gain, rival = 0.0, None
+        if isinstance(region.kind, Lesion):
+            others = _lesions(regions[:index] + regions[index + 1 :])
+            # Only a lesion that explains little of the data may have its rival far away.
+            look = search.best if wide and held < 10 * freedom else search.best_near
+            gain, rival = look(without, others, region.values)
+        if max(held, gain) < KEPT_SHARE * threshold or _is_faint(region):
+            del regions[index]
+            moved = True
+        elif rival is not None and gain > held + BETTER:
+            regions[index], moved = region._replace(values=rival), True
+    if moved:
+        regions = fitted(regions)
+        misfit = misfit_for(regions)
+    if wide and len(_lesions(regions)) < MOST_LESIONS:
+        gain, values = search.best(misfit.given(regions), _lesions(regions))
+        if values is not None and gain > threshold and not _is_faint(Region(search.kind, values)):
+            *regions, added = fitted([*regions, Region(search.kind, values)])
+            return [*regions, added._replace(values=search.kind.stretched(added.values, unit))], True
+    return regions, moved
+
+
+def _lesions(regions: list[Region]) -> list[Tensor]:
+    return [region.values for region in regions if isinstance(region.kind, Lesion)]
+
+
+def _is_faint(region: Region) -> bool:
+    amplitudes = region.values[0, : 2 if isinstance(region.kind, Lesion) else 1]
+    return float(amplitudes.abs().max()) < FAINTEST

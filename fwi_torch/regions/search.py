@@ -1,0 +1,134 @@
+"""The search for the one lesion that best explains a misfit, over all sizes, shapes and places."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import product
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from fwi_torch.regions.fit import Misfit, fit_amplitudes, refine
+from fwi_torch.regions.shapes import Lesion
+from fwi_torch.spectral import resample, smooth
+
+ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)
+SHEARS = (-0.35, -0.17, 0.0, 0.17, 0.35)
+RADIUS_RANGE = (0.07, 0.39)  # of the domain's depth
+RADIUS_STEP, DEPTH_STEP, LATERAL_STEP = 0.13, 0.13, 0.26  # wavelengths
+FUNNEL = (250, 24, 6)  # candidates that get an amplitude, then a plain fit, then a fit with lobes
+PEAKS = 8  # places tried for each template
+PROBES = 6
+
+
+class LesionSearch:
+    """Matched filters for a bank of ellipses propose lesions, and ever more careful fits thin them out.
+
+    Args:
+        kind: The lesions' kind.
+        wavelength: The shortest in the data, in cells.
+        ghost: The shift in depth, in cells, that the gaps between the frequencies leave ambiguous.
+        like: Gives the device and the real dtype.
+    """
+
+    def __init__(self, kind: Lesion, wavelength: float, ghost: float, like: Tensor) -> None:
+        self.kind, self.wavelength, self.ghost = kind, wavelength, ghost
+        mesh, ndim = kind.mesh, len(kind.mesh)
+        steps = [DEPTH_STEP] + [LATERAL_STEP] * (ndim - 1)
+        # An odd count in elevation puts a point on the array's own plane.
+        self.shape = [math.ceil(cells / (step * wavelength)) | 1 for cells, step in zip(mesh, steps, strict=True)]
+        self.steps = like.new_tensor([cells / count for cells, count in zip(mesh, self.shape, strict=True)])
+        smallest, largest = (share * mesh[0] for share in RADIUS_RANGE)
+        radii = torch.linspace(smallest, largest, max(8, round((largest - smallest) / (RADIUS_STEP * wavelength))))
+        bank = [
+            [shear, radius, *[radius * aspect] * (ndim - 1)]
+            for radius, aspect, shear in product(radii.tolist(), ASPECTS, SHEARS if ndim == 2 else [0.0])
+            if radius * aspect < 1.1 * largest
+        ]
+        self.bank = like.new_tensor(bank)
+        self.padded = [next_fast_len(round(1.3 * count), real=True) for count in self.shape]
+        self.axes = tuple(range(-ndim, 0))
+        axes = [torch.fft.fftfreq(n, 1 / n).to(like) * step for n, step in zip(self.padded, self.steps, strict=True)]
+        offsets = torch.cartesian_prod(*axes)
+        templates = self._plain(self.bank.new_zeros(len(bank), ndim), self.bank)
+        depth = torch.stack([kind.depth_in(template, offsets) for template in templates])
+        disc = torch.sigmoid((1 - depth) * self.bank[:, 1:2] * (1.6 / self.steps[0])).unflatten(1, self.padded)
+        self.filters = torch.fft.rfftn(torch.stack([disc, disc * (1 - disc)], 1), dim=self.axes)
+
+    def best(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor | None = None) -> tuple[float, Tensor | None]:
+        """The best lesion (1, P) clear of the others, and the χ² that it gains. `near` adds its own variants."""
+        pools = []
+        if len(values := self._proposals(misfit, others)):
+            costs, values = fit_amplitudes(misfit, self.kind, values, 2)
+            pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: FUNNEL[1]]])))
+        if near is not None:
+            pools = [pool[: FUNNEL[2] - 2] for pool in pools] + [self._variants(misfit, near)]
+        return self._winner(misfit, torch.cat(pools), others) if pools else (0.0, None)
+
+    def best_near(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor) -> tuple[float, Tensor | None]:
+        """Like `best`, among the variants of one lesion only."""
+        return self._winner(misfit, self._variants(misfit, near), others)
+
+    def _plain(self, centres: Tensor, templates: Tensor) -> Tensor:
+        return self.kind.make(centres, templates[:, 1:], templates[:, 0])
+
+    def _proposals(self, misfit: Misfit, others: Sequence[Tensor]) -> Tensor:
+        noise = torch.randn(PROBES, len(misfit.gradient), generator=torch.Generator().manual_seed(0))
+        probes = resample(misfit.spectrum.image(noise.to(misfit.matrix) @ misfit.matrix), self.shape)
+        # A filter's output is judged against what it gives on pure speckle, which fades with depth.
+        visibility = smooth(probes.square().mean(0), [2.5] * len(self.shape)).sqrt()
+        balance = (visibility + 0.1 * visibility.mean()).rsqrt()
+        image = resample(misfit.spectrum.image(misfit.gradient), self.shape) * balance
+        power = torch.fft.rfftn(probes * balance, self.padded, self.axes).abs().square().mean(0)
+        energy = (torch.view_as_real(self.filters).square().sum(-1) * power).sum(self.axes, keepdim=True)
+        spectra = self.filters * energy.rsqrt() * torch.fft.rfftn(image, self.padded, self.axes)
+        matched = torch.fft.irfftn(spectra, self.padded, self.axes)[(..., *map(slice, self.shape))].square()
+        scores, places = (matched[:, 0] + 0.5 * matched[:, 1]).flatten(1).topk(PEAKS)
+        centres = (torch.stack(torch.unravel_index(places.flatten(), self.shape), -1) + 0.5) * self.steps + 0.5
+        values = self._plain(centres, self.bank.repeat_interleave(PEAKS, 0)).double()
+        values = values[scores.flatten().argsort(descending=True)]
+        depth, reach = self.kind.centre(values)[:, 0], self.kind.radii(values)[:, 0] - 0.2 * self.wavelength
+        values = values[(depth > reach) & (depth + reach < self.kind.mesh[0]) & ~self._overlaps(values, others)]
+        values = values[: 8 * FUNNEL[0]]
+        key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.steps.tile(2)
+        key = torch.cat([key, 5 * values[:, 3:4]], 1)
+        return values[(torch.cdist(key, key) < 1.15).tril(-1).sum(1) < 2][: FUNNEL[0]]
+
+    def _variants(self, misfit: Misfit, lesion: Tensor) -> Tensor:
+        """The best of the lesions that differ from one by its wall, or by a range ghost at its top or bottom."""
+        ndim, radii, step = len(self.kind.mesh), self.kind.radii(lesion)[0], self.wavelength / 8
+        moves = [(k * step, k * step, 1.0, wall) for k in range(-2, 3) for wall in (-0.7, 0.3)]
+        ends = ((0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-1, 1), (1, -1))
+        moves += [(top * self.ghost, bottom * self.ghost, widen, 0.0) for top, bottom in ends for widen in (0, 0.5)]
+        top, bottom, widen, wall = lesion.new_tensor(moves).T
+        growth = (1 + (top + bottom) / (2 * radii[0])).clamp_min(0.25).log()
+        values = lesion.repeat(len(moves), 1)
+        values[:, 2] = wall
+        values[:, 4] += (bottom - top) / 2
+        values[:, 3 + ndim] += values[:, 3] * (bottom - top) / 2
+        values[:, 4 + ndim] += growth
+        values[:, 5 + ndim : self.kind.plain] -= (growth * (1 - widen))[:, None]
+        values[:, self.kind.plain :] *= (1 + widen[:, None] ** 2) / 2
+        costs, values = fit_amplitudes(misfit, self.kind, values, 2)
+        return self._distinct(misfit, values[costs.argsort()[: FUNNEL[1] * 2 // 3]])[: FUNNEL[2] - 1]
+
+    def _distinct(self, misfit: Misfit, values: Tensor) -> Tensor:
+        costs, (values,) = refine(misfit, [self.kind], [values], 3)
+        values = values[costs.argsort()]
+        key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.wavelength
+        return values[~(torch.cdist(key, key) < 0.12).tril(-1).any(1)][: FUNNEL[2]]
+
+    def _winner(self, misfit: Misfit, values: Tensor, others: Sequence[Tensor]) -> tuple[float, Tensor]:
+        costs, (values,) = refine(misfit, [self.kind], [values], 8)
+        cost, index = torch.where(self._overlaps(values, others), 0, costs).min(0)
+        return -2 * float(cost), values[index][None]
+
+    def _overlaps(self, values: Tensor, others: Sequence[Tensor]) -> Tensor:
+        found = values.new_zeros(len(values), dtype=torch.bool)
+        outlines = self.kind.boundary(values, 16).points
+        for other in others:
+            for inner, points in ((other, outlines), (values, self.kind.boundary(other, 16).points)):
+                found |= (self.kind.depth_in(inner, points) < 0.95).float().mean(1) > 0.15
+        return found

@@ -1,0 +1,220 @@
+"""The kinds of region: what their parameters mean, where their boundaries lie, and which values are likely.
+
+Lengths are in cells of the mesh, counted so that cell i has its centre at i + 1. Amplitudes are contrasts
+in units of the typical one. Parameters have the shape (..., P), in float64.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LOBES = (3, 4, 5, 6, 7, 8)
+ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
+ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
+WAVES = 20  # cosines along an interface
+FLAT_WAVE = 2e-4  # of the domain's width; the scale of the heavy-tailed prior on each cosine
+EDGE_SCALE = 0.04  # of the domain's width, for the fading of a layer's ends
+
+
+class Boundary(NamedTuple):
+    """Quadrature of a region's boundary: points and outward area vectors (..., n, ndim), and the jump (..., n)."""
+
+    points: Tensor
+    areas: Tensor
+    jump: Tensor
+
+
+class Belief(NamedTuple):
+    """A prior at some parameters: its negative logarithm (...), and a quadratic (..., P) that touches it there."""
+
+    cost: Tensor
+    offset: Tensor
+    precision: Tensor
+
+
+def _believe(offset: Tensor, scale: Tensor, sparse: Tensor, groups: int) -> Belief:
+    """Gaussian in `offset`, and heavy-tailed in `sparse`, whose entries are taken `groups` at a time."""
+    energy = 1 + sparse.square().unflatten(-1, (-1, groups)).sum(-1)
+    cost = 0.5 * (offset / scale).square().sum(-1) + 0.5 * groups * energy.log().sum(-1)
+    sparse_precision = (groups / energy).repeat_interleave(groups, -1)
+    return Belief(
+        cost, torch.cat([offset, sparse], -1), torch.cat([scale.expand_as(offset) ** -2, sparse_precision], -1)
+    )
+
+
+def _quadrature(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The inner points of a curve (..., n, 2) or a sheet (..., m, n, 3), and their area vectors."""
+    if points.shape[-1] == 2:
+        tangent = (points[..., 2:, :] - points[..., :-2, :]) / 2
+        return points[..., 1:-1, :], torch.stack([tangent[..., 1], -tangent[..., 0]], -1)
+    across = (points[..., 2:, 1:-1, :] - points[..., :-2, 1:-1, :]) / 2
+    along = (points[..., 1:-1, 2:, :] - points[..., 1:-1, :-2, :]) / 2
+    return points[..., 1:-1, 1:-1, :].flatten(-3, -2), torch.linalg.cross(across, along).flatten(-3, -2)
+
+
+def _two_steps(outer: Tensor, inner: Tensor, outer_jump: Tensor, inner_jump: Tensor) -> Boundary:
+    points, areas = (torch.cat(parts, -2) for parts in zip(_quadrature(outer), _quadrature(inner), strict=True))
+    half = (*points.shape[:-2], points.shape[-2] // 2)
+    return Boundary(points, areas, torch.cat([outer_jump.expand(half), inner_jump.expand(half)], -1))
+
+
+def _samples(count: int, like: Tensor) -> Tensor:
+    """Midpoints of `count` equal parts of 0 to 1, and one more beyond each end."""
+    return (torch.arange(-1, count + 1, dtype=like.dtype, device=like.device) + 0.5) / count
+
+
+@dataclass(frozen=True)
+class Lesion:
+    """A sheared ellipse or ellipsoid with lobes in the image plane, inside a wall.
+
+    Parameters: the amplitude; the wall's excess over half of it; the wall's thickness, from 0 to twice
+    `wall` through a tanh;
+    the shear dx/dz; the centre; the logarithm of the radius in depth; those of the other radii over it; and a
+    cosine and a sine for each of `LOBES`, which may be left out.
+    """
+
+    mesh: tuple[int, ...]
+    wall: float
+
+    @property
+    def plain(self) -> int:
+        """The number of parameters without the lobes."""
+        return 4 + 2 * len(self.mesh)
+
+    def make(self, centre: Tensor, radii: Tensor, shear: Tensor) -> Tensor:
+        """Parameters of plain lesions without amplitude."""
+        zero, logs = torch.zeros_like(shear), radii.log()
+        first = torch.stack([zero, zero, zero, shear], -1)
+        return torch.cat([first, centre, logs[..., :1], logs[..., 1:] - logs[..., :1]], -1)
+
+    def with_lobes(self, values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values, (0, self.plain + 2 * len(LOBES) - values.shape[-1]))
+
+    def centre(self, values: Tensor) -> Tensor:
+        return values[..., 4 : 4 + len(self.mesh)]
+
+    def radii(self, values: Tensor) -> Tensor:
+        logs = values[..., 4 + len(self.mesh) : self.plain]
+        return torch.cat([logs[..., :1], logs[..., :1] + logs[..., 1:]], -1).exp()
+
+    def depth_in(self, values: Tensor, points: Tensor) -> Tensor:
+        """For points (..., n, ndim): below 1 inside the lesion, taken without its lobes, and above 1 outside."""
+        offsets = points - self.centre(values)[..., None, :]
+        offsets[..., -1] -= values[..., 3:4] * offsets[..., 0]
+        return (offsets / self.radii(values)[..., None, :]).norm(dim=-1)
+
+    def stretched(self, values: Tensor, unit: float) -> Tensor:
+        """The lesion that gives the echoes in which a single-scattering model saw these parameters.
+
+        Sound crosses a fast lesion early, so its far side lies deeper than it seems.
+        """
+        factor = (1 + unit * values[..., 0]).clamp(0.5, 2) ** -0.5
+        values, ndim = values.clone(), len(self.mesh)
+        values[..., 4] += self.radii(values)[..., 0] * (factor - 1)
+        values[..., 4 + ndim] += factor.log()
+        values[..., 5 + ndim : self.plain] -= factor.log()[..., None]
+        return values
+
+    def samples(self, values: Tensor, wavenumber: float) -> int:
+        """The points round the outline that resolve a wavenumber in radians per cell."""
+        return 8 * math.ceil((1.3 * wavenumber * min(float(self.radii(values).max()), max(self.mesh)) + 28) / 8)
+
+    def boundary(self, values: Tensor, samples: int) -> Boundary:
+        angle = 2 * math.pi * _samples(samples, values)
+        lobes = values[..., self.plain :]
+        phases = angle * angle.new_tensor(LOBES)[:, None]
+        ripple = ROUND_LOBE * lobes @ torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)[: lobes.shape[-1]]
+        if len(self.mesh) == 2:
+            unit = (1 + ripple)[..., None] * torch.stack([angle.cos(), angle.sin()], -1)
+        else:
+            tilt = math.pi * (_samples(samples // 2, values)[:, None] - 0.5)
+            directions = torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin())
+            unit = (1 + ripple[..., None, :] * tilt.cos() ** 2)[..., None] * torch.stack(directions, -1)
+        spread = (..., *[None] * (len(self.mesh) - 1), slice(None))
+        radii = self.radii(values)
+        half_wall = 0.5 * self.wall * (1 + values[..., 2:3].tanh())
+        lateral = torch.eye(len(self.mesh), dtype=values.dtype, device=values.device)[-1]
+        shear = (values[..., 3:4] * lateral)[spread]
+        sides = []
+        for sign in (1, -1):
+            offsets = unit * (radii + sign * half_wall)[spread]
+            sides.append(self.centre(values)[spread] + offsets + shear * offsets[..., :1])
+        half, wall = values[..., 0:1] / 2, values[..., 1:2]
+        return _two_steps(sides[0], sides[1], half + wall, half - wall)
+
+    def belief(self, values: Tensor) -> Belief:
+        ndim = len(self.mesh)
+        mean = [0, 0, 0, 0, *(cells / 2 for cells in self.mesh), math.log(min(self.mesh) / 4), *[0] * (ndim - 1)]
+        scale = [1, 1 / 3, 0.7, ASPECT_SCALE, *self.mesh, 1.5, *[ASPECT_SCALE] * (ndim - 1)]
+        offset = values[..., : self.plain] - values.new_tensor(mean)
+        return _believe(offset, values.new_tensor(scale), values[..., self.plain :], 2)
+
+
+@dataclass(frozen=True)
+class Interface:
+    """A smooth boundary across the whole domain, such as the top or the bottom of a layer.
+
+    Below it the speed changes by the amplitude. The change is taken back along a ramp over the whole depth, which
+    has no echo; the ramps of a stack of layers cancel.
+
+    Parameters: the amplitude; the jump's thickness; the width over which its ends fade; the mean depth; and the
+    cosines of its depth along x.
+    """
+
+    mesh: tuple[int, ...]
+
+    def cosines(self, position: Tensor) -> Tensor:
+        """The depth that each wave parameter adds at positions from 0 to 1 across the domain, (WAVES, n)."""
+        orders = torch.arange(1, WAVES + 1, dtype=position.dtype, device=position.device)
+        return FLAT_WAVE * self.mesh[-1] * torch.cos(math.pi * orders[:, None] * position)
+
+    def make(self, depths: Tensor) -> Tensor:
+        """Parameters, without amplitude, of the interfaces through a depth per column (..., columns)."""
+        cosines = self.cosines(_samples(depths.shape[-1], depths)[1:-1])
+        waves = depths @ cosines.T / cosines.square().sum(1)
+        first = depths.new_tensor([0, EDGE_SCALE * self.mesh[-1] / 8, EDGE_SCALE * self.mesh[-1]])
+        return torch.cat([first.expand(*depths.shape[:-1], 3), depths.mean(-1, keepdim=True), waves], -1)
+
+    def samples(self, values: Tensor, wavenumber: float) -> int:
+        return math.ceil(0.5 * wavenumber * self.mesh[-1]) + 2 * WAVES
+
+    def boundary(self, values: Tensor, samples: int) -> Boundary:
+        width = self.mesh[-1]
+        position = 1 - _samples(samples, values)  # leftward, so that the outward normal points up
+        depth = values[..., 3:4] + values[..., 4:] @ self.cosines(position)
+        from_end = width * torch.minimum(position, 1 - position)[1:-1]
+        fade = torch.sin(math.pi / 2 * (from_end / values[..., 2:3].abs().clamp_min(1e-3)).clamp_max(1)) ** 2
+        coordinates = [0.5 + width * position]
+        if len(self.mesh) == 3:
+            rows = math.ceil(samples * self.mesh[1] / width)
+            coordinates.insert(0, 0.5 + self.mesh[1] * _samples(rows, values)[:, None])
+            fade = fade.tile(rows)
+        sides = []
+        for sign in (-1, 1):
+            side = depth + sign * values[..., 1:2] / 2
+            side = side if len(self.mesh) == 2 else side[..., None, :]
+            sides.append(torch.stack(torch.broadcast_tensors(side, *coordinates), -1))
+        jump = values[..., 0:1] / 2 * fade
+        return _two_steps(sides[0], sides[1], jump, jump)
+
+    def belief(self, values: Tensor) -> Belief:
+        edge = EDGE_SCALE * self.mesh[-1]
+        offset = values[..., :4] - values.new_tensor([0, edge / 16, edge / 2, self.mesh[0] / 2])
+        scale = values.new_tensor([1, edge / 8, edge, self.mesh[0]])
+        return _believe(offset, scale, values[..., 4:], 1)
+
+
+Kind = Lesion | Interface
+
+
+class Region(NamedTuple):
+    """One region: its kind, its parameters (1, P), and the imaginary part of its contrast, which is its loss."""
+
+    kind: Kind
+    values: Tensor
+    loss: float = 0.0
