@@ -11,17 +11,18 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.medium import check_speed
+from fwi_torch.tensors import as_tensor
 
 LOWEST_FREQUENCY = 100.0  # Hz; anything below is a frequency in MHz
 
 
 def _real_tensor(name: str, values: object) -> Tensor:
-    if isinstance(values, Tensor) and values.is_complex():
+    tensor = as_tensor(values)
+    if tensor.is_complex():
         raise InputError(f"{name} is complex; give real values")
-    tensor = torch.as_tensor(values, dtype=torch.float64)
     if not tensor.isfinite().all():
         raise InputError(f"{name} holds NaN or infinite values; give a number for every entry")
-    return tensor
+    return tensor.to(torch.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,8 @@ class Probe:
         """A linear array along x, centred on the origin."""
         if elements < 1 or not pitch > 0:
             raise InputError(f"elements is {elements} and pitch is {pitch:g}; both must be positive")
-        positions = torch.zeros(elements, 3, dtype=torch.float64)
-        positions[:, 0] = pitch * (torch.arange(elements, dtype=torch.float64) - (elements - 1) / 2)
+        positions = torch.zeros(elements, 3, dtype=torch.float64, device="cpu")
+        positions[:, 0] = pitch * (torch.arange(elements, dtype=torch.float64, device="cpu") - (elements - 1) / 2)
         return cls(positions, width, height)
 
     def __len__(self) -> int:
@@ -93,14 +94,14 @@ class Acquisition:
     ) -> Acquisition:
         """Plane waves that pass the origin at time zero. Angles in radians, positive toward +x; speed in m/s."""
         check_speed("speed", speed)
-        steering = _real_tensor("angles", angles).reshape(-1, 1)
+        steering = _real_tensor("angles", angles).reshape(-1, 1).to(probe.positions.device)
         delays = (probe.positions[:, 0] * steering.sin() + probe.positions[:, 2] * steering.cos()) / speed
         return cls(probe, _real_tensor("frequencies", frequencies), delays, torch.ones_like(delays))
 
     @classmethod
     def single_elements(cls, probe: Probe, frequencies: Sequence[float] | Tensor) -> Acquisition:
         """Each element fires alone, at time zero."""
-        identity = torch.eye(len(probe), dtype=torch.float64)
+        identity = torch.eye(len(probe), dtype=torch.float64, device=probe.positions.device)
         return cls(probe, _real_tensor("frequencies", frequencies), torch.zeros_like(identity), identity)
 
     @property
@@ -111,7 +112,8 @@ class Acquisition:
     def weights(self) -> Tensor:
         """apodization · exp(-jω delay), of shape (F, T, E) in complex128."""
         frequencies = self.frequencies.to(self.delays.device)
-        return self.apodization * torch.exp(-2j * math.pi * frequencies[:, None, None] * self.delays)
+        phases = -2j * math.pi * frequencies[:, None, None] * self.delays
+        return self.apodization.to(phases.device) * phases.exp()
 
     def at(self, indices: Sequence[int]) -> Acquisition:
         """The same transmits at some of the frequencies."""

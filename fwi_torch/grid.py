@@ -90,7 +90,7 @@ class Grid:
     def axes(self) -> dict[str, Tensor]:
         """Cell centres in m by axis name, in index order, as float64 on the CPU."""
         return {
-            name: low + step * (torch.arange(cells, dtype=torch.float64) + 0.5)
+            name: low + step * (torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5)
             for name, (low, _), step, cells in zip(
                 self.domain.axis_names, self.domain.ranges, self.spacing, self.shape, strict=True
             )

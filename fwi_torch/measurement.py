@@ -13,6 +13,7 @@ from fwi_torch.acquisition import Acquisition
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
 from fwi_torch.medium import Background, check_speed
+from fwi_torch.tensors import as_tensor
 from fwi_torch.units import check_units
 
 MOST_NAMED = 8  # entries that a warning lists before it counts the rest
@@ -46,7 +47,7 @@ class Measurement:
 
     def __post_init__(self) -> None:
         check_units(self.acquisition, self.background, self.domain)
-        data = torch.as_tensor(self.data)
+        data = as_tensor(self.data)
         if data.shape != self.acquisition.shape:
             raise InputError(
                 f"data has shape {tuple(data.shape)}, but frequencies, tx_delays and element_positions "
@@ -71,7 +72,7 @@ class Measurement:
 
 
 def _starting_map(values: Tensor, domain: Domain) -> Tensor:
-    speed = torch.as_tensor(values)
+    speed = as_tensor(values)
     if speed.ndim != domain.ndim or not speed.numel():
         raise InputError(f"initial_speed has shape {tuple(speed.shape)}; give a map indexed {domain.axis_names}")
     if speed.is_complex() or not speed.isfinite().all():
@@ -81,7 +82,7 @@ def _starting_map(values: Tensor, domain: Domain) -> Tensor:
 
 
 def _usable_samples(data: Tensor, mask: Tensor | None) -> Tensor:
-    given = torch.as_tensor(True if mask is None else mask, device=data.device).bool()
+    given = as_tensor(True if mask is None else mask).to(data.device, torch.bool)
     try:
         given = given.expand(data.shape)
     except RuntimeError:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
+from fwi_torch.tensors import as_tensor
 
 NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
 SLOWEST_SPEED = 50.0  # m/s; anything below is a speed in km/s or mm/µs
@@ -79,7 +80,7 @@ class Medium:
         for name in ("speed", "attenuation", "targets"):
             if getattr(self, name) is None:
                 continue
-            values = torch.as_tensor(getattr(self, name))
+            values = as_tensor(getattr(self, name))
             if values.shape != self.grid.shape:
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but its axes give {self.grid.shape}")
             if values.is_complex() or not values.isfinite().all():

@@ -49,8 +49,11 @@ def process_group(device: str = "auto") -> Iterator[torch.device]:
     dist.init_process_group("nccl" if nccl else "gloo", device_id=chosen if nccl else None)
     try:
         yield chosen
-    finally:
-        dist.destroy_process_group()
+    except BaseException:
+        if not nccl:  # NCCL's shutdown can wait for ranks that are inside a collective; exiting ends them instead
+            dist.destroy_process_group()
+        raise
+    dist.destroy_process_group()
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Shards:
         """The maximum of a number over the ranks."""
         if self.size == 1:
             return value
-        wire = _to_wire(torch.tensor([value], dtype=torch.float64))
+        wire = _to_wire(torch.tensor([value], dtype=torch.float64, device="cpu"))
         dist.all_reduce(wire, dist.ReduceOp.MAX)
         return float(wire)
 
@@ -95,7 +98,7 @@ class Shards:
         return _from_wire(wire, values)
 
     def share(self, item: Shared) -> Shared:
-        """Rank 0's Python object on every rank."""
+        """Rank 0's Python object on every rank. Keep its tensors on the CPU: a pickle names rank 0's GPU."""
         if self.size == 1:
             return item
         box = [item]
@@ -104,15 +107,19 @@ class Shards:
 
     def gather(self, rows: Tensor, count: int) -> Tensor:
         """All `count` rows on every rank, from each rank's share of them."""
-        if self.size == 1:
-            return rows
-        own = self.part(count)
-        before, after = (rows.new_zeros(length, *rows.shape[1:]) for length in (own.start, count - own.stop))
-        return self.sum(torch.cat([before, rows, after]))
+        return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_gather(plain, count))
 
     def transpose(self, rows: Tensor, count: int) -> Tensor:
         """From this rank's rows of a (count, N) matrix to its columns, of shape (count, share of N)."""
         return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_to_all(plain, count))
+
+    def _all_gather(self, rows: Tensor, count: int) -> Tensor:
+        counts = self.counts(count)
+        # gloo takes equal shares only.
+        outgoing = _to_wire(torch.cat([rows, rows.new_zeros(max(counts) - len(rows), *rows.shape[1:])]))
+        incoming = [torch.empty_like(outgoing) for _ in counts]
+        dist.all_gather(incoming, outgoing)
+        return _from_wire(torch.cat([part[:share] for part, share in zip(incoming, counts, strict=True)]), rows)
 
     def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
         columns = self.counts(rows.shape[1])
@@ -138,6 +145,12 @@ class _Collective(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
         raise InputError("second derivatives are not available across ranks; use one process")
 
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int, None], values: Tensor, collective: Callable[[Tensor], Tensor]) -> Any:
+        return torch.stack([_Collective.apply(entry.clone(), collective) for entry in values.unbind(in_dims[0])]), 0
+
 
 def _all_reduce(values: Tensor) -> Tensor:
     wire = _to_wire(values)
@@ -148,7 +161,10 @@ def _all_reduce(values: Tensor) -> Tensor:
 def _to_wire(values: Tensor) -> Tensor:
     """A tensor that the backend takes: real, contiguous, and on the GPU for NCCL or the CPU for gloo."""
     values = values.detach().resolve_conj().resolve_neg()
-    values = values.to("cuda" if dist.get_backend() == "nccl" else "cpu").contiguous()
+    # A caller's own group may have a backend per device, and then `get_backend` names none of them.
+    backends = dist.get_backend_config()
+    on_gpu = "cuda:nccl" in backends and (values.is_cuda or "cpu:" not in backends)
+    values = values.to("cuda" if on_gpu else "cpu").contiguous()
     return torch.view_as_real(values) if values.is_complex() else values
 
 

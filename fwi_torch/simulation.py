@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
@@ -39,7 +40,7 @@ def simulate(
         background: The medium outside the domain.
         noise: Complex Gaussian noise, as a share of each frequency's RMS.
         seed: Of the noise, which is the same on any device and any number of ranks.
-        points_per_wavelength: Of each frequency's grid.
+        points_per_wavelength: Of each frequency's grid, where the medium is slowest.
         device: Where to solve.
         progress: Called with the share of the work that is done.
     """
@@ -50,6 +51,8 @@ def simulate(
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; give a share of the data's RMS, such as 0.02")
     options = SolverOptions(points_per_wavelength, TOLERANCE)
+    slowdown = max(1.0, background.speed / float(medium.speed.detach().min()))
+    options = replace(options, points_per_wavelength=points_per_wavelength * slowdown)
     frequencies = acquisition.frequencies.tolist()
     require_field_memory(acquisition.probe, domain, background, [max(frequencies)], options, torch.complex64, device)
     contrast = background.contrast(medium.speed, medium.attenuation).detach().to(device, torch.complex64)
@@ -63,5 +66,6 @@ def simulate(
             progress(done)
     data = acquisition.weights().detach().to("cpu", torch.complex64) @ torch.stack(responses)
     level = noise * data.abs().square().mean((1, 2), keepdim=True).sqrt()
-    data += level * torch.randn(data.shape, dtype=data.dtype, generator=torch.Generator().manual_seed(seed))
+    generator = torch.Generator("cpu").manual_seed(seed)
+    data += level * torch.randn(data.shape, dtype=data.dtype, generator=generator, device="cpu")
     return Measurement(data, acquisition, background, domain)

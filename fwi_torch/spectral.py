@@ -9,6 +9,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from fwi_torch.tensors import making_constants
+
 
 def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
     """The first rows of the orthonormal DCT-II, of shape (modes, cells) in float64."""
@@ -19,6 +21,7 @@ def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
 
 
 @lru_cache(maxsize=64)
+@making_constants()
 def sine_basis(cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The orthonormal DST-I, which is its own inverse. It diagonalises differences that end on zero."""
     order = torch.arange(1, cells + 1, dtype=torch.float64, device="cpu")
@@ -44,7 +47,8 @@ def sine_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
 def used_orders(modes: Tensor, mesh: Sequence[int]) -> tuple[list[Tensor], Tensor]:
     """The orders along each axis that some modes use, and where the modes lie in the box of those orders."""
     used, positions = [], torch.zeros_like(modes)
-    for orders in torch.unravel_index(modes, tuple(mesh)):
+    for axis, cells in enumerate(mesh):
+        orders = modes // math.prod(mesh[axis + 1 :]) % cells
         distinct, inverse = orders.unique(return_inverse=True)
         used.append(distinct)
         positions = positions * len(distinct) + inverse
@@ -52,6 +56,7 @@ def used_orders(modes: Tensor, mesh: Sequence[int]) -> tuple[list[Tensor], Tenso
 
 
 @lru_cache(maxsize=256)
+@making_constants()
 def resampling_matrix(source: int, target: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(target, source): keeps the cosines that both sizes hold, so nothing aliases and constants stay."""
     modes = min(source, target)
@@ -88,6 +93,7 @@ def smooth(values: Tensor, widths: Sequence[float]) -> Tensor:
 
 
 @lru_cache(maxsize=64)
+@making_constants()
 def _blur(cells: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     index = torch.arange(cells, dtype=torch.float64, device="cpu")
     exponent = 0.5 * ((index[:, None] - index) / width) ** 2

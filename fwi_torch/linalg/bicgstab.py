@@ -27,7 +27,7 @@ def bicgstab(
     """
     precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
-    scale = norm(rhs).reshape(-1, *[1] * (rhs.ndim - 1))
+    scale = _lengths(rhs)
     inverse_scale = ratio(torch.ones_like(scale), scale)
     residual = rhs * inverse_scale
     if guess is None:
@@ -61,6 +61,13 @@ def bicgstab(
         previous_rho, rho = rho, dot(shadow, residual)
         direction.addcmul_(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega)).add_(residual)
     return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)
+
+
+def _lengths(values: Tensor) -> Tensor:
+    """`norm`, shaped to broadcast, for values whose squares may underflow or overflow."""
+    parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+    peaks = parts.flatten(1).abs().amax(1, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny)
+    return (peaks[:, 0] * norm(parts.flatten(1) / peaks)).reshape(-1, *[1] * (values.ndim - 1))
 
 
 def _stabiliser(correction: Tensor, residual: Tensor, lengths: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def conjugate_gradients(
     scale = norm(rhs)
     value, residual, direction = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
     rho = torch.zeros_like(dot(rhs, rhs))
-    worst, iterations = float(ratio(scale, scale).max()), 0
+    worst, iterations = float(ratio(norm(residual), scale).max()), 0
     while worst > tolerance and iterations < max_iterations:
         gradient = precondition(residual)
         previous_rho, rho = rho, dot(residual, gradient)

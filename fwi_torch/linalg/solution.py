@@ -32,4 +32,5 @@ def norm(values: Tensor) -> Tensor:
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where a finished system has left a zero denominator."""
-    return torch.where(denominator.abs() > torch.finfo(denominator.dtype).tiny, numerator / denominator, 0)
+    # A NaN fails this comparison and so passes through, instead of looking like a finished system.
+    return torch.where(denominator.abs() <= torch.finfo(denominator.dtype).tiny, 0, numerator / denominator)

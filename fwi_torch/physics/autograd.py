@@ -5,12 +5,36 @@ No rule unrolls a Krylov solve, and each is made of differentiable calls, so the
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from fwi_torch.physics.helmholtz import Helmholtz
+
+
+def _conjugate(values: Tensor) -> Tensor:
+    """Not a lazy view, whose imaginary part `vmap` cannot take."""
+    return values.conj().resolve_conj()
+
+
+@contextmanager
+def _primals(ctx: Any) -> Iterator[list[Tensor]]:
+    """The saved tensors for a `jvp` rule.
+
+    PyTorch runs the rule with forward mode off, so a `jvp` of a `jvp` would silently lose its second-order term.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
+
+
+def _entries(info: Any, in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
+    """The inputs of each call that a `vmap` stands for."""
+    for index in range(info.batch_size):
+        yield [item if axis is None else item.select(axis, index) for item, axis in zip(inputs, in_dims, strict=True)]
 
 
 class FieldSolve(torch.autograd.Function):
@@ -31,12 +55,12 @@ class FieldSolve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, None]:
-        contrast, fields = ctx.saved_tensors
         contrast_change, rhs_change = tangents[:2]
-        rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
-        if contrast_change is not None:
-            rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
-        return FieldSolve.apply(contrast, rhs, ctx.helmholtz)[0], None
+        with _primals(ctx) as (contrast, fields):
+            rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
+            if contrast_change is not None:
+                rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
+            return FieldSolve.apply(contrast, rhs, ctx.helmholtz)[0], None
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
@@ -45,18 +69,12 @@ class FieldSolve(torch.autograd.Function):
         contrast, fields = ctx.saved_tensors
         # G is symmetric, so the adjoint field obeys the forward equation.
         adjoint = FieldSolve.apply(contrast, ctx.helmholtz.green(gradient.conj()), ctx.helmholtz)[0]
-        contrast_gradient = ctx.helmholtz.shards.sum((adjoint * fields).sum(0)).conj()
+        contrast_gradient = _conjugate(ctx.helmholtz.shards.sum((adjoint * fields).sum(0)))
         return contrast_gradient, gradient + (contrast * adjoint).conj(), None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> Any:
-        def entry(values: Tensor, axis: int | None, index: int) -> Tensor:
-            return values if axis is None else values.select(axis, index)
-
-        solves = [
-            FieldSolve.apply(entry(contrast, in_dims[0], index), entry(rhs, in_dims[1], index), helmholtz)
-            for index in range(info.batch_size)
-        ]
+        solves = [FieldSolve.apply(*entry) for entry in _entries(info, in_dims, (contrast, rhs, helmholtz))]
         return tuple(torch.stack(parts) for parts in zip(*solves, strict=True)), (0, 0)
 
 
@@ -72,8 +90,6 @@ class Scattering(torch.autograd.Function):
     follow them back into `FieldSolve`.
     """
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(contrast: Tensor, sources: Tensor, receivers: Tensor, response: Tensor, helmholtz: Helmholtz) -> Tensor:
         return response.clone()
@@ -88,8 +104,8 @@ class Scattering(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        sources, receivers = ctx.saved_tensors
-        return ctx.helmholtz.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
+        with _primals(ctx) as (sources, receivers):
+            return ctx.helmholtz.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -97,7 +113,11 @@ class Scattering(torch.autograd.Function):
             return (None,) * 5
         sources, receivers = ctx.saved_tensors
         correlation = ctx.helmholtz.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
-        return correlation.conj(), None, None, None, None
+        return _conjugate(correlation), None, None, None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        return torch.stack([Scattering.apply(*entry) for entry in _entries(info, in_dims, inputs)]), 0
 
 
 def scatter(contrast: Tensor, helmholtz: Helmholtz) -> Tensor:

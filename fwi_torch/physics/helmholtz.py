@@ -70,7 +70,9 @@ def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: to
     largest = max(grids, key=lambda grid: grid.size)
     batch = min(share, solve_batch(largest, itemsize, device))
     scratch = largest.size * (SCRATCH_FIELDS * share + KRYLOV_VECTORS * batch + PADDED_ARRAYS * 2**largest.ndim)
-    return itemsize * share * sum(grid.size for grid in grids), itemsize * scratch
+    fields = share * sum(grid.size for grid in grids)
+    exchanged = fields if Shards.current().size > 1 else 0  # the copy that a Jacobian keeps, shared out by cells
+    return itemsize * fields, itemsize * (scratch + exchanged)
 
 
 def require_field_memory(
@@ -169,21 +171,26 @@ class Helmholtz:
         return (response + response.T) / 2
 
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
-        """w Q diag(m) Pᵀ of shape (E, E), from this rank's share of the fields Q and P."""
+        """w Q diag(m) Pᵀ of shape (E, E), from this rank's share of the fields Q and P, or their `slabs`."""
         own_cells = contrast.flatten()[self.shards.part(self.grid.size)]
-        blocks = self._blocks(own_cells, *self._slabs(sources, receivers))
+        blocks = self._blocks(own_cells, *self.slabs(sources, receivers))
         products = torch.stack([(source * cells) @ receiver.T for cells, source, receiver in blocks])
         return self.weight * self.shards.sum(products.sum(0))
 
     def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
         """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
         weights = self.weight * weights
-        blocks = self._blocks(*self._slabs(sources, receivers))
+        blocks = self._blocks(*self.slabs(sources, receivers))
         own_cells = torch.cat([(source * (weights @ receiver)).sum(0) for source, receiver in blocks])
         return self.shards.gather(own_cells, self.grid.size).reshape(self.grid.shape)
 
-    def _slabs(self, sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
-        """A product pairs every element with every other, so for its duration the ranks share out cells instead."""
+    def slabs(self, sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
+        """Both sets of fields as (E, this rank's cells). Slabs are returned as they are.
+
+        A product pairs every element with every other, so for it the ranks share out cells instead of elements.
+        """
+        if sources.ndim == 2:
+            return sources, receivers
         slab = self.shards.transpose(sources.flatten(1), self.elements)
         return slab, slab if receivers is sources else self.shards.transpose(receivers.flatten(1), self.elements)
 

@@ -15,7 +15,7 @@ from fwi_torch.spectral import resampling_matrix, sine_basis, transform, used_or
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 PANEL = 512  # columns per block; only the lower triangle of blocks is formed
-NEARLY_FULL = 0.9  # a mask this full is ignored, which overstates the curvature a little and so is safe
+NEARLY_FULL = 0.9  # of the envelope; smaller gaps are ignored, which overstates the curvature and so is safe
 
 
 def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tensor:
@@ -64,8 +64,11 @@ def _row_blocks(
     """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency."""
     helmholtz, shards = fields.helmholtz, fields.helmholtz.shards
     sources = shards.gather(fields.sources, helmholtz.elements).flatten(1)
-    if fields.receivers is fields.sources and (scale > 0).float().mean() > NEARLY_FULL:
-        left, gains = _reciprocal_rows(sources, weights * scale.amax(1, keepdim=True))
+    per_transmit, per_receiver = _envelope(scale)
+    filled = scale.square().sum() / (per_transmit * per_receiver).square().sum()
+    if fields.receivers is fields.sources and filled > NEARLY_FULL:
+        # A receiver's factor goes into its field, and so must come out of its transmit weights.
+        left, gains = _reciprocal_rows(sources * per_receiver[:, None], weights * per_transmit / per_receiver)
         right = left
     else:
         left, gains = weights @ sources, scale
@@ -79,6 +82,13 @@ def _row_blocks(
         yield left, right, (i[part], j[part], gains[i[part], j[part]])
 
 
+def _envelope(scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Factors (T, 1) and (R,) whose product is at least `scale`, and equals it when nothing is masked."""
+    per_receiver = scale.amax(0) / scale.max()
+    per_receiver = per_receiver.where(per_receiver > 0, 1.0)
+    return (scale / per_receiver).amax(1, keepdim=True), per_receiver
+
+
 def _reciprocal_rows(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Mixtures B of the fields, and gains g, with |W P diag(a) Pᵀ|² = Σ_{i ≤ j} g_ij² |B_i diag(a) B_jᵀ|².
 
@@ -86,6 +96,7 @@ def _reciprocal_rows(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """
     wide = torch.complex128
     strengths, mixtures = torch.linalg.eigh((fields @ fields.mH).to(wide))
+    strengths = Shards.current().agree(strengths)  # else rounding could give the ranks different counts
     mixtures = mixtures[:, strengths > strengths[-1] * 10 * torch.finfo(fields.dtype).eps]
     sent = weights.to(wide) @ mixtures
     powers, rotation = torch.linalg.eigh(sent.mH @ sent)

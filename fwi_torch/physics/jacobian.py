@@ -61,7 +61,7 @@ class Jacobian:
 
     def __call__(self, change: Tensor) -> Tensor:
         """J change, complex, of shape (F, T, R)."""
-        return torch.func.jvp(self._data, (self._origin,), (change,))[1]
+        return torch.func.jvp(self._linearised, (self._origin,), (change,))[1]
 
     def adjoint(self, residual: Tensor) -> Tensor:
         """Re(Jᴴ residual), of shape (2, *mesh)."""
@@ -73,14 +73,20 @@ class Jacobian:
 
     @cached_property
     def _pullback(self) -> Callable[[Tensor], tuple[Tensor]]:
-        return torch.func.vjp(self._data, self._origin)[1]
+        return torch.func.vjp(self._linearised, self._origin)[1]
 
-    def _data(self, change: Tensor) -> Tensor:
-        """The cached data, with their derivative attached. Meaningful at zero change only."""
-        responses = []
-        for fields in self.fields:
-            contrast = self.unit * torch.complex(*resample(change, fields.helmholtz.grid.shape))
-            responses.append(
-                Scattering.apply(contrast, fields.sources, fields.receivers, fields.response, fields.helmholtz)
-            )
-        return self.scale * (self.weights @ torch.stack(responses))
+    @cached_property
+    def _linearised(self) -> Callable[[Tensor], Tensor]:
+        """The cached data as a function of a change, with their derivative attached. Meaningful at zero only."""
+        # Ranks exchange the fields here, once, and not in every product.
+        terms = [(entry, entry.helmholtz.slabs(entry.sources, entry.receivers)) for entry in self.fields]
+        scale, weights, unit = self.scale, self.weights, self.unit  # a cycle through self would keep the fields alive
+
+        def data(change: Tensor) -> Tensor:
+            responses = []
+            for fields, slabs in terms:
+                contrast = unit * torch.complex(*resample(change, fields.helmholtz.grid.shape))
+                responses.append(Scattering.apply(contrast, *slabs, fields.response, fields.helmholtz))
+            return scale * (weights @ torch.stack(responses))
+
+        return data

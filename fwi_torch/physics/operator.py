@@ -12,6 +12,7 @@ from fwi_torch.medium import Background
 from fwi_torch.physics.autograd import scatter
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.spectral import resample
+from fwi_torch.tensors import making_constants
 from fwi_torch.units import check_units
 
 
@@ -57,8 +58,7 @@ class ForwardOperator(nn.Module):
         if (dtype, device) not in self._solvers:
             probe, domain, frequencies = self.acquisition.probe, self.grid.domain, self.acquisition.frequencies.tolist()
             require_field_memory(probe, domain, self.background, frequencies, self.options, dtype, device)
-            # Constants made inside a torch.func transform would belong to it, and could not be cached.
-            with torch._C._DisableFuncTorch():
+            with making_constants():
                 self._solvers[dtype, device] = [
                     Helmholtz(probe, domain, self.background, frequency, self.options, dtype, device)
                     for frequency in frequencies

@@ -1,0 +1,98 @@
+"""The Jacobian on cached fields is the operator's derivative, and the explicit Hessian equals its products."""
+
+import gc
+import weakref
+from dataclasses import replace
+
+import pytest
+import torch
+from small_setups import BOX, PLANE, TISSUE, equation, error, random
+
+from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.grid import Grid
+from fwi_torch.physics import hessian as hessian_module
+from fwi_torch.physics.hessian import hessian
+from fwi_torch.physics.jacobian import Fields, Jacobian
+from fwi_torch.physics.operator import ForwardOperator
+from fwi_torch.spectral import from_sines, to_sines
+
+PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
+ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
+UNIT = -2 / 1540
+MODES = torch.tensor([0, 1, 4, 7, 8, 15, 22, 23, 31, 41])
+
+
+def jacobian_of(case, mesh=(6, 7), dtype=torch.complex128):
+    domain, contrast = PLANE if len(mesh) == 2 else BOX, 0.1 * random(*mesh, dtype=dtype)
+    solvers = [equation(frequency, domain, PROBE, dtype) for frequency in ACQUISITION.frequencies.tolist()]
+    fields = [Fields.solve(solver, contrast) for solver in solvers]
+    scale = random(2, 4, 1, seed=1).expand(ACQUISITION.shape).clone()
+    if case == "hybrid":
+        fields = [replace(entry, receivers=entry.helmholtz.incident) for entry in fields]
+    elif case == "masked":
+        scale *= random(*scale.shape, seed=2, dtype=torch.float64) > 0
+    elif case == "element gains":
+        scale *= random(2, 1, 5, seed=3)
+    elif case == "one gap":
+        scale[:, 1, 2] = 0
+    elif case == "silent frequency":
+        scale[0] = 0
+    return Jacobian(fields, ACQUISITION.weights().to(dtype), scale.to(dtype), mesh, UNIT), contrast
+
+
+def by_products(jacobian):
+    sines = torch.eye(torch.Size(jacobian.mesh).numel(), dtype=jacobian.scale.real.dtype)[MODES]
+    changes = [torch.stack([image, 0 * image]) for image in from_sines(sines, jacobian.mesh)]
+    columns = torch.stack([jacobian.adjoint(jacobian(change))[0] for change in changes])
+    return to_sines(columns, jacobian.mesh)[:, MODES]
+
+
+def test_the_jacobian_is_the_derivative_of_the_data():
+    jacobian, contrast = jacobian_of("masked")
+    forward, change = ForwardOperator(ACQUISITION, Grid(PLANE, (6, 7)), TISSUE), random(2, 6, 7, dtype=torch.float64)
+    step = 0.01 * UNIT * torch.complex(*change)
+    assert error(jacobian(change), jacobian.scale * (forward(contrast + step) - forward(contrast - step)) / 0.02) < 1e-6
+
+
+@pytest.mark.parametrize("case", ["reciprocal", "hybrid"])
+def test_the_adjoint_passes_the_dot_test(case):
+    jacobian, _ = jacobian_of(case)
+    change, residual = random(2, 6, 7, seed=4, dtype=torch.float64), random(*ACQUISITION.shape, seed=5)
+    assert error((jacobian.adjoint(residual) * change).sum(), (residual.conj() * jacobian(change)).sum().real) < 1e-12
+
+
+@pytest.mark.parametrize("mesh", [(6, 7), (14, 15), (4, 3, 5)], ids=["coarse", "fine", "3D"])
+@pytest.mark.parametrize("case", ["reciprocal", "masked", "hybrid", "element gains", "silent frequency"])
+def test_the_hessian_equals_the_products(case, mesh, monkeypatch):
+    monkeypatch.setattr(hessian_module, "PANEL", 4)
+    monkeypatch.setattr(hessian_module, "ROWS_PER_UPDATE", 7)
+    jacobian, _ = jacobian_of(case, mesh)
+    assert error(hessian(jacobian, MODES), by_products(jacobian)) < 1e-10
+
+
+def test_single_precision_and_dropped_rows_cost_little():
+    jacobian, _ = jacobian_of("reciprocal", dtype=torch.complex64)
+    expected = by_products(jacobian)
+    assert error(hessian(jacobian, MODES), expected) < 1e-4
+    assert error(hessian(jacobian, MODES, 1e-5 * float(expected.max())), expected) < 1e-3
+    assert not hessian(jacobian, MODES, 1e5 * float(expected.max())).any()
+
+
+def test_ignoring_a_small_gap_only_adds_curvature():
+    jacobian, _ = jacobian_of("one gap")
+    expected = by_products(jacobian)
+    found = hessian(jacobian, MODES)
+    assert torch.linalg.eigvalsh(found - expected).min() > -1e-12 * expected.max()
+    assert error(found, expected) < 0.15
+
+
+def test_a_used_jacobian_frees_its_fields_without_the_garbage_collector():
+    jacobian, _ = jacobian_of("reciprocal")
+    by_products(jacobian)
+    fields = weakref.ref(jacobian.fields[0])
+    gc.disable()
+    try:
+        del jacobian
+        assert fields() is None
+    finally:
+        gc.enable()
