@@ -1,0 +1,163 @@
+"""What the ranks of the tests do. `python rank_jobs.py FOLDER` runs every group and leaves the results in FOLDER.
+
+The ranks are forked from this one process, so that PyTorch is imported once.
+"""
+
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import time
+from pathlib import Path
+
+import torch
+import torch._dynamo  # torch.func imports it on first use, which would cost every rank a second
+import torch.distributed as dist
+
+from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.app.api import invert
+from fwi_torch.errors import ConvergenceError, InputError
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.inversion.method import Method
+from fwi_torch.medium import Background, Medium
+from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
+from fwi_torch.physics.operator import ForwardOperator
+from fwi_torch.sharding import Shards
+from fwi_torch.simulation import simulate
+
+SIZES = (1, 2, 3, 6)
+PATIENCE = 240  # s after which a group counts as hung
+TISSUE = Background(1540.0, 0.5)
+PROBE = Probe.linear(5, 1.4e-3, 0.7e-3, 2e-3)
+ACQUISITION = Acquisition.plane_waves(PROBE, [0.15e6, 0.3e6, 0.45e6, 0.6e6], torch.linspace(-0.6, 0.6, 5), 1540)
+GRID = Grid(Domain(x=(-4e-3, 4e-3), z=(1e-3, 8e-3)), (28, 32))
+DENSE = Method(steps=1, region_attempts=1, admm_iterations=30, cells_per_wavelength=7.0)
+MATRIX_FREE = Method(steps=2, max_modes=0, admm_iterations=6, cg_iterations=12, continuation=False)
+
+
+def true_speed(grid=GRID):
+    z, *_, x = torch.meshgrid(*grid.axes.values(), indexing="ij")
+    return (1540 + 60 * torch.sigmoid((1.8e-3 - torch.hypot(x - 0.4e-3, z - 4.5e-3)) / 0.1e-3)).float()
+
+
+def measure(device=None):
+    medium = Medium(GRID, true_speed(), torch.full_like(true_speed(), TISSUE.attenuation))
+    return simulate(medium, ACQUISITION, TISSUE, noise=0.02, seed=3, device=device)
+
+
+def derivatives(y_range):
+    grid = Grid(Domain(x=(-2e-3, 2e-3), z=(2e-3, 5e-3), y=y_range), (4, 5) if y_range is None else (4, 3, 5))
+    forward = ForwardOperator(ACQUISITION.at([1]), grid, TISSUE)
+    generator = torch.Generator().manual_seed(0)
+    contrast, change = 0.1 * torch.randn(2, *grid.shape, dtype=torch.complex128, generator=generator)
+    leaves = [values.clone().requires_grad_() for values in (contrast, ACQUISITION.weights()[1], torch.ones(5) + 0j)]
+    data = forward(*leaves)
+    (data - 1e-3).abs().square().sum().backward()
+    pushed = torch.func.jvp(forward, (contrast,), (change,))[1]
+    rows = torch.func.jacrev(lambda real: forward(real)[0, 0, :2].imag)(contrast.real)
+    return [data.detach(), *(leaf.grad for leaf in leaves), pushed, rows]
+
+
+def collectives():
+    shards, whole = Shards.current(), torch.arange(20.0).reshape(5, 4) * (1 + 2j)
+    own = whole[shards.part(5)]
+    return {
+        "gather": shards.gather(own.conj(), 5).resolve_conj(),
+        "transpose": shards.transpose(own, 5),
+        "sum": shards.sum(own.sum(0)),
+        "largest": shards.largest(float(shards.rank)),
+        "agree": shards.agree(torch.tensor([shards.rank + 7])),
+    }
+
+
+def refusals():
+    """The messages of errors that every rank must raise, and the number of fields that this rank holds."""
+    options, messages = SolverOptions(max_iterations=50), {}
+    solver = Helmholtz(PROBE, GRID.domain, TISSUE, 0.25e6, options, torch.complex64, torch.device("cpu"))
+    rhs = solver.incident * (torch.nan if solver.shards.rank == solver.shards.size - 1 else 1)
+    try:
+        solver.solve(torch.zeros(solver.grid.shape) + 0j, rhs)
+    except ConvergenceError as error:
+        messages["one rank's solve"] = str(error)
+    forward, contrast = ForwardOperator(ACQUISITION.at([0]), GRID, TISSUE), TISSUE.contrast(true_speed())
+    try:
+        torch.autograd.functional.vhp(lambda values: forward(values).abs().sum(), contrast, contrast)
+    except InputError as error:
+        messages["second derivative"] = str(error)
+    return messages, len(solver.incident)
+
+
+def everything(folder):
+    shards = Shards.current()
+    if (shards.size, shards.rank) == (2, 1):
+        time.sleep(2)  # a rank that starts late
+    measurement, reports = measure(), []
+    checkpoint = folder / f"written_on_{shards.size}.pt"
+
+    def record(report):
+        reports.append(report)
+        if shards.rank == 0 and "regions" in report.scalars and not checkpoint.exists():
+            shutil.copy(checkpoint.with_suffix(".live"), checkpoint)
+
+    found = {
+        "data": measurement.data,
+        "dense": invert(measurement, DENSE, callbacks=[record], checkpoint=checkpoint.with_suffix(".live")).speed,
+        "regions": max(report.scalars.get("regions", 0) for report in reports),
+        "steps": len(reports),
+        "matrix-free": invert(measurement, MATRIX_FREE).speed,
+        "2D": derivatives(None),
+        "3D": derivatives((-1e-3, 1e-3)),
+        "collectives": collectives(),
+    }
+    found["refusals"], found["fields"] = refusals()
+    return found
+
+
+def resume(folder, written_on):
+    steps = []
+    result = invert(measure(), DENSE, callbacks=[steps.append], checkpoint=folder / f"written_on_{written_on}.pt")
+    return {"speed": result.speed, "steps": [report.step for report in steps]}
+
+
+def lose_a_rank(_folder):
+    def die(_report):
+        if Shards.current().rank == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    try:
+        invert(measure(), DENSE, callbacks=[die])
+    except RuntimeError as error:
+        return {"error": str(error)}
+    return {"error": None}
+
+
+def _rank(folder, name, rank, size, job, arguments):
+    if size > 1:
+        dist.init_process_group("gloo", (folder / f"{name}.store").as_uri(), rank=rank, world_size=size)
+    torch.save(job(folder, *arguments), folder / f"{name}.{rank}.result")
+    if size > 1 and job is not lose_a_rank:
+        dist.destroy_process_group()
+
+
+def run_groups(folder, groups):
+    """Run groups of (name, size, job, *arguments) side by side, and end any rank that outlasts `PATIENCE`."""
+    fork, deadline = multiprocessing.get_context("fork"), time.monotonic() + PATIENCE
+    ranks = [
+        fork.Process(target=_rank, args=(folder, name, rank, size, job, arguments))
+        for name, size, job, *arguments in groups
+        for rank in range(size)
+    ]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(max(0, deadline - time.monotonic()))
+        process.kill()
+
+
+if __name__ == "__main__":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    results = Path(sys.argv[1]).resolve()
+    run_groups(results, [(f"all_{size}", size, everything) for size in SIZES])
+    run_groups(results, [("from_3", 1, resume, 3), ("from_1", 2, resume, 1), ("lost", 3, lose_a_rank)])

@@ -1,0 +1,103 @@
+"""Five elements on 1, 2, 3 and 6 gloo ranks: uneven shares, and a rank with none. All groups run once."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import rank_jobs
+import torch
+
+from fwi_torch.sharding import Shards
+from fwi_torch.spectral import resample
+
+several_ranks = pytest.mark.parametrize("size", rank_jobs.SIZES[1:])
+SAME_SPEED = 0.5  # m/s
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """(group, rank) ↦ what that rank found."""
+    folder = tmp_path_factory.mktemp("ranks")
+    # Only a process without threads can be forked safely.
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    run = subprocess.run([sys.executable, rank_jobs.__file__, folder], env=environment, capture_output=True, text=True)
+
+    def read(group, rank=0):
+        path = folder / f"{group}.{rank}.result"
+        assert path.exists(), f"rank {rank} of {group} hung or failed:\n{run.stderr}"
+        return torch.load(path)
+
+    return read
+
+
+def every_rank(results, size):
+    return [results(f"all_{size}", rank) for rank in range(size)]
+
+
+def test_the_single_process_finds_the_lesion_with_regions(results):
+    alone = results("all_1")
+    assert alone["regions"] >= 1
+    for method in ("dense", "matrix-free"):
+        truth = resample(rank_jobs.true_speed(), alone[method].shape)
+        assert (alone[method] - truth).norm() < (1540 - truth).norm()
+        assert (alone[method] - 1540).abs().max() > 20 * SAME_SPEED
+
+
+@several_ranks
+def test_noisy_data_are_the_same(results, size):
+    expected = results("all_1")["data"]
+    for found in every_rank(results, size):
+        assert (found["data"] - expected).norm() < 1e-3 * expected.norm()
+
+
+@several_ranks
+@pytest.mark.parametrize("method", ["dense", "matrix-free"])
+def test_the_inversion_is_the_same(results, size, method):
+    for found in every_rank(results, size):
+        assert (found[method] - results("all_1")[method]).abs().max() < SAME_SPEED
+
+
+@several_ranks
+@pytest.mark.parametrize("space", ["2D", "3D"])
+def test_every_rank_gets_the_whole_data_and_derivatives(results, size, space):
+    for found in every_rank(results, size):
+        for values, expected in zip(found[space], results("all_1")[space], strict=True):
+            assert (values - expected).norm() < 1e-6 * expected.norm()
+
+
+@pytest.mark.parametrize(("size", "shares"), [(2, [2, 3]), (3, [1, 2, 2]), (6, [0, 1, 1, 1, 1, 1])])
+def test_a_rank_holds_only_its_share_of_the_fields(results, size, shares):
+    assert [found["fields"] for found in every_rank(results, size)] == shares
+
+
+@several_ranks
+def test_collectives_take_complex_values_views_and_empty_shares(results, size):
+    whole = torch.arange(20.0).reshape(5, 4) * (1 + 2j)
+    for rank, entry in enumerate(every_rank(results, size)):
+        found = entry["collectives"]
+        assert torch.equal(found["gather"], whole.conj())
+        assert torch.equal(found["transpose"], whole[:, Shards(rank, size).part(4)])
+        assert torch.equal(found["sum"], whole.sum(0))
+        assert (found["largest"], found["agree"].item()) == (size - 1, 7)
+
+
+@several_ranks
+def test_every_rank_raises_when_one_cannot_go_on(results, size):
+    for found in every_rank(results, size):
+        assert "stopped at residual" in found["refusals"]["one rank's solve"]
+        assert "use one process" in found["refusals"]["second derivative"]
+
+
+@pytest.mark.parametrize(("group", "size"), [("from_3", 1), ("from_1", 2)])
+def test_a_checkpoint_resumes_on_another_number_of_ranks(results, group, size):
+    alone = results("all_1")
+    for rank in range(size):
+        found = results(group, rank)
+        assert 1 < found["steps"][0] < alone["steps"]
+        assert (found["speed"] - alone["dense"]).abs().max() < SAME_SPEED
+
+
+def test_a_rank_that_dies_ends_the_others_with_an_error(results):
+    for survivor in (0, 2):
+        assert results("lost", survivor)["error"]
