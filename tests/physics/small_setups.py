@@ -33,6 +33,11 @@ def equation(frequency=0.6e6, domain=PLANE, probe=PROBE, dtype=torch.complex128,
     return Helmholtz(probe, domain, TISSUE, frequency, SolverOptions(**options), dtype, CPU)
 
 
+def unresampled_shape():
+    """The grid of `operator`'s own solver, on which a contrast is used as it is."""
+    return equation(0.4e6).grid.shape
+
+
 def random(*shape, seed=0, dtype=torch.complex128):
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from small_setups import CPU, PLANE, PROBE, TISSUE, error, operator, plane_waves, random
+from small_setups import CPU, PLANE, PROBE, TISSUE, error, operator, plane_waves, random, unresampled_shape
 
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.errors import FwiWarning, InputError
@@ -124,7 +124,7 @@ def test_real_and_integer_contrasts_are_promoted(dtype, promoted):
     assert error(data, operator()(torch.eye(8, dtype=torch.complex128))) < 1e-3
 
 
-@pytest.mark.parametrize("cells", [8, 12], ids=["resampled", "solver's grid"])
+@pytest.mark.parametrize("cells", [8, unresampled_shape()[0]], ids=["resampled", "solver's grid"])
 def test_views_give_the_data_and_gradients_of_their_copies(cells):
     forward, base = operator((cells, cells)), (0.1 * random(cells, cells)).requires_grad_()
     for view in (base.T, base.conj(), base.mH, base.conj().imag, base[:1].expand(cells, -1)):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 import torch
-from small_setups import TISSUE, error, operator, random
+from small_setups import TISSUE, error, operator, random, unresampled_shape
 from torch import func
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -40,7 +40,7 @@ def test_gradcheck_entry_by_entry_in_both_modes():
     assert gradcheck(operator((2, 3), (0.3e6, 0.5e6)), contrast, check_forward_ad=True, **TIGHT)
 
 
-@pytest.mark.parametrize("shape", [(8, 8), (12, 12), (4, 3, 4)], ids=["resampled", "solver's grid", "3D"])
+@pytest.mark.parametrize("shape", [(8, 8), unresampled_shape(), (4, 3, 4)], ids=["resampled", "solver's grid", "3D"])
 def test_gradcheck_along_random_directions(shape):
     contrast = (0.1 * random(*shape)).requires_grad_()
     assert gradcheck(operator(shape), contrast, check_forward_ad=True, fast_mode=True, **TIGHT)
