@@ -7,3 +7,4 @@ weights: null   # a state dict, loaded with weights_only
 scale: 1.0      # m/s in one unit of the network's image
 offset: 0.0     # the image's value for the background
 strength: 5.0   # the noise to remove, in multiples of the speckle's level
+blend: 0.5      # denoisers only: the share of the correction that is applied; lower it if the run diverges

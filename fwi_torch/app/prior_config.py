@@ -14,28 +14,37 @@ from fwi_torch.errors import InputError
 from fwi_torch.priors.learned import Denoiser, Energy, Generator
 
 KINDS = {"denoiser": Denoiser, "energy": Energy, "generator": Generator}
+SETTINGS = ("scale", "offset", "strength")
+KEYS = ("tv", "kind", "model", "weights", *SETTINGS, "blend")
 
 
 def build_prior(config: Mapping[str, Any]) -> list[PriorLike]:
-    """The priors that a config names."""
-    priors: list[PriorLike] = ["tv"] if config["tv"] else []
-    if "model" not in config:
+    """The priors that a config names. A user's own file need give only `model`."""
+    if unknown := [key for key in config if key not in KEYS]:
+        raise InputError(f"prior.{unknown[0]} is not a key; the keys are {', '.join(KEYS)}")
+    priors: list[PriorLike] = ["tv"] if config.get("tv") else []
+    if set(config) == {"tv"}:
         return priors
-    if config["kind"] not in KINDS:
-        raise InputError(f"prior.kind is {config['kind']!r}; give one of {', '.join(KINDS)}")
-    model = _instantiate(config["model"])
-    if config["weights"] is not None:
+    kind = config.get("kind", "denoiser")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"prior.kind is {kind!r}; give one of {', '.join(KINDS)}")
+    model = _instantiate(config.get("model"))
+    if config.get("weights") is not None:
         _load_weights(model, Path(str(config["weights"])).expanduser())
-    return [*priors, KINDS[config["kind"]](model, config["scale"], config["offset"], config["strength"])]
+    settings = (*SETTINGS, "blend") if kind == "denoiser" else SETTINGS
+    return [*priors, KINDS[kind](model, **{key: config[key] for key in settings if key in config})]
 
 
-def _instantiate(config: Mapping[str, Any]) -> Any:
+def _instantiate(config: object) -> Any:
     from hydra.utils import instantiate
 
-    if not config.get("_target_"):
+    if not isinstance(config, Mapping) or not config.get("_target_"):
         raise InputError("prior.model._target_ is not set; name a class, such as my_package.Denoiser")
     try:
-        return instantiate(config, _convert_="all")
+        # Seeded, so that random initial weights are the same on every rank and after a resume.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return instantiate(config, _convert_="all")
     except Exception as error:  # the user's class may raise anything
         cause = " ".join(str(error.__cause__ or error).split())
         raise InputError(f"prior.model could not be made from {config['_target_']}: {cause}") from error

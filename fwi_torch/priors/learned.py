@@ -10,10 +10,12 @@ images from 0 to 1, `scale=400, offset=0.5` maps ±200 m/s onto that range.
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -28,43 +30,53 @@ class _ImagePrior(Prior):
     def __init__(self, model: Callable[..., Tensor], scale: float, offset: float, strength: float) -> None:
         if not callable(model):
             raise InputError(f"the prior is a {type(model).__name__}; give a Prior, an nn.Module or a function")
+        if inspect.isclass(model):
+            raise InputError(f"the prior is the class {model.__name__}; give an instance, {model.__name__}(...)")
         for name, value in (("scale", scale), ("strength", strength)):
             if not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"prior.{name} is {value!r}; give a positive number")
+        if not (isinstance(offset, int | float) and math.isfinite(offset)):
+            raise InputError(f"prior.offset is {offset!r}; give a number")
         self.model, self.scale, self.offset, self.stiffness = model, scale, offset, strength**-2
 
     @property
     def name(self) -> str:
-        return f"{type(self).__name__}({getattr(self.model, '__name__', type(self.model).__name__)})"
+        model = self.model.func if isinstance(self.model, functools.partial) else self.model
+        return f"{type(self).__name__}({getattr(model, '__name__', type(model).__name__)})"
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
-        background = context.background_speed
-        speed = background * (1 - 2 * (values[0] + context.reference) / background).clamp_min(1e-2).rsqrt()
-        image = ((speed - background) / self.scale + self.offset)[None, None]
-        if not isinstance(self.model, nn.Module):
-            cleaned = self._clean(image, context)
-        else:
-            like = next(self.model.to(values.device).parameters(), values)
-            training = self.model.training
-            try:
-                self.model.eval()
-                cleaned = self._clean(image.to(like.dtype), context)
-            finally:
-                self.model.train(training)
-        deviation = (self._checked(cleaned, image).detach()[0].to(values) - self.offset) * self.scale
-        ratio = (1 + deviation / background).clamp(0.1, 10).where(deviation.isfinite(), torch.nan)
-        return torch.cat([background / 2 * (1 - ratio**-2) - context.reference, values[1:]])
+        with _evaluating(self.model, values.device):
+            return torch.cat([self._clean(values[:1], context).detach(), values[1:]])
 
     @abstractmethod
-    def _clean(self, image: Tensor, context: PriorContext) -> Tensor: ...
+    def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
+        """The proximal map of the speed's channel."""
+
+    def _image(self, values: Tensor, context: PriorContext) -> Tensor:
+        """What the model sees of the speed's channel, in the model's precision."""
+        background = context.background_speed
+        speed = background * (1 - 2 * (values + context.reference) / background).clamp_min(1e-2).rsqrt()
+        own = [*self.model.parameters(), *self.model.buffers()] if isinstance(self.model, nn.Module) else []
+        dtype = next(tensor.dtype for tensor in [*own, values] if tensor.is_floating_point())
+        return ((speed - background) / self.scale + self.offset)[None].to(dtype)
+
+    def _values(self, image: object, like: Tensor, context: PriorContext) -> Tensor:
+        """The inverse of `_image`, for whatever the model returned."""
+        deviation = (self._checked(image, (1, *like.shape))[0].to(like) - self.offset) * self.scale
+        ratio = (1 + deviation / context.background_speed).clamp(0.1, 10)
+        return context.background_speed / 2 * (1 - ratio**-2) - context.reference
 
     def _noise(self, context: PriorContext) -> float:
-        return context.level / math.sqrt(self.stiffness) / self.scale
+        """In m/s."""
+        return context.level / math.sqrt(self.stiffness)
 
-    def _checked(self, output: object, image: Tensor) -> Tensor:
-        if not isinstance(output, Tensor) or output.shape != image.shape or output.is_complex():
+    def _checked(self, output: object, shape: tuple[int, ...]) -> Tensor:
+        if not isinstance(output, Tensor) or output.shape != shape or output.is_complex():
             found = f"{output.dtype} of shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output)
-            raise PriorError(f"the prior {self.name} returned {found}; it must return a real {tuple(image.shape)}")
+            raise PriorError(f"the prior {self.name} returned {found}; it must return a real {shape}")
+        # At once, since an iteration later the NaN has reached every other prior too.
+        if not output.isfinite().all():
+            raise PriorError(f"the prior {self.name} returned NaN or infinite values; check its scale and weights")
         return output
 
 
@@ -77,25 +89,34 @@ class Denoiser(_ImagePrior):
         scale: The m/s in one unit of the image.
         offset: The image's value for the background.
         strength: The noise that the model is asked to remove, in multiples of the measured speckle level.
+        blend: The share of the model's correction that is applied. ADMM needs a firmly non-expansive map, and at
+            0.5 any non-expansive model gives one. Trained networks often diverge at 1, which suits a true
+            proximal map or a projection.
     """
 
     def __init__(
-        self, model: Callable[..., Tensor], scale: float = 1.0, offset: float = 0.0, strength: float = 5.0
+        self,
+        model: Callable[..., Tensor],
+        scale: float = 1.0,
+        offset: float = 0.0,
+        strength: float = 5.0,
+        blend: float = 0.5,
     ) -> None:
         super().__init__(model, scale, offset, strength)
-        try:
-            arguments = list(inspect.signature(getattr(model, "forward", model)).parameters.values())[1:]
-        except ValueError:  # a builtin
-            arguments = []
-        plain = [entry for entry in arguments if entry.kind not in (entry.VAR_POSITIONAL, entry.VAR_KEYWORD)]
-        self._noise_argument = next((a for a in plain if a.name in NOISE_ARGUMENTS or a.default is a.empty), None)
+        if not (isinstance(blend, int | float) and 0 < blend <= 1):
+            raise InputError(f"prior.blend is {blend!r}; give a number above 0 and at most 1")
+        self.blend = blend
+        self._noise_argument = _noise_argument(model)
 
-    def _clean(self, image: Tensor, context: PriorContext) -> Tensor:
+    def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
+        image, noise = self._image(values, context), self._noise(context) / self.scale
         if (argument := self._noise_argument) is None:
-            return self.model(image)
-        if argument.kind is argument.POSITIONAL_ONLY:
-            return self.model(image, self._noise(context))
-        return self.model(image, **{argument.name: self._noise(context)})
+            cleaned = self.model(image)
+        elif argument.kind is argument.POSITIONAL_ONLY:
+            cleaned = self.model(image, noise)
+        else:
+            cleaned = self.model(image, **{argument.name: noise})
+        return values.lerp(self._values(cleaned, values, context), self.blend)
 
 
 class Energy(_ImagePrior):
@@ -114,21 +135,27 @@ class Energy(_ImagePrior):
         steps: int = 5,
     ) -> None:
         super().__init__(model, scale, offset, strength)
-        self.steps = steps
+        self.steps = _checked_steps(steps)
 
-    def _clean(self, image: Tensor, context: PriorContext) -> Tensor:
+    def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
         noise = self._noise(context)
-        change = context.memory.get("change", torch.zeros_like(image)).clone()
 
-        def objective() -> Tensor:
-            energy = self.model(image + noise * change)
+        def objective(change: Tensor) -> Tensor:
+            energy = self.model(self._image(values + noise * change, context))
             if not isinstance(energy, Tensor) or energy.numel() != 1 or not energy.isfinite().all():
                 raise PriorError(f"the prior {self.name} must return one finite number, as a tensor")
+            if change.requires_grad and not energy.requires_grad:
+                raise PriorError(f"the prior {self.name} has no gradient; compute it from the image with torch")
             return energy.sum() + 0.5 * change.square().sum()
 
-        _minimise(objective, [change], self.steps)
-        context.memory["change"] = change.detach()
-        return image + noise * change
+        # From call to call a weak energy keeps its correction, and a strong one keeps its answer.
+        starts = [torch.zeros_like(values)]
+        if "change" in context.memory:
+            starts = [context.memory["change"], (context.memory["cleaned"] - values) / noise]
+        change = min(starts, key=lambda start: objective(start).item()).clone()
+        _minimise(lambda: objective(change), [change], self.steps)
+        context.memory.update(change=change.detach(), cleaned=values + noise * change.detach())
+        return context.memory["cleaned"]
 
 
 class Generator(_ImagePrior):
@@ -145,22 +172,57 @@ class Generator(_ImagePrior):
         super().__init__(model, scale, offset, strength)
         if not isinstance(model, nn.Module) or not any(value.requires_grad for value in model.parameters()):
             raise InputError("a generator must be an nn.Module with trainable parameters")
-        self.module, self.steps = model, steps
+        self.module, self.steps = model, _checked_steps(steps)
 
-    def _clean(self, image: Tensor, context: PriorContext) -> Tensor:
+    def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
         trainable = {name: value for name, value in self.module.named_parameters() if value.requires_grad}
-        unknown = {name: context.memory.get(name, value).detach().clone() for name, value in trainable.items()}
+        unknown = {
+            name: context.memory.get(name, value).detach().clone(memory_format=torch.contiguous_format)
+            for name, value in trainable.items()
+        }
 
         def generate() -> Tensor:
             output = torch.func.functional_call(self.module, unknown, ())
-            if isinstance(output, Tensor) and output.ndim == image.ndim and not output.is_complex():
-                mode = "bilinear" if image.ndim == 4 else "trilinear"
-                output = nn.functional.interpolate(output, image.shape[2:], mode=mode)
-            return self._checked(output, image)
+            if isinstance(output, Tensor) and output.ndim == values.ndim + 1 and not output.is_complex():
+                mode = "bilinear" if output.ndim == 4 else "trilinear"
+                output = nn.functional.interpolate(output, values.shape[1:], mode=mode)
+            return self._values(output, values, context)
 
-        _minimise(lambda: ((generate() - image) / self._noise(context)).square().sum(), unknown.values(), self.steps)
+        _minimise(lambda: ((generate() - values) / self._noise(context)).square().sum(), unknown.values(), self.steps)
         context.memory.update({name: value.detach() for name, value in unknown.items()})
         return generate()
+
+
+def _noise_argument(model: Callable[..., Tensor]) -> inspect.Parameter | None:
+    """The argument through which a denoiser takes the noise level, if it has one."""
+    model = getattr(model, "_orig_mod", model)  # torch.compile hides the signature
+    try:
+        arguments = list(inspect.signature(getattr(model, "forward", model)).parameters.values())[1:]
+    except ValueError:  # a builtin
+        return None
+    fixed = model.keywords if isinstance(model, functools.partial) else {}
+    free = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD) and a.name not in fixed]
+    return next((a for a in free if a.name in NOISE_ARGUMENTS or a.default is a.empty), None)
+
+
+def _checked_steps(steps: int) -> int:
+    if not isinstance(steps, int) or steps < 1:
+        raise InputError(f"prior.steps is {steps!r}; give a positive whole number")
+    return steps
+
+
+@contextmanager
+def _evaluating(model: Callable[..., Tensor], device: torch.device) -> Iterator[None]:
+    """Afterwards each layer of a module gets its own mode back, so that frozen ones stay frozen."""
+    modes = []
+    if isinstance(model, nn.Module):
+        modes = [(layer, layer.training) for layer in model.modules()]
+        model.to(device).eval()
+    try:
+        yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
 
 
 def _minimise(objective: Callable[[], Tensor], variables: Iterable[Tensor], steps: int) -> None:

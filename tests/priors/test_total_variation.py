@@ -1,0 +1,43 @@
+"""The identities that ADMM's linear solve relies on, and the proximal map."""
+
+import pytest
+import torch
+
+import fwi_torch as fwi
+from fwi_torch.priors.tv import TotalVariation
+from fwi_torch.spectral import sine_wavenumbers, to_sines
+
+SHAPES = [(1, 5, 7), (2, 5, 7), (1, 4, 3, 6), (2, 4, 3, 6)]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_merge_is_the_adjoint_of_split(shape):
+    prior, image = TotalVariation(), torch.randn(shape, dtype=torch.float64)
+    differences = prior.split(image)
+    values = torch.randn_like(differences)
+    torch.testing.assert_close((differences * values).sum(), (image * prior.merge(values)).sum())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_spectrum_diagonalises_the_differences(shape):
+    prior, image, mesh = TotalVariation(), torch.randn(shape, dtype=torch.float64), shape[1:]
+    expected = prior.spectrum(sine_wavenumbers(mesh, image)) * to_sines(image, mesh)
+    torch.testing.assert_close(to_sines(prior.merge(prior.split(image)), mesh), expected)
+
+
+@pytest.mark.parametrize("lateral", [1.0, 0.3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_proximal_map_minimises_its_objective(shape, lateral):
+    prior, level = TotalVariation(weight=2.0, threshold=0.5, lateral=lateral, edge=None), 1.5
+    values = prior.split(torch.randn(shape, dtype=torch.float64))
+
+    def objective(jumps):
+        if lateral == 1:
+            variation = jumps.square().sum((0, 1)).sqrt().sum()
+        else:
+            variation = jumps[0].norm(dim=0).sum() + lateral * jumps[1:].norm(dim=1).sum()
+        return prior.weight / level * variation + prior.stiffness / level**2 / 2 * (jumps - values).square().sum()
+
+    best = prior.proximal(values, fwi.PriorContext(level, torch.zeros(shape[1:]), 1540.0))
+    nearby = [0.99 * best, 1.01 * best, best.lerp(values, 0.01), best + 1e-3 * torch.randn_like(best)]
+    assert objective(best) < min(map(objective, nearby))
