@@ -18,6 +18,7 @@ from fwi_torch.spectral import resample
 from fwi_torch.units import check_units
 
 TOLERANCE = 5e-3  # the data's error is of second order in it, and so below the grid's
+MOST_REFINEMENT = 1.4  # low frequencies, which inversions lean on, get finer grids at little cost
 RINGING = 0.2  # of the largest attenuation; a band-limited map may dip this far below zero
 
 
@@ -40,7 +41,7 @@ def simulate(
         background: The medium outside the domain.
         noise: Complex Gaussian noise, as a share of each frequency's RMS.
         seed: Of the noise, which is the same on any device and any number of ranks.
-        points_per_wavelength: Of each frequency's grid, where the medium is slowest.
+        points_per_wavelength: At the highest frequency, where the medium is slowest. Lower ones get up to 40% more.
         device: Where to solve.
         progress: Called with the share of the work that is done.
     """
@@ -59,7 +60,9 @@ def simulate(
     work = acquisition.frequencies ** (domain.ndim + 0.5)
     responses = []
     for frequency, done in zip(frequencies, (work.cumsum(0) / work.sum()).tolist(), strict=True):
-        solver = Helmholtz(acquisition.probe, domain, background, frequency, options, contrast.dtype, device)
+        refinement = min(MOST_REFINEMENT, (max(frequencies) / frequency) ** 0.25)
+        finer = replace(options, points_per_wavelength=options.points_per_wavelength * refinement)
+        solver = Helmholtz(acquisition.probe, domain, background, frequency, finer, contrast.dtype, device)
         local = resample(contrast, solver.grid.shape)
         responses.append(solver.response(local, *solver.total_fields(local)[:2]).cpu())
         if progress:

@@ -23,6 +23,6 @@ relaxation: 1.6
 max_modes: 6000          # the largest dense Hessian; wider bands go matrix-free
 cg_iterations: 150       # products with the Hessian per matrix-free step
 cells_per_wavelength: 10.0   # of the mesh
-points_per_wavelength: 4.5   # of the fields
+points_per_wavelength: 5.0   # of the fields
 krylov_tolerance: 3.0e-3
 krylov_iterations: 2000

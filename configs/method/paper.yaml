@@ -18,3 +18,4 @@ relaxation: 1.0
 cg_iterations: 8
 cells_per_wavelength: 4.0
 krylov_tolerance: 1.0e-2
+points_per_wavelength: 4.5

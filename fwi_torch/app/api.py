@@ -98,7 +98,7 @@ def check_inversion(
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
     priors: list[Prior] = []
-    for entry in prior if isinstance(prior, list | tuple) else [prior]:
+    for entry in prior if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]:
         if entry is None or entry == "tv":
             priors += filter(None, [method.total_variation(is_one_sided(measurement))])
         elif isinstance(entry, str):

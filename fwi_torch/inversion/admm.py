@@ -28,10 +28,10 @@ from fwi_torch.priors.tv import gradient
 from fwi_torch.spectral import from_sines, sine_wavenumbers, to_sines
 
 LEVEL_INTERVAL = 10  # ADMM iterations between estimates of the speckle's level
-LEVEL_MARGIN = 2.0  # a prior always fits some speckle, so what is left understates it
+LEVEL_MARGIN = 0.9  # shrunk edges leak into the speckle, so at 1 a high level could sustain itself
 LEAST_PRODUCTS = 3  # per matrix-free solve
 LEAST_STIFFNESS = 1e-6  # holds what neither data nor priors decide
-HALVINGS = 5
+HALVINGS = 3
 WATCHED_STEPS = 3  # a step may raise the objective to the worst of this many; the next one repairs its curvature
 SETTLED_CHANGE = 0.03  # of the structure
 NOISE_MARGIN = 1.05
@@ -96,10 +96,11 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     speckle_share = method.speckle * level**2 / variance
 
     image = state.image[:channels]
-    start = torch.zeros_like(image) if state.regions else problem.start(mesh)[:channels]
+    start = torch.zeros_like(image) if state.fitted else problem.start(mesh)[:channels]
     reference = to_sines(state.reference[:channels], mesh)
     splits = [_Split(prior, image, state.splits[i] if state.splits else {}) for i, prior in enumerate(priors)]
     level = level if state.density is None else max(floor, state.density / root_volume)
+    floor = level if state.fitted else floor  # the regions' fit has measured the speckle already
     for iteration in range(iterations):
         mean = to_sines(sum((split.target() for split in splits), anchoring * start), mesh) / stiffness + reference
         sines = subproblem.solve(mean)
@@ -136,7 +137,8 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         return 0.5 * float(trial.residual.abs().square().sum()), 0.5 * float(prior_cost)
 
     misfit, prior_cost = merit(point)
-    merits = [*state.merits, misfit][-WATCHED_STEPS:]
+    comparable = state.merits if problem.known_noise is not None else []
+    merits = [*comparable, misfit][-WATCHED_STEPS:]
     del point, subproblem  # their fields make room for the trial's
     length, trial, trial_state = 1.0, None, state
     for _ in range(HALVINGS + 1):
@@ -160,7 +162,8 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         "step_length": length,
     }
     noise = problem.noise_after(state, linear_residual) if band.modes else state.noise
-    settled = at_noise and (still or not method.speckle)
+    stuck = not length and (state.refreshed is None or torch.equal(state.refreshed, state.medium))
+    settled = stuck or (at_noise and (still or iterations == 1))
     return Outcome(
         replace(trial_state, merits=merits, noise=noise), problem.misfits(state, trial.residual), settled, scalars
     )

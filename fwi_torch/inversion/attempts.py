@@ -12,15 +12,17 @@ import torch
 
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.region_step import with_regions
-from fwi_torch.inversion.schedule import Step
+from fwi_torch.inversion.schedule import GAUGE, MIRROR, Action, Step
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
-from fwi_torch.regions.drawing import draw
+from fwi_torch.regions.drawing import draw, extent
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
+from fwi_torch.spectral import smooth
 
 WALL = 0.2  # wavelengths; half of the thickest wall, and the scale below which edges merge
-CONVINCING = 1.0  # times the image's speckle; an attempt below it ends the search
-ACCEPTABLE = 1.6  # times the image's speckle; above it the image is kept instead
+AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
+SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
+ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
 REGION_COST = 0.03  # share of the speckle that each region must save
 MIRRORED = -0.5  # the amplitudes with which the opposite sign is tried
 
@@ -33,37 +35,58 @@ def lesion_kind(step: Step) -> Lesion:
 def _unexplained(state: State) -> float:
     """The speckle in the unit of the data, so that a changed gain cannot hide it."""
     gains = state.gains.abs()
-    return (state.density or 0.0) * float(gains[gains > 0][0]) * (1 + REGION_COST) ** len(state.regions)
+    return (
+        (state.density or 0.0)
+        * float(gains[:2][gains[:2] > 0].log().mean().exp())
+        * (1 + REGION_COST) ** len(state.regions)
+    )
 
 
-def _is_mirror(problem: Problem, step: Step) -> bool:
-    return step.attempt == problem.method.region_attempts
-
-
-def is_needed(problem: Problem, state: State, step: Step) -> bool:
-    """False for the steps of an attempt once an earlier one has convinced."""
-    if step.attempt is None or state.best is None or state.imaged is None:
-        return True
-    if _is_mirror(problem, step):
-        return bool(state.best.regions)
-    return _unexplained(state.best) > CONVINCING * _unexplained(state.imaged)
+def is_needed(state: State, step: Step) -> bool:
+    """False for a step with no region to work on, and for further attempts once two have agreed."""
+    if step.attempt is not None and state.confirmed:
+        return False
+    if step.action is Action.SEED:
+        return not state.regions
+    return bool(state.regions) or step.action not in (Action.REFIT, Action.POLISH)
 
 
 def propose(problem: Problem, state: State, step: Step) -> State:
-    """Begin with the image's layers, and at first with its lesions too. With unknown gains, the last flips the sign."""
+    """The state from which an attempt begins.
+
+    The first takes the image's layers and lesions, and the second its layers alone. Later ones take the best
+    attempt without its suspect lesions. The mirror takes the best with the opposite sign.
+    """
     imaged, kind = state.imaged or state, lesion_kind(step)
     image = imaged.image[0] / (TYPICAL_CONTRAST * problem.speed)
-    origin = imaged
-    if _is_mirror(problem, step) and state.best is not None:
+    origin = state.best or imaged
+    if step.attempt == MIRROR and state.best is not None:
         regions = [_mirrored(region, TYPICAL_CONTRAST * problem.speed * problem.unit) for region in state.best.regions]
         origin = replace(state.best, gains=state.best.gains / MIRRORED)
+    elif step.attempt is not None and step.attempt >= 2 and state.best is not None:
+        regions = _without_suspects(state.best, kind)
     else:
         regions = find_interfaces(image, Interface(state.mesh), 1.6 * kind.wall)
-        if step.attempt == 0:
+        if step.attempt in (0, GAUGE):
             regions += find_lesions(image - draw(regions, image)[0], kind)
     blank = torch.zeros_like(state.image)
-    begun = replace(state, image=blank, speckle=blank, splits=[], imaged=imaged, gains=origin.gains, density=None)
+    begun = replace(
+        state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, gains=origin.gains, density=None
+    )
     return with_regions(problem, begun, regions, 4 * kind.wall)
+
+
+def _without_suspects(state: State, kind: Lesion) -> list[Region]:
+    """A wrong lesion leaves echoes round itself that only speckle explains."""
+    left = state.speckle[0].square()
+    lesions = [region for region in state.regions if isinstance(region.kind, Lesion)]
+    shares = []
+    for lesion in lesions:
+        around = smooth(extent(lesion, left), [2 * kind.wall] * left.ndim).clamp_min(0).sqrt()
+        edges = draw([lesion], left)[0].diff(dim=0).square().sum()
+        shares.append(float((around * left).sum() / edges))
+    sound = [lesion for lesion, share in zip(lesions, shares, strict=True) if share < SUSPECT * max(shares)]
+    return [region for region in state.regions if not isinstance(region.kind, Lesion)] + sound
 
 
 def _mirrored(region: Region, unit: float) -> Region:
@@ -77,12 +100,11 @@ def _mirrored(region: Region, unit: float) -> Region:
 
 def judge(state: State) -> State:
     """Keep the attempt that has just ended, if it is the best."""
-    import os
-
-    if os.environ.get("DBG"):
-        print("judge", _unexplained(state) / _unexplained(state.imaged), state.density * 1e3, flush=True)
-    if state.best is not None and _unexplained(state.best) <= _unexplained(state):
-        return state
+    if state.best is not None:
+        ratio = _unexplained(state) / _unexplained(state.best)
+        state = replace(state, confirmed=abs(ratio - 1) < AGREEMENT)
+        if ratio >= 1:
+            return state
     return replace(state, best=replace(state, imaged=None, best=None))
 
 
@@ -91,5 +113,5 @@ def adopt(state: State) -> State:
     best, imaged = state.best, state.imaged
     assert best is not None
     assert imaged is not None
-    chosen = best if best.regions and _unexplained(best) < ACCEPTABLE * _unexplained(imaged) else imaged
+    chosen = best if _unexplained(best) <= ACCEPTABLE * _unexplained(imaged) else imaged
     return replace(chosen, position=state.position, steps=state.steps)

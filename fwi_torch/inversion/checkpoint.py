@@ -81,7 +81,7 @@ def pack(value: Any) -> Any:
 
 def unpack(packed: dict[str, Any], device: torch.device) -> State:
     """The inverse of `pack`, on a device."""
-    values = {name: value.to(device) if isinstance(value, Tensor) else value for name, value in packed.items()}
+    values: dict[str, Any] = {name: v.to(device) if isinstance(v, Tensor) else v for name, v in packed.items()}
     values["regions"] = [Region(KINDS[kind](**shape), v.to(device), loss) for kind, shape, v, loss in packed["regions"]]
     values["splits"] = [{name: value.to(device) for name, value in split.items()} for split in packed["splits"]]
     for name in ("imaged", "best"):

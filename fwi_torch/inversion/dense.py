@@ -52,7 +52,7 @@ class DenseSubproblem:
         self._nuisance_descent, self._unmix = self._descent.new_zeros(0), self._descent.new_zeros(0, 0)
         if nuisances:
             columns = torch.stack(list(nuisances))
-            gram = _inner(columns.cdouble(), columns.cdouble())
+            gram = _inner(*[columns.to(torch.complex128)] * 2)
             gram.diagonal().mul_(1 + 10 * JITTER).add_(1)
             self._unmix = torch.linalg.cholesky(gram).inverse().to(self._descent)
             columns = torch.tensordot(self._unmix + 0j, columns, 1)

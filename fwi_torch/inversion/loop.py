@@ -20,10 +20,11 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
 from fwi_torch.inversion.region_step import region_step
 from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
-from fwi_torch.inversion.state import Outcome, State
+from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
 from fwi_torch.inversion.trust import doubts_after, doubts_before
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior
+from fwi_torch.priors.bounds import Bounds
 from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.resources import require_memory
 from fwi_torch.sharding import Shards
@@ -53,13 +54,18 @@ class Inversion:
         measurement = measurement.at([i for i in order if measurement.mask is None or measurement.mask[i].any()])
         if not measurement.acquisition.apodization.any():
             raise InputError("tx_apodization is zero everywhere, so nothing was sent; give the transmit weights")
+        limits = method.speed_range or measurement.speed_range or ()
+        tight = any(abs(speed / measurement.background.speed - 1) < TYPICAL_CONTRAST for speed in limits)
+        if tight:  # speckle scatters to both sides, so a background at a bound has none
+            method = replace(method, speckle=False)
         with_regions = any(isinstance(prior, TotalVariation) for prior in priors)
-        self.priors, self.plan = priors, plan_steps(measurement, method, with_regions, calibration != "none")
+        self.plan = plan_steps(measurement, method, with_regions, calibration != "none")
         measurement = measurement.at(range(self.plan[-1].band.count))
         self.memory = peak_memory(measurement, method, self.plan, device)
         require_memory(self.memory, device, "shrink x_range or z_range, lower method.highest_frequency, or add GPUs")
         self.doubts = doubts_before(measurement)
         self.problem = Problem(measurement, method, calibration, device)
+        self.priors = [*priors, Bounds(*self.problem.limits)] if tight else priors
 
     def start(self) -> State:
         problem = self.problem
@@ -106,6 +112,8 @@ class Inversion:
             state = replace(state, refreshed=state.medium)
         outcome = admm_step(problem, state, step.band, self.priors)
         state = outcome.state
+        if outcome.scalars["step_length"] < 1:  # a stale Jacobian may be to blame
+            state = replace(state, refreshed=None)
         if problem.calibration == "elements":
             state = with_element_gains(problem, state, step.band.count)
         if problem.calibration != "none" and step.stage == 0 and state.position + 1 < len(self.plan):
@@ -124,7 +132,7 @@ class Inversion:
         """Do the plan's bookkeeping, and pass over steps with nothing to do, up to the next wave solve."""
         while not self.is_finished(state):
             step = self.plan[state.position]
-            if not attempts.is_needed(self.problem, state, step):
+            if not attempts.is_needed(state, step):
                 pass
             elif step.action is Action.PROPOSE:
                 state = attempts.propose(self.problem, state.on(step.grid.shape), step)
@@ -132,7 +140,10 @@ class Inversion:
                 state = attempts.judge(state)
             elif step.action is Action.ADOPT:
                 state = attempts.adopt(state)
-            elif state.regions or step.action in (Action.ADMM, Action.SEARCH):
+            elif step.action is Action.RESTART:
+                gains = (state.best or state).gains
+                state = replace(self.start(), gains=gains, position=state.position, steps=state.steps)
+            else:
                 break
             state = replace(state, position=state.position + 1)
         return state
@@ -140,7 +151,7 @@ class Inversion:
     def _progress(self, state: State) -> float:
         def cost(step: Step) -> float:
             work = step.band.modes**1.5 if step.band.modes else 1e5 * step.band.count**2
-            return work * (LATER_ATTEMPT_SHARE if step.attempt else 0.5 if step.attempt == 0 else 1)
+            return work * (LATER_ATTEMPT_SHARE if (step.attempt or 0) > 1 else 1 if step.attempt is None else 0.4)
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))
 

@@ -27,6 +27,6 @@ def peak_memory(measurement: Measurement, method: Method, plan: Sequence[Step], 
     fields, scratch = field_memory(grids, len(probe), complex_size, device)
     if modes := max(step.band.modes for step in plan):
         gathered = GATHERED_FIELDS * len(probe) * grids[-1].size * complex_size
-        scratch = max(scratch, gathered + 4 * DENSE_MATRICES * modes**2)
+        scratch += gathered + 4 * DENSE_MATRICES * modes**2
     sets = 2 + (method.jacobian_refresh > 1)  # incident, total, and the hybrid Jacobian's old ones
     return INTERPRETER * (device.type == "cpu") + sets * fields + scratch + 4 * MESH_ARRAYS * plan[-1].grid.size

@@ -38,7 +38,7 @@ class Method:
     max_modes: int = 6000
     cg_iterations: int = 150
     cells_per_wavelength: float = 10.0
-    points_per_wavelength: float = 4.5
+    points_per_wavelength: float = 5.0
     krylov_tolerance: float = 3e-3
     krylov_iterations: int = 2000
 
@@ -69,7 +69,7 @@ class Method:
                 raise InputError(f"method.{name} is {getattr(self, name)}; give more than 2")
 
     def total_variation(self, one_sided: bool = True) -> TotalVariation | None:
-        """The TV that these settings ask for. Elements all round a target see its side walls, so there it is isotropic."""
+        """The TV of these settings. It is isotropic for elements all round a target, which see its side walls."""
         if not self.tv_weight:
             return None
         return TotalVariation(self.tv_weight, self.tv_threshold, self.tv_lateral if one_sided else 1.0, self.tv_edge)

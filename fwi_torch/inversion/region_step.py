@@ -29,6 +29,7 @@ from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.spectral import from_sines, sine_wavenumbers, to_sines
 
 LOSS_SCALE = 0.6  # dB/cm/MHz by which a region may differ from its surroundings
+MODEL_ERROR = 0.01  # of the regions' own echo; what is left below it is not worth explaining
 CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is too poor to search in
 SETTLED = 0.95
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
@@ -75,8 +76,11 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
         speckle = float(unscaled.given(regions).gradient.norm()) * typical * weighed**2
         return max(least_level(subproblem.curvature), speckle / math.sqrt(subproblem.freedom))
 
+    def temperature(regions: list[Region]) -> float:
+        return max(level(regions), MODEL_ERROR * level([]))
+
     def misfit(regions: list[Region]) -> Misfit:
-        return unscaled.scaled((typical * weighed / level(regions)) ** 2)
+        return unscaled.scaled((typical * weighed / temperature(regions)) ** 2)
 
     def fitted(regions: list[Region]) -> list[Region]:
         free = [layers_free or isinstance(region.kind, Lesion) for region in regions]
@@ -85,7 +89,7 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
         return [next(moved) if moves else region for region, moves in zip(regions, free, strict=True)]
 
     regions = fitted(state.regions)
-    progress = level(regions) / level(state.regions)
+    progress = temperature(regions) / temperature(state.regions)
     sines = to_sines(state.reference[:1], mesh).index_copy(
         1, subproblem.modes, (kept + typical * unscaled.coefficients(regions))[None]
     )
@@ -103,14 +107,14 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
         samples = [[r._replace(values=v[i][None]) for r, v in zip(regions, draws, strict=True)] for i in range(DRAWS)]
         spread = typical * torch.stack([draw(sample, blank)[0] for sample in samples]).std(0)
 
-    settled, density = progress > SETTLED, level(regions) * root_volume
+    settled, density = progress > SETTLED, temperature(regions) * root_volume
     if step.action is not Action.REFIT and progress > CONVERGING:
         frequencies = problem.measurement.acquisition.frequencies[: band.count].tolist()
         ghost = problem.speed / (2 * max(b - a for a, b in zip([0, *frequencies], frequencies, strict=False))) / cell
         search = _search(kind, band.wavelength / cell, ghost, problem.device)
         wavenumbers = sine_wavenumbers(mesh, blank)[:, subproblem.modes] / (4 * math.pi * frequencies[0] * cell)
         sharp = _echoing(wavenumbers * problem.speed)
-        unit, wide = typical * problem.unit, step.action is Action.SEARCH
+        unit, wide = typical * problem.unit, step.action is not Action.POLISH
         regions, moved = improve(regions, search, misfit, fitted, sharp, subproblem.freedom, unit, wide)
         settled = not moved and (settled or not layers_free)
 

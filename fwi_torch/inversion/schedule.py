@@ -15,6 +15,7 @@ BAND_RATIO = 1.45  # each band ends at least this far above the one before
 LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a dense Hessian
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
+GAUGE, MIRROR = -2, -1  # the attempts that find unknown gains, with either sign of the contrast
 
 
 class Action(Enum):
@@ -22,10 +23,12 @@ class Action(Enum):
 
     ADMM = auto()  # a Gauss-Newton step for the image, under the priors
     PROPOSE = auto()  # begin an attempt to describe the image by regions
+    SEED = auto()  # a search, made only if the proposal holds no region
     REFIT = auto()  # a Gauss-Newton step for the regions
     SEARCH = auto()  # the same, then add, replace or drop lesions
     POLISH = auto()  # the same, then try the near variants of each lesion
     JUDGE = auto()  # keep the best attempt so far
+    RESTART = auto()  # start again, keeping only the best attempt's gains
     ADOPT = auto()  # go on from the best attempt, or from the image if that explains the data better
 
 
@@ -105,21 +108,36 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
         return Grid.covering(measurement.domain, min(spacing, min(measurement.domain.lengths) / 8))
 
     fine, early = mesh(top, 1.0), mesh(searched, EARLY_MESH)
-    # The first band starts furthest from its answer, and costs least.
-    extra = (1 + 3 * calibrating * bool(bands[0].modes)) * (len(bands) > 1)
-    stages = [(Action.ADMM, band, early, None, method.steps + extra * (band is bands[0])) for band in bands[:-1]]
-    final_steps = method.steps
+    coarse = bands[max(0, bands.index(searched) - 1)]
+    plan: list[Step] = []
+
+    def add(action: Action, band: Band, grid: Grid = fine, count: int = 1, attempt: int | None = None) -> None:
+        plan.extend([Step(action, band, grid, attempt, plan[-1].stage + 1 if plan else 0)] * count)
+
+    def add_imaging(upto: list[Band], extra: int) -> None:
+        for band in upto:  # the first band starts furthest from its answer, and costs least
+            add(Action.ADMM, band, early, method.steps + extra * (band is bands[0]))
+
+    def add_attempt(attempt: int, *stages: tuple[Action, Band, int]) -> None:
+        for action, band, count in ((Action.PROPOSE, searched, 1), *stages, (Action.JUDGE, searched, 1)):
+            add(action, band, fine, count, attempt)
+
+    first_extra = 4 if calibrating and bands[0].modes else 1
     if with_regions and method.region_attempts and method.speckle and searched.modes and is_one_sided(measurement):
-        if searched is top:
-            stages.append((Action.ADMM, top, early, None, method.steps))
-        coarse = bands[max(0, bands.index(searched) - 1)]
-        for attempt in range(method.region_attempts + calibrating):
-            actions = [(Action.PROPOSE, searched, 1), (Action.REFIT, searched, 3 + 4 * calibrating)]
-            actions += [(Action.SEARCH, coarse, 6)] * (attempt < 2) + [(Action.SEARCH, searched, 8)]
-            stages += [(action, band, fine, attempt, count) for action, band, count in actions]
-            stages.append((Action.JUDGE, searched, fine, attempt, 1))
-        stages.append((Action.ADOPT, searched, fine, None, 1))
+        imaged = bands[: bands.index(searched) + 1]
+        if calibrating:
+            add_imaging(imaged, first_extra)
+            add_attempt(GAUGE, (Action.SEED, coarse, 1), (Action.REFIT, searched, 8))
+            add_attempt(MIRROR, (Action.REFIT, searched, 8))
+            add(Action.RESTART, searched)
+        add_imaging(imaged, 1)
+        for attempt in range(method.region_attempts):
+            searches = [(Action.SEARCH, coarse, 6)] * (attempt != 2) + [(Action.SEARCH, searched, 8)]
+            add_attempt(attempt, (Action.REFIT, searched, 3), *searches)
+        add(Action.ADOPT, searched)
         if top.modes:
-            stages.append((Action.POLISH, top, fine, None, 3))
-    stages.append((Action.ADMM, top, fine, None, final_steps))
-    return [Step(*stage, index) for index, (*stage, count) in enumerate(stages) for _ in range(count)]  # type: ignore[arg-type, misc]
+            add(Action.POLISH, top, count=3)
+    else:
+        add_imaging(bands[:-1], first_extra)
+    add(Action.ADMM, top, count=method.steps)
+    return plan

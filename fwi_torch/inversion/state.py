@@ -21,7 +21,7 @@ class State:
     channel 0 is then the deviation from the background's speed in m/s.
 
     Attributes:
-        reference: The regions, drawn.
+        reference: The regions, drawn, and what they leave of the starting map.
         image: What the priors act on.
         speckle: The part of the white, Gaussian texture that the data show.
         noise: Per frequency, as a share of the data's RMS, (F,).
@@ -30,6 +30,7 @@ class State:
         position: The next step in the plan.
         steps: Gauss-Newton steps taken.
         density: The speckle's standard deviation times the root of a cell's volume, so the same on every mesh.
+        fitted: Whether the reference holds the regions and the starting map, and the image only corrects them.
         regions: The layers and lesions.
         spread: The regions' posterior standard deviation in m/s, (*mesh).
         splits: Per prior: ADMM's split variable, its scaled dual, and the prior's memory.
@@ -37,6 +38,7 @@ class State:
         refreshed: The medium at which the hybrid Jacobian's receiver fields were solved.
         imaged: The state that the priors alone reached, while regions are tried.
         best: The best attempt at regions so far.
+        confirmed: Whether another attempt has agreed with it.
     """
 
     reference: Tensor
@@ -48,6 +50,7 @@ class State:
     position: int = 0
     steps: int = 0
     density: float | None = None
+    fitted: bool = False
     regions: list[Region] = field(default_factory=list)
     spread: Tensor | None = None
     splits: list[dict[str, Tensor]] = field(default_factory=list)
@@ -55,6 +58,7 @@ class State:
     refreshed: Tensor | None = None
     imaged: State | None = None
     best: State | None = None
+    confirmed: bool = False
 
     @property
     def mesh(self) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
 
 DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
-DIRECT_WAVE_MATCH = 0.8
+DIRECT_WAVE_MATCH = 0.9
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
 AT_BOUNDS = 0.02  # share of the cells
 
@@ -28,7 +28,7 @@ def doubts_before(measurement: Measurement) -> list[str]:
             f"{needed / 1e6:.2g} MHz or less to fix a lesion's interior: edges will show, but the speeds "
             "between them cannot be trusted"
         )
-    if _direct_wave_match(measurement) > DIRECT_WAVE_MATCH:
+    if min(_direct_wave_match(measurement.at([index])) for index in (0, -1)) > DIRECT_WAVE_MATCH:
         found.append(
             "the data look like the total field, since they match the direct wave between the elements; "
             "subtract a recording of the background alone, or the result cannot be trusted"
@@ -37,7 +37,7 @@ def doubts_before(measurement: Measurement) -> list[str]:
 
 
 def _direct_wave_match(measurement: Measurement) -> float:
-    """The cosine between the lowest frequency's data and the wave that runs straight from element to element."""
+    """The cosine between one frequency's data and the wave that runs straight from element to element."""
     probe = measurement.acquisition.probe
     distance = torch.cdist(probe.positions, probe.positions).detach().cpu().numpy()
     if not distance.any():

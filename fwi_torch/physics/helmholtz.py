@@ -21,8 +21,8 @@ from fwi_torch.physics.sweep import Sweep, sweep_pays
 from fwi_torch.resources import batch_size, require_memory
 from fwi_torch.sharding import Shards
 
-FEWEST_CELLS = 12  # along any axis, for domains that are small against the wavelength
-NEAR_FIELD_CELLS = 2.0  # per distance to the nearest element, whose field is sharp at any frequency
+FEWEST_SCALES = 2.67  # an axis is sampled as if it held at least this many wavelengths
+NEAR_FIELD_SCALE = 2.25  # an element's field at distance d is as sharp as a wavelength of this many d
 MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
 KRYLOV_VECTORS = 10
@@ -54,9 +54,9 @@ class SolverOptions:
 
 def field_grid(probe: Probe, domain: Domain, wavelength: float, points_per_wavelength: float) -> Grid:
     """The grid on which fields of this wavelength (m) are solved."""
-    step = wavelength / points_per_wavelength
-    step = min(step, max(standoff(probe, domain) / NEAR_FIELD_CELLS, step / MOST_REFINEMENT))
-    return Grid.covering(domain, [min(step, length / FEWEST_CELLS) for length in domain.lengths])
+    near_field = max(standoff(probe, domain) * NEAR_FIELD_SCALE, wavelength / MOST_REFINEMENT)
+    scales = [min(wavelength, near_field, length / FEWEST_SCALES) for length in domain.lengths]
+    return Grid.covering(domain, [scale / points_per_wavelength for scale in scales])
 
 
 def solve_batch(grid: Grid, itemsize: int, device: torch.device) -> int:

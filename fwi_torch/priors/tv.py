@@ -45,11 +45,8 @@ class TotalVariation(Prior):
         return gradient(image)
 
     def merge(self, values: Tensor) -> Tensor:
-        ndim = len(values)
-        total = torch.zeros_like(values[(0, ..., *[slice(-1)] * ndim)])
-        for axis, component in enumerate(values):
-            total -= component.diff(dim=axis + 1)[(..., *map(slice, total.shape[1:]))]
-        return total
+        inner = [slice(None), *(slice(cells - 1) for cells in values.shape[2:])]
+        return -torch.stack([part.diff(dim=axis + 1)[tuple(inner)] for axis, part in enumerate(values)]).sum(0)
 
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
         return (2 - 2 * wavenumbers.cos()).sum(0)
@@ -71,9 +68,11 @@ class TotalVariation(Prior):
 
 
 def gradient(image: Tensor) -> Tensor:
-    """Differences of (channels, *mesh) along each axis, with those to zero at both ends: (ndim, channels, *mesh + 1)."""
-    ndim = image.ndim - 1
-    padded = pad(image, [1, 1] * ndim)
-    here = padded[(..., *[slice(1, None)] * ndim)]
-    before = [padded[(..., *[slice(-1) if i == axis else slice(1, None) for i in range(ndim)])] for axis in range(ndim)]
-    return here - torch.stack(before)
+    """Differences of (channels, *mesh) along each axis, from and to zero outside: (ndim, channels, *mesh + 1)."""
+    axes = range(1, image.ndim)
+    padded = pad(image, [1, 1] * len(axes))
+
+    def shifted(back: int | None) -> Tensor:
+        return padded[(slice(None), *(slice(-1) if axis == back else slice(1, None) for axis in axes))]
+
+    return shifted(None) - torch.stack([shifted(axis) for axis in axes])

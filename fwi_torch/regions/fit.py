@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fwi_torch.regions.shapes import Interface, Kind, Region
+from fwi_torch.regions.shapes import Interface, Kind, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 
 SETTLED = 0.05  # a fall in cost below which a fit ends
@@ -68,6 +69,10 @@ def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _
     parts = zip(kinds, point.values.split(sizes, 1), strict=True)
     derivatives = torch.cat([misfit.spectrum.derivatives(kind, part) for kind, part in parts], 1)
     curvature = (derivatives @ misfit.matrix @ derivatives.mT).double() + point.prior_curvature
+    for kind, start in zip(kinds, accumulate(sizes, initial=0), strict=False):
+        if isinstance(kind, Lesion) and len(kind.mesh) == 3:
+            # The data are even in y, so on the array's plane a shift in y has no slope. It borrows that of x.
+            curvature[:, start + 5, start + 5] += curvature[:, start + 6, start + 6]
     return curvature, (derivatives @ point.descent[..., None])[..., 0].double() - point.prior_gradient
 
 
@@ -95,7 +100,7 @@ def refine(misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], step
     return point.cost, list(point.values.split(sizes, 1))
 
 
-def refit(misfit: Misfit, regions: Sequence[Region], steps: int = 6) -> list[Region]:
+def refit(misfit: Misfit, regions: Sequence[Region], steps: int = 10) -> list[Region]:
     """The regions, fitted together."""
     if not regions:
         return []
@@ -122,5 +127,5 @@ def plausible(misfit: Misfit, regions: Sequence[Region], count: int) -> list[Ten
     scale = curvature.diagonal().abs().rsqrt()
     strengths, directions = torch.linalg.eigh(curvature * scale * scale[:, None])
     root = (directions * strengths.clamp_min(1e-6).rsqrt()) @ directions.T
-    noise = torch.randn(count, len(scale), dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(count, len(scale), dtype=scale.dtype, device="cpu", generator=torch.Generator().manual_seed(0))
     return list((point.values + noise.to(scale.device) @ root * scale).split(sizes, 1))

@@ -18,7 +18,8 @@ ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)
 SHEARS = (-0.35, -0.17, 0.0, 0.17, 0.35)
 RADIUS_RANGE = (0.07, 0.39)  # of the domain's depth
 RADIUS_STEP, DEPTH_STEP, LATERAL_STEP = 0.13, 0.13, 0.26  # wavelengths
-FUNNEL = (250, 24, 6)  # candidates that get an amplitude, then a plain fit, then a fit with lobes
+# By dimension: the candidates that get an amplitude, then a plain fit, then a full fit. One costs far more in 3D.
+FUNNEL = {2: (250, 24, 6), 3: (48, 6, 3)}
 PEAKS = 8  # places tried for each template
 PROBES = 6
 
@@ -36,12 +37,14 @@ class LesionSearch:
     def __init__(self, kind: Lesion, wavelength: float, ghost: float, like: Tensor) -> None:
         self.kind, self.wavelength, self.ghost = kind, wavelength, ghost
         mesh, ndim = kind.mesh, len(kind.mesh)
+        self.funnel = FUNNEL[ndim]
         steps = [DEPTH_STEP] + [LATERAL_STEP] * (ndim - 1)
         # An odd count in elevation puts a point on the array's own plane.
         self.shape = [math.ceil(cells / (step * wavelength)) | 1 for cells, step in zip(mesh, steps, strict=True)]
         self.steps = like.new_tensor([cells / count for cells, count in zip(mesh, self.shape, strict=True)])
         smallest, largest = (share * mesh[0] for share in RADIUS_RANGE)
-        radii = torch.linspace(smallest, largest, max(8, round((largest - smallest) / (RADIUS_STEP * wavelength))))
+        sizes = max(8, round((largest - smallest) / (RADIUS_STEP * wavelength)))
+        radii = torch.linspace(smallest, largest, sizes, device="cpu")
         bank = [
             [shear, radius, *[radius * aspect] * (ndim - 1)]
             for radius, aspect, shear in product(radii.tolist(), ASPECTS, SHEARS if ndim == 2 else [0.0])
@@ -50,7 +53,8 @@ class LesionSearch:
         self.bank = like.new_tensor(bank)
         self.padded = [next_fast_len(round(1.3 * count), real=True) for count in self.shape]
         self.axes = tuple(range(-ndim, 0))
-        axes = [torch.fft.fftfreq(n, 1 / n).to(like) * step for n, step in zip(self.padded, self.steps, strict=True)]
+        orders = [torch.fft.fftfreq(n, 1 / n, dtype=like.dtype, device=like.device) for n in self.padded]
+        axes = [order * step for order, step in zip(orders, self.steps, strict=True)]
         offsets = torch.cartesian_prod(*axes)
         templates = self._plain(self.bank.new_zeros(len(bank), ndim), self.bank)
         depth = torch.stack([kind.depth_in(template, offsets) for template in templates])
@@ -62,9 +66,9 @@ class LesionSearch:
         pools = []
         if len(values := self._proposals(misfit, others)):
             costs, values = fit_amplitudes(misfit, self.kind, values, 2)
-            pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: FUNNEL[1]]])))
+            pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: self.funnel[1]]])))
         if near is not None:
-            pools = [pool[: FUNNEL[2] - 2] for pool in pools] + [self._variants(misfit, near)]
+            pools = [pool[: self.funnel[2] - 2] for pool in pools] + [self._variants(misfit, near)]
         return self._winner(misfit, torch.cat(pools), others) if pools else (0.0, None)
 
     def best_near(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor) -> tuple[float, Tensor | None]:
@@ -75,7 +79,7 @@ class LesionSearch:
         return self.kind.make(centres, templates[:, 1:], templates[:, 0])
 
     def _proposals(self, misfit: Misfit, others: Sequence[Tensor]) -> Tensor:
-        noise = torch.randn(PROBES, len(misfit.gradient), generator=torch.Generator().manual_seed(0))
+        noise = torch.randn(PROBES, len(misfit.gradient), device="cpu", generator=torch.Generator().manual_seed(0))
         probes = resample(misfit.spectrum.image(noise.to(misfit.matrix) @ misfit.matrix), self.shape)
         # A filter's output is judged against what it gives on pure speckle, which fades with depth.
         visibility = smooth(probes.square().mean(0), [2.5] * len(self.shape)).sqrt()
@@ -89,12 +93,10 @@ class LesionSearch:
         centres = (torch.stack(torch.unravel_index(places.flatten(), self.shape), -1) + 0.5) * self.steps + 0.5
         values = self._plain(centres, self.bank.repeat_interleave(PEAKS, 0)).double()
         values = values[scores.flatten().argsort(descending=True)]
-        depth, reach = self.kind.centre(values)[:, 0], self.kind.radii(values)[:, 0] - 0.2 * self.wavelength
-        values = values[(depth > reach) & (depth + reach < self.kind.mesh[0]) & ~self._overlaps(values, others)]
-        values = values[: 8 * FUNNEL[0]]
+        values = values[~self._is_misplaced(values, others)][: 8 * self.funnel[0]]
         key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.steps.tile(2)
         key = torch.cat([key, 5 * values[:, 3:4]], 1)
-        return values[(torch.cdist(key, key) < 1.15).tril(-1).sum(1) < 2][: FUNNEL[0]]
+        return values[(torch.cdist(key, key) < 1.15).tril(-1).sum(1) < 2][: self.funnel[0]]
 
     def _variants(self, misfit: Misfit, lesion: Tensor) -> Tensor:
         """The best of the lesions that differ from one by its wall, or by a range ghost at its top or bottom."""
@@ -112,21 +114,23 @@ class LesionSearch:
         values[:, 5 + ndim : self.kind.plain] -= (growth * (1 - widen))[:, None]
         values[:, self.kind.plain :] *= (1 + widen[:, None] ** 2) / 2
         costs, values = fit_amplitudes(misfit, self.kind, values, 2)
-        return self._distinct(misfit, values[costs.argsort()[: FUNNEL[1] * 2 // 3]])[: FUNNEL[2] - 1]
+        return self._distinct(misfit, values[costs.argsort()[: self.funnel[1] * 2 // 3]])[: self.funnel[2] - 1]
 
     def _distinct(self, misfit: Misfit, values: Tensor) -> Tensor:
         costs, (values,) = refine(misfit, [self.kind], [values], 3)
         values = values[costs.argsort()]
         key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.wavelength
-        return values[~(torch.cdist(key, key) < 0.12).tril(-1).any(1)][: FUNNEL[2]]
+        return values[~(torch.cdist(key, key) < 0.12).tril(-1).any(1)][: self.funnel[2]]
 
     def _winner(self, misfit: Misfit, values: Tensor, others: Sequence[Tensor]) -> tuple[float, Tensor]:
         costs, (values,) = refine(misfit, [self.kind], [values], 8)
-        cost, index = torch.where(self._overlaps(values, others), 0, costs).min(0)
+        cost, index = torch.where(self._is_misplaced(values, others), 0, costs).min(0)
         return -2 * float(cost), values[index][None]
 
-    def _overlaps(self, values: Tensor, others: Sequence[Tensor]) -> Tensor:
-        found = values.new_zeros(len(values), dtype=torch.bool)
+    def _is_misplaced(self, values: Tensor, others: Sequence[Tensor]) -> Tensor:
+        """True for a lesion that lies largely outside the domain, or cuts into another."""
+        centres, reach = self.kind.centre(values), 0.6 * self.kind.radii(values)
+        found = ((centres < reach) | (centres + reach > values.new_tensor(self.kind.mesh))).any(1)
         outlines = self.kind.boundary(values, 16).points
         for other in others:
             for inner, points in ((other, outlines), (values, self.kind.boundary(other, 16).points)):

@@ -16,6 +16,7 @@ from torch import Tensor
 LOBES = (3, 4, 5, 6, 7, 8)
 ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
 ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
+WALL_SHARE = 0.3  # of the radius, which limits a small lesion's wall
 WAVES = 20  # cosines along an interface
 FLAT_WAVE = 2e-4  # of the domain's width; the scale of the heavy-tailed prior on each cosine
 EDGE_SCALE = 0.04  # of the domain's width, for the fading of a layer's ends
@@ -70,11 +71,11 @@ def _samples(count: int, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Lesion:
-    """A sheared ellipse or ellipsoid with lobes in the image plane, inside a wall.
+    """A sheared ellipse with lobes, or a sheared ellipsoid, inside a wall.
 
     Parameters: the amplitude; the wall's excess over half of it; the wall's thickness, from 0 to twice
     `wall` through a tanh;
-    the shear dx/dz; the centre; the logarithm of the radius in depth; those of the other radii over it; and a
+    the shear dx/dz; the centre; the logarithm of the radius in depth; those of the other radii over it; and in 2D a
     cosine and a sine for each of `LOBES`, which may be left out.
     """
 
@@ -93,7 +94,9 @@ class Lesion:
         return torch.cat([first, centre, logs[..., :1], logs[..., 1:] - logs[..., :1]], -1)
 
     def with_lobes(self, values: Tensor) -> Tensor:
-        return torch.nn.functional.pad(values, (0, self.plain + 2 * len(LOBES) - values.shape[-1]))
+        return torch.nn.functional.pad(
+            values, (0, self.plain + 2 * len(LOBES) * (len(self.mesh) == 2) - values.shape[-1])
+        )
 
     def centre(self, values: Tensor) -> Tensor:
         return values[..., 4 : 4 + len(self.mesh)]
@@ -122,35 +125,41 @@ class Lesion:
 
     def samples(self, values: Tensor, wavenumber: float) -> int:
         """The points round the outline that resolve a wavenumber in radians per cell."""
-        return 8 * math.ceil((1.3 * wavenumber * min(float(self.radii(values).max()), max(self.mesh)) + 28) / 8)
+        radius = min(float(self.radii(values).max()), max(self.mesh) / 2)
+        return 4 * math.ceil((1.3 * wavenumber * radius + (28 if len(self.mesh) == 2 else 14)) / 4)
 
     def boundary(self, values: Tensor, samples: int) -> Boundary:
         angle = 2 * math.pi * _samples(samples, values)
-        lobes = values[..., self.plain :]
-        phases = angle * angle.new_tensor(LOBES)[:, None]
-        ripple = ROUND_LOBE * lobes @ torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)[: lobes.shape[-1]]
         if len(self.mesh) == 2:
-            unit = (1 + ripple)[..., None] * torch.stack([angle.cos(), angle.sin()], -1)
+            lobes, phases = values[..., self.plain :], angle * angle.new_tensor(LOBES)[:, None]
+            waves = torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)[: lobes.shape[-1]]
+            unit = (1 + ROUND_LOBE * lobes @ waves)[..., None] * torch.stack([angle.cos(), angle.sin()], -1)
         else:
             tilt = math.pi * (_samples(samples // 2, values)[:, None] - 0.5)
-            directions = torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin())
-            unit = (1 + ripple[..., None, :] * tilt.cos() ** 2)[..., None] * torch.stack(directions, -1)
+            unit = torch.stack(
+                torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin()), -1
+            )
         spread = (..., *[None] * (len(self.mesh) - 1), slice(None))
         radii = self.radii(values)
-        half_wall = 0.5 * self.wall * (1 + values[..., 2:3].tanh())
+        usual_wall = (self.wall**-2 + (WALL_SHARE * radii.mean(-1, keepdim=True)) ** -2) ** -0.5
+        half_wall = 0.5 * usual_wall * (1 + values[..., 2:3].tanh())
         lateral = torch.eye(len(self.mesh), dtype=values.dtype, device=values.device)[-1]
         shear = (values[..., 3:4] * lateral)[spread]
         sides = []
         for sign in (1, -1):
             offsets = unit * (radii + sign * half_wall)[spread]
             sides.append(self.centre(values)[spread] + offsets + shear * offsets[..., :1])
-        half, wall = values[..., 0:1] / 2, values[..., 1:2]
-        return _two_steps(sides[0], sides[1], half + wall, half - wall)
+        # The data cannot tell a small lesion's wall from its interior, so there the wall fades out.
+        resolved = (1 + (2.5 * self.wall / radii.mean(-1, keepdim=True)) ** 2) ** -2
+        half, wall = values[..., 0:1] / 2, values[..., 1:2] * resolved
+        points, areas, jump = _two_steps(sides[0], sides[1], half + wall, half - wall)
+        step = 2 * math.pi / samples  # chords are shorter than arcs
+        return Boundary(points, areas * (step / math.sin(step)) ** (len(self.mesh) - 1), jump)
 
     def belief(self, values: Tensor) -> Belief:
         ndim = len(self.mesh)
-        mean = [0, 0, 0, 0, *(cells / 2 for cells in self.mesh), math.log(min(self.mesh) / 4), *[0] * (ndim - 1)]
-        scale = [1, 1 / 3, 0.7, ASPECT_SCALE, *self.mesh, 1.5, *[ASPECT_SCALE] * (ndim - 1)]
+        mean = [0, 0, 0, 0, *(cells / 2 for cells in self.mesh), math.log(self.mesh[0] / 6), *[0] * (ndim - 1)]
+        scale = [1, 0.4, 0.7, ASPECT_SCALE, *self.mesh, 0.5, *[ASPECT_SCALE] * (ndim - 1)]
         offset = values[..., : self.plain] - values.new_tensor(mean)
         return _believe(offset, values.new_tensor(scale), values[..., self.plain :], 2)
 

@@ -53,7 +53,7 @@ class Spectrum:
         return from_sines(everything.index_copy_(-1, self.indices, coefficients), self.mesh)
 
     def _sines(self, boundary: Boundary) -> tuple[Tensor, Tensor, Tensor]:
-        """At the boundary's points: the sines in depth and their primitives (B, modes, n), and the rest (B, n, modes)."""
+        """On the boundary: the sines in depth and their primitives (B, modes, n), and the others (B, n, modes)."""
         # Clamping cuts a region off at the mesh's edge, where every sine vanishes.
         phases = [
             coordinate.clamp(0, cells + 1).to(self.dtype)[..., None] * wavenumbers

@@ -1,0 +1,76 @@
+"""The paper's Table I: `basic`, `paper` and `default` on the three cysts, and a figure of them side by side.
+
+Each baseline gets the weights with the lowest RMSE against the truth, chosen per case. The search runs on the
+frequencies up to 0.8 MHz, where a run is thirty times cheaper; its winner then runs on all frequencies. The table
+shows both, and the figure the better one. `default` gets no search.
+"""
+
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+from common import arguments, load_case, print_table, scored_run
+
+import fwi_torch as fwi
+
+CASES = ("simple_cyst", "solid_cyst", "muscle_cyst")
+SEARCH_BAND = 0.8e6
+CANDIDATES = {
+    "basic": [{"reference_weight": weight} for weight in (1e-5, 1e-3, 1e-1, 10.0)],
+    "paper": [
+        {"tv_weight": weight, "tv_threshold": threshold}
+        for weight, threshold in ((0.1, 3.0), (1.0, 3.0), (1.0, 30.0), (10.0, 30.0), (30.0, 100.0))
+    ],
+}
+
+
+def search(output, case, name, measurement, truth):
+    """The best weights, the name of their run, and that run."""
+    method, runs = fwi.load_method(name), []
+    for keys in CANDIDATES[name]:
+        label = "_".join([case, name, *map(str, keys.values())])
+        narrow = replace(method, highest_frequency=SEARCH_BAND, **keys)
+        runs.append((keys, label, scored_run(output, label, measurement, truth, narrow)))
+    return min(runs, key=lambda run: run[2][1]["rmse"])
+
+
+def draw(path, rows):
+    figure, axes = plt.subplots(len(rows), 4, figsize=(12, 2.35 * len(rows)), layout="constrained", squeeze=False)
+    for row, (case, panels) in zip(axes, rows.items(), strict=True):
+        reach = 45 if case == "simple_cyst" else 95
+        for axis, (title, maps) in zip(row, panels, strict=True):
+            extent = [1e3 * edge for edge in (*maps.grid.domain.x, *maps.grid.domain.z[::-1])]
+            image = axis.imshow(maps.speed, extent=extent, cmap="RdBu_r", vmin=1540 - reach, vmax=1540 + reach)
+            axis.set_title(title, fontsize=10)
+        row[0].set_ylabel("z (mm)")
+        figure.colorbar(image, ax=row, label="m/s", pad=0.01)
+    for axis in axes[-1]:
+        axis.set_xlabel("x (mm)")
+    figure.savefig(path, dpi=85)
+
+
+def main():
+    parser = arguments(__doc__)
+    parser.add_argument("--only", choices=CASES, nargs="+", default=CASES)
+    options = parser.parse_args()
+    table, rows = [], {}
+    cases = {case: load_case(options.cases, case) for case in options.only}
+    winners = {(case, name): search(options.output, case, name, *cases[case]) for case in cases for name in CANDIDATES}
+    for case, (measurement, truth) in cases.items():
+        rows[case] = [(f"{case}: truth", truth)]
+        for name in CANDIDATES:
+            keys, label, narrow = winners[case, name]
+            full = scored_run(
+                options.output, f"{label}_all", measurement, truth, replace(fwi.load_method(name), **keys)
+            )
+            table.append([case, name, keys, *(f"{scores['rmse']}, {scores['ssim']}" for _, scores in (full, narrow))])
+            result, scores = min(narrow, full, key=lambda run: run[1]["rmse"])
+            rows[case].append((f"{name}: RMSE {scores['rmse']}", result))
+        result, scores = scored_run(options.output, case, measurement, truth)
+        table.append([case, "default", "", f"{scores['rmse']}, {scores['ssim']}", ""])
+        rows[case].append((f"default: RMSE {scores['rmse']}", result))
+    print_table(["Case", "Method", "Best weights", "RMSE, SSIM", "Up to 0.8 MHz"], table)
+    draw(options.output / "table1.png", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+import math
+
+import pytest
+import torch
+
+from fwi_torch.regions.drawing import draw
+from fwi_torch.regions.fit import Misfit, refit
+from fwi_torch.regions.search import LesionSearch
+from fwi_torch.regions.segmentation import find_interfaces, find_lesions
+from fwi_torch.regions.shapes import Interface, Lesion, Region
+from fwi_torch.regions.spectrum import Spectrum
+from fwi_torch.spectral import sine_wavenumbers
+
+FLAT, SOLID = (60, 80), (30, 20, 36)
+
+
+def lesion(mesh, centre, radii, amplitude=1.0, shear=0.0):
+    kind = Lesion(mesh, 1.5)
+    values = kind.with_lobes(kind.make(*(torch.tensor([part], dtype=torch.float64) for part in (centre, radii, shear))))
+    values[0, 0] = amplitude
+    return Region(kind, values)
+
+
+def interface(mesh, depth, amplitude):
+    values = Interface(mesh).make(depth + 1.5 * torch.linspace(0, 5, 20, dtype=torch.float64).sin()[None])
+    values[0, 0] = amplitude
+    return Region(Interface(mesh), values)
+
+
+def echoes_of(regions):
+    """A misfit that, like a probe on one side, sees only a cone of short waves."""
+    depth, lateral = sine_wavenumbers(FLAT, torch.zeros(()))
+    seen = ((depth > 0.25) & (depth < 1.0) & (lateral < depth)).nonzero()[:, 0]
+    misfit = Misfit(Spectrum(FLAT, seen, torch.float32), 100 * torch.eye(len(seen)), torch.zeros(len(seen)))
+    return Misfit(misfit.spectrum, misfit.matrix, 100 * misfit.coefficients(regions))
+
+
+@pytest.mark.parametrize(
+    ("region", "volume"),
+    [
+        (lesion(FLAT, (30, 35), (12, 9), shear=0.3), math.pi * 12 * 9),
+        (lesion(SOLID, (15, 10.5, 18), (7, 6, 8)), 4 / 3 * math.pi * 7 * 6 * 8),
+    ],
+)
+def test_a_lesion_is_drawn_with_its_volume_and_amplitude(region, volume):
+    drawn = draw([region], torch.zeros(region.kind.mesh))[0]
+    centre = tuple(region.kind.centre(region.values)[0].long() - 1)
+    assert float(drawn.sum()) == pytest.approx(volume, rel=0.03)
+    assert float(drawn[centre]) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("mesh", [FLAT, SOLID])
+def test_two_interfaces_make_a_layer(mesh):
+    drawn = draw([interface(mesh, 8, 0.7), interface(mesh, 20, -0.7)], torch.zeros(mesh))[0]
+    column = drawn.reshape(mesh[0], -1, mesh[-1])[:, mesh[1] // 2 if len(mesh) == 3 else 0, mesh[-1] // 2]
+    assert column[[1, 13, 27]].tolist() == pytest.approx([0, 0.7, 0], abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "region",
+    [lesion(FLAT, (30, 35), (12, 9), shear=0.3), lesion(SOLID, (15, 9, 18), (7, 6, 8)), interface(FLAT, 20, 1.0)],
+)
+def test_derivatives_match_finite_differences(region):
+    kind, values = region.kind, region.values + 0.05
+    low = (sine_wavenumbers(kind.mesh, values).norm(dim=0) < 0.9).nonzero()[:, 0]
+    spectrum, nudges = Spectrum(kind.mesh, low, torch.float64), 1e-5 * torch.eye(values.shape[1])
+    expected = (spectrum(kind, values + nudges) - spectrum(kind, values - nudges)) / 2e-5
+    errors = (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / expected.norm(dim=1)
+    assert errors.max() < 0.05
+
+
+def test_the_search_closes_a_lesion_from_its_top_and_bottom_alone():
+    truth = lesion(FLAT, (34, 47), (11, 13), amplitude=-0.8, shear=0.1)
+    misfit = echoes_of([truth])
+    gain, values = LesionSearch(truth.kind, 12.0, 12.0, torch.zeros(())).best(misfit, [])
+    found, true = (draw(regions, torch.zeros(FLAT))[0] for regions in (refit(misfit, [truth._replace(values=values)]), [truth]))
+    assert gain > 0.95 * float(misfit.gradient.square().sum()) / 100
+    assert (found - true).norm() < 0.1 * true.norm()
+
+
+def test_layers_and_lesions_are_read_off_an_image():
+    regions = [interface(FLAT, 8, 0.7), interface(FLAT, 20, -0.7), lesion(FLAT, (40, 30), (10, 12), amplitude=-0.6)]
+    image = draw(regions, torch.zeros(FLAT))[0]
+    layers = sorted(find_interfaces(image, Interface(FLAT), 4.0), key=lambda region: float(region.values[0, 3]))
+    assert [float(layer.values[0, 0]) for layer in layers] == pytest.approx([0.7, -0.7], abs=0.1)
+    (found,) = find_lesions(image - draw(layers, image)[0], regions[2].kind)
+    assert found.kind.centre(found.values)[0].tolist() == pytest.approx([40, 30], abs=0.5)
+    assert found.kind.radii(found.values)[0].tolist() == pytest.approx([10, 12], abs=0.7)
