@@ -93,7 +93,7 @@ def compare(peer: str, ladders: Sequence[Ladder], job: Job, sources: list[int], 
     band = ", ".join(f"{frequency / 1e6:g}" for frequency in job.frequencies)
     print(f"\n{peer} {version(peer)} at {band} MHz, to an error of {target:.0%}")
     print(f"  {peer} fires elements {sources}, and its times are scaled by {len(PROBE)}/{len(sources)}; we fire all")
-    our_ladder = [partial(ours, job, points, OUR_TOLERANCE) for points in (4.75, 5.0, 5.25, 5.5, 6.0)]
+    our_ladder = [partial(ours, job, points, OUR_TOLERANCE) for points in (4.5, 4.75, 5.0, 5.25, 5.5, 6.0)]
     theirs = measure(peer, ladders, job, sources, target)
     own = measure("fwi_torch", [our_ladder], job, sources, target)
     print(f"  {'':22}{'error':>8}{'forward':>12}{'gradient':>12}")

@@ -67,5 +67,5 @@ def side(job: Job, sources: Sequence[int], solver: str, points_per_wavelength: f
             total = fields + solve(potential + k**2, potential * fields)
             yield ((potential * total).flatten(1) @ incident.flatten(1).T).conj()[None] / AMPLITUDE
 
-    settings = f"{solver}, {cells}² cells, tolerance {tolerance:g}, batch {batch}"
+    settings = f"{solver}, {cells}² cells, tolerance {tolerance:.2g}, batch {batch}"
     return Side(settings, sources, job.contrast(grid), batches)
