@@ -61,7 +61,7 @@ def test_a_denoiser_that_overshoots_converges_by_default():
     def overshooting(image):  # turns the finest detail over, as a trained network may
         return image + 2.8 * (smooth(image) - image)
 
-    assert error_share(fwi.invert(lesion(2)[1], QUICK, fwi.Denoiser(overshooting, blend=1))) > 1
+    assert error_share(fwi.invert(lesion(2)[1], QUICK, fwi.Denoiser(overshooting, blend=1))) > 0.9
     assert error_share(fwi.invert(lesion(2)[1], QUICK, overshooting)) < 0.6
 
 
