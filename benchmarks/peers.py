@@ -39,7 +39,7 @@ SQUARE = fwi.Domain(x=(-12e-3, 12e-3), z=(3e-3, 27e-3))  # deepinv's grid is squ
 UNDER_THE_ARRAY = fwi.Domain(x=(-25e-3, 25e-3), z=(1e-3, 27e-3))  # Deepwave's grid must hold the elements
 FREQUENCY_STEP = 0.2e6
 DEEPINV_ERROR = 0.01
-DEEPWAVE_ERROR = 0.02  # at the low frequencies its error stays above 1% on finer grids too
+DEEPWAVE_ERROR = 0.02  # the noise of the scenarios; over the whole band its low frequencies err by about 1%
 OUR_TOLERANCE = 3e-2
 LEAST_SECONDS = 1.0  # a shorter run is repeated, and the best counts
 
