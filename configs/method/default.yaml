@@ -21,7 +21,7 @@ admm_iterations: 150     # per step
 relaxation: 1.6
 
 max_modes: 6000          # the largest dense Hessian; wider bands go matrix-free
-cg_iterations: 150       # products with the Hessian per matrix-free step
+cg_iterations: null      # Hessian products per matrix-free step; null takes 15 to 150, fewer as they cost more
 cells_per_wavelength: 10.0   # of the mesh
 points_per_wavelength: 5.0   # of the fields
 krylov_tolerance: 3.0e-3

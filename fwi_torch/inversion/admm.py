@@ -19,12 +19,12 @@ from fwi_torch.errors import FwiError, PriorError
 from fwi_torch.inversion.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.inversion.dense import DenseSubproblem
 from fwi_torch.inversion.levels import least_level, metric_level
-from fwi_torch.inversion.matrix_free import MatrixFreeSubproblem
+from fwi_torch.inversion.matrix_free import MatrixFreeSubproblem, affordable_products
 from fwi_torch.inversion.problem import Linearisation, Problem
 from fwi_torch.inversion.schedule import Band
 from fwi_torch.inversion.state import Outcome, State
 from fwi_torch.priors.base import Prior, PriorContext
-from fwi_torch.priors.tv import gradient
+from fwi_torch.priors.tv import TotalVariation, gradient
 from fwi_torch.spectral import from_sines, sine_wavenumbers, to_sines
 
 LEVEL_INTERVAL = 10  # ADMM iterations between estimates of the speckle's level
@@ -59,32 +59,35 @@ class _Split:
             raise PriorError(f"the prior {self.prior.name} failed: {' '.join(str(error).split())}") from error
         if not isinstance(self.value, Tensor) or self.value.shape != point.shape:
             raise PriorError(f"the prior {self.prior.name} must return a tensor of shape {tuple(point.shape)}")
-        if context.iteration % LEVEL_INTERVAL == 0:
-            self.check()
-        self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
-
-    def check(self) -> None:
-        if not self.value.sum().isfinite():
+        # TV cannot make a NaN, and checking it would cost a GPU a round trip in every iteration.
+        if not isinstance(self.prior, TotalVariation) and not self.value.sum().isfinite():
             raise PriorError(
                 f"the prior {self.prior.name} returned NaN or infinite values; check its scale and weights"
             )
+
+        self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
 
     def saved(self) -> dict[str, Tensor]:
         return {"value": self.value, "dual": self.dual, **{f".{name}": value for name, value in self.memory.items()}}
 
 
-def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior]) -> Outcome:
-    """Linearise, solve the subproblem, and shorten the step until the objective allows it."""
+def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior], free_phases: bool) -> Outcome:
+    """Linearise, solve the subproblem, and shorten the step until the objective allows it.
+
+    With `free_phases`, unknown gains turn to the phases that suit the priors.
+    """
     method, mesh, channels = problem.method, state.mesh, 1 + problem.method.complex_unknown
     point = problem.linearise(state, state.medium, band.count)
     sensitivity = problem.sensitivity(state, band.count)[0]
     subproblem: DenseSubproblem | MatrixFreeSubproblem
     if band.modes:
-        iterations, nuisances = method.admm_iterations, gain_nuisances(problem, point, magnitudes=False)
+        iterations = method.admm_iterations
+        nuisances = gain_nuisances(problem, point, magnitudes=False) if free_phases else []
         subproblem = DenseSubproblem(point, sensitivity, band.modes, nuisances)
     else:
-        iterations = min(method.admm_iterations, max(1, method.cg_iterations // LEAST_PRODUCTS))
-        subproblem = MatrixFreeSubproblem(point, sensitivity, channels, method.cg_iterations // iterations)
+        products = method.cg_iterations or affordable_products(point)
+        iterations = min(method.admm_iterations, max(1, products // LEAST_PRODUCTS))
+        subproblem = MatrixFreeSubproblem(point, sensitivity, channels, products // iterations)
 
     # Every precision is a multiple of 1 / level², so one factorisation serves while the level is being estimated.
     root_volume, floor = math.sqrt(problem.grid(state).cell_volume), least_level(subproblem.curvature)
@@ -101,13 +104,14 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     splits = [_Split(prior, image, state.splits[i] if state.splits else {}) for i, prior in enumerate(priors)]
     level = level if state.density is None else max(floor, state.density / root_volume)
     floor = level if state.fitted else floor  # the regions' fit has measured the speckle already
+    ceiling = metric_level(None, root_volume, subproblem.curvature)  # above it the priors would draw nothing
     for iteration in range(iterations):
         mean = to_sines(sum((split.target() for split in splits), anchoring * start), mesh) / stiffness + reference
         sines = subproblem.solve(mean)
         speckle = (sines - mean) * speckle_share
         image = from_sines(sines - speckle - reference, mesh)
         if method.speckle and iteration % LEVEL_INTERVAL == LEVEL_INTERVAL - 1:
-            estimate = max(floor, LEVEL_MARGIN * float(speckle.norm()) / math.sqrt(subproblem.freedom))
+            estimate = max(floor, min(ceiling, LEVEL_MARGIN * float(speckle.norm()) / math.sqrt(subproblem.freedom)))
             change = math.sqrt(estimate / level)
             level *= change
             for split in splits:
@@ -115,8 +119,6 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         context = PriorContext(level, state.reference[0], problem.speed, iteration)
         for split in splits:
             split.update(image, method.relaxation, context)
-    for split in splits:
-        split.check()
 
     proposed = replace(
         state,
@@ -137,8 +139,7 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         return 0.5 * float(trial.residual.abs().square().sum()), 0.5 * float(prior_cost)
 
     misfit, prior_cost = merit(point)
-    comparable = state.merits if problem.known_noise is not None else []
-    merits = [*comparable, misfit][-WATCHED_STEPS:]
+    merits = [*state.merits, misfit][-WATCHED_STEPS:]
     del point, subproblem  # their fields make room for the trial's
     length, trial, trial_state = 1.0, None, state
     for _ in range(HALVINGS + 1):
@@ -162,6 +163,8 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         "step_length": length,
     }
     noise = problem.noise_after(state, linear_residual) if band.modes else state.noise
+    if not torch.allclose(noise, state.noise, rtol=0.2):  # the objective has changed its unit
+        merits = []
     stuck = not length and (state.refreshed is None or torch.equal(state.refreshed, state.medium))
     settled = stuck or (at_noise and (still or iterations == 1))
     return Outcome(

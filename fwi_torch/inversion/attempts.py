@@ -11,8 +11,8 @@ from dataclasses import replace
 import torch
 
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.region_step import with_regions
-from fwi_torch.inversion.schedule import GAUGE, MIRROR, Action, Step
+from fwi_torch.inversion.region_step import range_ghost, with_regions
+from fwi_torch.inversion.schedule import GAUGE_MOVES, Action, Step
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
 from fwi_torch.regions.drawing import draw, extent
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
@@ -24,7 +24,7 @@ AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the sa
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
 REGION_COST = 0.03  # share of the speckle that each region must save
-MIRRORED = -0.5  # the amplitudes with which the opposite sign is tried
+GAUGE_AMPLITUDE = 0.8  # typical contrasts, from which each guess at unknown gains starts
 
 
 def lesion_kind(step: Step) -> Lesion:
@@ -44,7 +44,7 @@ def _unexplained(state: State) -> float:
 
 def is_needed(state: State, step: Step) -> bool:
     """False for a step with no region to work on, and for further attempts once two have agreed."""
-    if step.attempt is not None and state.confirmed:
+    if (step.attempt or 0) > 0 and state.confirmed:
         return False
     if step.action is Action.SEED:
         return not state.regions
@@ -55,24 +55,22 @@ def propose(problem: Problem, state: State, step: Step) -> State:
     """The state from which an attempt begins.
 
     The first takes the image's layers and lesions, and the second its layers alone. Later ones take the best
-    attempt without its suspect lesions. The mirror takes the best with the opposite sign.
+    attempt without its suspect lesions. Those that seek unknown gains come before them all.
     """
     imaged, kind = state.imaged or state, lesion_kind(step)
     image = imaged.image[0] / (TYPICAL_CONTRAST * problem.speed)
-    origin = state.best or imaged
-    if step.attempt == MIRROR and state.best is not None:
-        regions = [_mirrored(region, TYPICAL_CONTRAST * problem.speed * problem.unit) for region in state.best.regions]
-        origin = replace(state.best, gains=state.best.gains / MIRRORED)
-    elif step.attempt is not None and step.attempt >= 2 and state.best is not None:
-        regions = _without_suspects(state.best, kind)
+    attempt, best, gains = step.attempt or 0, state.best, (state.best or imaged).gains
+    if attempt < 0 and best is not None and best.regions:
+        regions, factor = _gauged(problem, best, *GAUGE_MOVES[attempt])
+        gains = gains / factor
+    elif attempt >= 2 and best is not None:
+        regions = _without_suspects(best, kind)
     else:
         regions = find_interfaces(image, Interface(state.mesh), 1.6 * kind.wall)
-        if step.attempt in (0, GAUGE):
+        if attempt <= 0:
             regions += find_lesions(image - draw(regions, image)[0], kind)
     blank = torch.zeros_like(state.image)
-    begun = replace(
-        state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, gains=origin.gains, density=None
-    )
+    begun = replace(state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, gains=gains, density=None)
     return with_regions(problem, begun, regions, 4 * kind.wall)
 
 
@@ -89,13 +87,22 @@ def _without_suspects(state: State, kind: Lesion) -> list[Region]:
     return [region for region in state.regions if not isinstance(region.kind, Lesion)] + sound
 
 
-def _mirrored(region: Region, unit: float) -> Region:
-    values, kind = region.values.clone(), region.kind
-    if isinstance(kind, Lesion):
-        values = kind.stretched(values, unit * (MIRRORED - 1))
-        values[0, 1] *= MIRRORED
-    values[0, 0] *= MIRRORED
-    return Region(kind, values)
+def _gauged(problem: Problem, state: State, sign: int, ghosts: int) -> tuple[list[Region], float]:
+    """The regions with a typical amplitude of the given relative sign, and the factor that this took."""
+    strongest = max(state.regions, key=lambda region: float(region.values[0, 0].abs()))
+    factor = sign * GAUGE_AMPLITUDE / max(float(strongest.values[0, 0].abs()), 1e-3)
+    ghost = range_ghost(problem, 1) / problem.grid(state).spacing[0]
+    regions = []
+    for region in state.regions:
+        values, kind = region.values.clone(), region.kind
+        if isinstance(kind, Lesion):
+            values = kind.stretched(values, TYPICAL_CONTRAST * problem.speed * problem.unit * (factor - 1))
+            values[0, 1] = 0
+            if region is strongest:
+                values = kind.moved(values, *values.new_tensor([[0], [ghosts * ghost], [0.7]]))
+        values[0, 0] *= factor
+        regions.append(Region(kind, values))
+    return regions, factor
 
 
 def judge(state: State) -> State:

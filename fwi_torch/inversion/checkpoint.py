@@ -71,7 +71,7 @@ def pack(value: Any) -> Any:
     if isinstance(value, State):
         return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, Region):
-        return [type(value.kind).__name__, asdict(value.kind), value.values.cpu(), value.loss]
+        return [type(value.kind).__name__, asdict(value.kind), value.values.cpu(), *value[2:]]
     if isinstance(value, dict):
         return {name: pack(entry) for name, entry in value.items()}
     if isinstance(value, list):
@@ -82,7 +82,9 @@ def pack(value: Any) -> Any:
 def unpack(packed: dict[str, Any], device: torch.device) -> State:
     """The inverse of `pack`, on a device."""
     values: dict[str, Any] = {name: v.to(device) if isinstance(v, Tensor) else v for name, v in packed.items()}
-    values["regions"] = [Region(KINDS[kind](**shape), v.to(device), loss) for kind, shape, v, loss in packed["regions"]]
+    values["regions"] = [
+        Region(KINDS[kind](**shape), v.to(device), *rest) for kind, shape, v, *rest in packed["regions"]
+    ]
     values["splits"] = [{name: value.to(device) for name, value in split.items()} for split in packed["splits"]]
     for name in ("imaged", "best"):
         values[name] = packed[name] and unpack(packed[name], device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -89,7 +90,8 @@ class Inversion:
         state = replace(outcome.state, position=position, steps=state.steps + 1)
         current = self._reconstruction(state, step.band, outcome.misfits)
         if position == stage_end:
-            state = replace(state, merits=[], refreshed=None)
+            regions = [region._replace(unbeaten_at=math.inf) for region in state.regions]
+            state = replace(state, merits=[], refreshed=None, regions=regions)
         state = self._advance(state)
         if (shards := Shards.current()).size > 1:  # rounding must not lead the ranks to different decisions
             state = unpack(shards.share(pack(state)), problem.device)
@@ -110,7 +112,8 @@ class Inversion:
         problem, interval = self.problem, self.problem.method.jacobian_refresh
         if interval > 1 and (state.refreshed is None or state.steps % interval == 0):
             state = replace(state, refreshed=state.medium)
-        outcome = admm_step(problem, state, step.band, self.priors)
+        gauged = any(earlier.action is Action.RESTART for earlier in self.plan[: state.position])
+        outcome = admm_step(problem, state, step.band, self.priors, free_phases=not gauged)
         state = outcome.state
         if outcome.scalars["step_length"] < 1:  # a stale Jacobian may be to blame
             state = replace(state, refreshed=None)
@@ -141,8 +144,12 @@ class Inversion:
             elif step.action is Action.ADOPT:
                 state = attempts.adopt(state)
             elif step.action is Action.RESTART:
-                gains = (state.best or state).gains
-                state = replace(self.start(), gains=gains, position=state.position, steps=state.steps)
+                best, blank = state.best or state, torch.zeros_like(state.image)
+                image = torch.stack([best.reference[0], blank[0]])
+                state = State(
+                    blank, image, blank, best.noise, best.gains, best.element_gains, state.position, state.steps
+                )
+                state = replace(state, density=best.density)
             else:
                 break
             state = replace(state, position=state.position + 1)

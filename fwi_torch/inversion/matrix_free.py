@@ -9,6 +9,15 @@ from fwi_torch.inversion.problem import Linearisation
 from fwi_torch.linalg.cg import conjugate_gradients
 from fwi_torch.spectral import from_sines, to_sines
 
+STEP_BUDGET = 8e11  # floating-point operations for the products of one step
+PRODUCT_RANGE = (15, 150)
+
+
+def affordable_products(point: Linearisation) -> int:
+    """How many products with JᴴJ one step should take."""
+    operations = sum(16 * fields.helmholtz.elements**2 * fields.helmholtz.grid.size for fields in point.jacobian.fields)
+    return min(max(round(STEP_BUDGET / operations), PRODUCT_RANGE[0]), PRODUCT_RANGE[1])
+
 
 class MatrixFreeSubproblem:
     """min over δ of ½ |r - J δ|², with a Gaussian prior on the medium. It has the interface of `DenseSubproblem`.

@@ -36,7 +36,7 @@ class Method:
     relaxation: float = 1.6
 
     max_modes: int = 6000
-    cg_iterations: int = 150
+    cg_iterations: int | None = None
     cells_per_wavelength: float = 10.0
     points_per_wavelength: float = 5.0
     krylov_tolerance: float = 3e-3
@@ -56,9 +56,9 @@ class Method:
                 object.__setattr__(self, field.name, tuple(value) if valid else value)
             else:
                 zero = field.name in MAY_BE_ZERO
-                wanted = f"{'zero or ' * zero}a positive {'whole ' * (kind == 'int')}number"
+                wanted = f"{'zero or ' * zero}a positive {'whole ' * kind.startswith('int')}number"
                 valid = _is_number(value) and (value >= 0 if zero else value > 0)
-                valid = valid and (kind != "int" or isinstance(value, int))
+                valid = valid and (not kind.startswith("int") or isinstance(value, int))
             if not valid:
                 raise InputError(f"method.{field.name} is {value!r}; give {wanted}")
         for name, limit in (("relaxation", 2), ("krylov_tolerance", 1), ("noise", 1)):

@@ -43,6 +43,12 @@ def with_regions(problem: Problem, state: State, regions: list[Region], reach: f
     return replace(state, regions=regions, reference=drawn + start * untouched(drawn[0], start[0], reach))
 
 
+def range_ghost(problem: Problem, count: int) -> float:
+    """The shift in depth, in m, that the gaps between the lowest `count` frequencies leave ambiguous."""
+    frequencies = problem.measurement.acquisition.frequencies[:count]
+    return problem.speed / (2 * float(frequencies.diff(prepend=frequencies.new_zeros(1)).max()))
+
+
 @lru_cache(maxsize=3)
 def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device) -> LesionSearch:
     return LesionSearch(kind, wavelength, ghost, torch.zeros((), device=device))
@@ -70,7 +76,7 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
     kept = to_sines(state.reference[0], mesh)[subproblem.modes]
     unscaled = Misfit(spectrum, matrix, gradient)
     kept = kept - typical * unscaled.coefficients(state.regions)
-    unscaled = Misfit(spectrum, matrix, (gradient - kept @ matrix) / typical)
+    unscaled = Misfit(spectrum, matrix, (gradient - kept @ matrix) / typical, typical * weighed)
 
     def level(regions: list[Region]) -> float:
         speckle = float(unscaled.given(regions).gradient.norm()) * typical * weighed**2
@@ -80,7 +86,7 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
         return max(level(regions), MODEL_ERROR * level([]))
 
     def misfit(regions: list[Region]) -> Misfit:
-        return unscaled.scaled((typical * weighed / temperature(regions)) ** 2)
+        return unscaled.at_level(temperature(regions))
 
     def fitted(regions: list[Region]) -> list[Region]:
         free = [layers_free or isinstance(region.kind, Lesion) for region in regions]
@@ -109,11 +115,9 @@ def region_step(problem: Problem, state: State, step: Step, kind: Lesion, layers
 
     settled, density = progress > SETTLED, temperature(regions) * root_volume
     if step.action is not Action.REFIT and progress > CONVERGING:
-        frequencies = problem.measurement.acquisition.frequencies[: band.count].tolist()
-        ghost = problem.speed / (2 * max(b - a for a, b in zip([0, *frequencies], frequencies, strict=False))) / cell
-        search = _search(kind, band.wavelength / cell, ghost, problem.device)
-        wavenumbers = sine_wavenumbers(mesh, blank)[:, subproblem.modes] / (4 * math.pi * frequencies[0] * cell)
-        sharp = _echoing(wavenumbers * problem.speed)
+        search = _search(kind, band.wavelength / cell, range_ghost(problem, band.count) / cell, problem.device)
+        lowest_echo = 4 * math.pi * float(problem.measurement.acquisition.frequencies[0]) / problem.speed * cell
+        sharp = _echoing(sine_wavenumbers(mesh, blank)[:, subproblem.modes] / lowest_echo)
         unit, wide = typical * problem.unit, step.action is not Action.POLISH
         regions, moved = improve(regions, search, misfit, fitted, sharp, subproblem.freedom, unit, wide)
         settled = not moved and (settled or not layers_free)

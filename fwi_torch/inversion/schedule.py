@@ -15,7 +15,9 @@ BAND_RATIO = 1.45  # each band ends at least this far above the one before
 LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a dense Hessian
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
-GAUGE, MIRROR = -2, -1  # the attempts that find unknown gains, with either sign of the contrast
+# Unknown gains are sought by attempts that count up to 0. After the first, each changes the best so far: by a
+# sign, and by moving the strongest lesion's far side this many range ghosts.
+GAUGE_MOVES = ((1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 1), (-1, 0))
 
 
 class Action(Enum):
@@ -28,7 +30,7 @@ class Action(Enum):
     SEARCH = auto()  # the same, then add, replace or drop lesions
     POLISH = auto()  # the same, then try the near variants of each lesion
     JUDGE = auto()  # keep the best attempt so far
-    RESTART = auto()  # start again, keeping only the best attempt's gains
+    RESTART = auto()  # image again, from the best attempt's gains and regions
     ADOPT = auto()  # go on from the best attempt, or from the image if that explains the data better
 
 
@@ -126,9 +128,9 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
     if with_regions and method.region_attempts and method.speckle and searched.modes and is_one_sided(measurement):
         imaged = bands[: bands.index(searched) + 1]
         if calibrating:
-            add_imaging(imaged, first_extra)
-            add_attempt(GAUGE, (Action.SEED, coarse, 1), (Action.REFIT, searched, 8))
-            add_attempt(MIRROR, (Action.REFIT, searched, 8))
+            add_imaging(bands[: bands.index(coarse) + 1], first_extra)
+            for attempt in range(-len(GAUGE_MOVES), 0):
+                add_attempt(attempt, (Action.SEED, coarse, 1), (Action.REFIT, coarse, 4))
             add(Action.RESTART, searched)
         add_imaging(imaged, 1)
         for attempt in range(method.region_attempts):

@@ -19,21 +19,27 @@ OPEN_STACK, OPEN_STACK_WEIGHT = 0.005, 3.0  # heavy-tailed prior that the layers
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """½ xᵀ Q x - gᵀ x over the coefficients x of a spectrum: the negative log-likelihood, up to a constant."""
+    """½ xᵀ Q x - gᵀ x over the coefficients x of a spectrum: the negative log-likelihood, up to a constant.
+
+    It holds for speckle of the standard deviation `level`.
+    """
 
     spectrum: Spectrum
     matrix: Tensor
     gradient: Tensor
+    level: float = 1.0
 
     def coefficients(self, regions: Sequence[Region]) -> Tensor:
-        return sum((self.spectrum(kind, values)[0] for kind, values, _ in regions), torch.zeros_like(self.gradient))
+        return sum((self.spectrum(r.kind, r.values)[0] for r in regions), torch.zeros_like(self.gradient))
 
     def given(self, regions: Sequence[Region]) -> Misfit:
         """The misfit of whatever is added to these regions."""
         return replace(self, gradient=self.gradient - self.coefficients(regions) @ self.matrix)
 
-    def scaled(self, factor: float) -> Misfit:
-        return replace(self, matrix=self.matrix * factor, gradient=self.gradient * factor)
+    def at_level(self, level: float) -> Misfit:
+        """The misfit if speckle and noise are both stronger or weaker in proportion."""
+        factor = (self.level / level) ** 2
+        return Misfit(self.spectrum, self.matrix * factor, self.gradient * factor, level)
 
 
 class _Point(NamedTuple):

@@ -16,6 +16,7 @@ MOST_LESIONS = 6
 SIGNIFICANT, SIGNIFICANT_SHARE = 27.0, 0.04
 KEPT_SHARE = 0.8  # of that gain, below which a region is dropped again
 BETTER = 12.0  # χ² by which a replacement must win
+LOOK_AGAIN = 0.7  # rivals are sought again once the speckle has fallen to this share
 FAINTEST = 0.1  # typical contrasts; a fainter lesion is a patch of stronger speckle
 
 
@@ -50,7 +51,8 @@ def improve(
         without = Misfit(misfit.spectrum, echo_matrix, left)
         held = -2 * float(refine(without, [region.kind], [region.values], 3)[0])
         gain, rival = 0.0, None
-        if isinstance(region.kind, Lesion):
+        if isinstance(region.kind, Lesion) and misfit.level < LOOK_AGAIN * region.unbeaten_at:
+            regions[index] = region._replace(unbeaten_at=misfit.level)
             others = _lesions(regions[:index] + regions[index + 1 :])
             # Only a lesion that explains little of the data may have its rival far away.
             look = search.best if wide and held < 10 * freedom else search.best_near
@@ -59,7 +61,7 @@ def improve(
             del regions[index]
             moved = True
         elif rival is not None and gain > held + BETTER:
-            regions[index], moved = region._replace(values=rival), True
+            regions[index], moved = Region(region.kind, rival, region.loss), True
     if moved:
         regions = fitted(regions)
         misfit = misfit_for(regions)

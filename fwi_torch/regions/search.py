@@ -100,18 +100,13 @@ class LesionSearch:
 
     def _variants(self, misfit: Misfit, lesion: Tensor) -> Tensor:
         """The best of the lesions that differ from one by its wall, or by a range ghost at its top or bottom."""
-        ndim, radii, step = len(self.kind.mesh), self.kind.radii(lesion)[0], self.wavelength / 8
+        step = self.wavelength / 8
         moves = [(k * step, k * step, 1.0, wall) for k in range(-2, 3) for wall in (-0.7, 0.3)]
         ends = ((0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-1, 1), (1, -1))
         moves += [(top * self.ghost, bottom * self.ghost, widen, 0.0) for top, bottom in ends for widen in (0, 0.5)]
         top, bottom, widen, wall = lesion.new_tensor(moves).T
-        growth = (1 + (top + bottom) / (2 * radii[0])).clamp_min(0.25).log()
-        values = lesion.repeat(len(moves), 1)
+        values = self.kind.moved(lesion.repeat(len(moves), 1), top, bottom, widen)
         values[:, 2] = wall
-        values[:, 4] += (bottom - top) / 2
-        values[:, 3 + ndim] += values[:, 3] * (bottom - top) / 2
-        values[:, 4 + ndim] += growth
-        values[:, 5 + ndim : self.kind.plain] -= (growth * (1 - widen))[:, None]
         values[:, self.kind.plain :] *= (1 + widen[:, None] ** 2) / 2
         costs, values = fit_amplitudes(misfit, self.kind, values, 2)
         return self._distinct(misfit, values[costs.argsort()[: self.funnel[1] * 2 // 3]])[: self.funnel[2] - 1]

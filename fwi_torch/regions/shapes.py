@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fwi_torch.spectral import resample
+
 LOBES = (3, 4, 5, 6, 7, 8)
 ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
 ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
@@ -20,6 +22,7 @@ WALL_SHARE = 0.3  # of the radius, which limits a small lesion's wall
 WAVES = 20  # cosines along an interface
 FLAT_WAVE = 2e-4  # of the domain's width; the scale of the heavy-tailed prior on each cosine
 EDGE_SCALE = 0.04  # of the domain's width, for the fading of a layer's ends
+INNER = slice(2, -2)  # of `_samples`
 
 
 class Boundary(NamedTuple):
@@ -51,11 +54,16 @@ def _believe(offset: Tensor, scale: Tensor, sparse: Tensor, groups: int) -> Beli
 def _quadrature(points: Tensor) -> tuple[Tensor, Tensor]:
     """The inner points of a curve (..., n, 2) or a sheet (..., m, n, 3), and their area vectors."""
     if points.shape[-1] == 2:
-        tangent = (points[..., 2:, :] - points[..., :-2, :]) / 2
-        return points[..., 1:-1, :], torch.stack([tangent[..., 1], -tangent[..., 0]], -1)
-    across = (points[..., 2:, 1:-1, :] - points[..., :-2, 1:-1, :]) / 2
-    along = (points[..., 1:-1, 2:, :] - points[..., 1:-1, :-2, :]) / 2
-    return points[..., 1:-1, 1:-1, :].flatten(-3, -2), torch.linalg.cross(across, along).flatten(-3, -2)
+        tangent = _slope(points, -2)
+        return points[..., INNER, :], torch.stack([tangent[..., 1], -tangent[..., 0]], -1)
+    across, along = _slope(points[..., INNER, :], -3), _slope(points[..., INNER, :, :], -2)
+    return points[..., INNER, INNER, :].flatten(-3, -2), torch.linalg.cross(across, along).flatten(-3, -2)
+
+
+def _slope(points: Tensor, axis: int) -> Tensor:
+    """Fourth-order central differences at the inner points."""
+    far_back, back, _, ahead, far_ahead = points.unfold(axis, 5, 1).unbind(-1)
+    return (8 * (ahead - back) - (far_ahead - far_back)) / 12
 
 
 def _two_steps(outer: Tensor, inner: Tensor, outer_jump: Tensor, inner_jump: Tensor) -> Boundary:
@@ -65,8 +73,8 @@ def _two_steps(outer: Tensor, inner: Tensor, outer_jump: Tensor, inner_jump: Ten
 
 
 def _samples(count: int, like: Tensor) -> Tensor:
-    """Midpoints of `count` equal parts of 0 to 1, and one more beyond each end."""
-    return (torch.arange(-1, count + 1, dtype=like.dtype, device=like.device) + 0.5) / count
+    """Midpoints of `count` equal parts of 0 to 1, and two more beyond each end."""
+    return (torch.arange(-2, count + 2, dtype=like.dtype, device=like.device) + 0.5) / count
 
 
 @dataclass(frozen=True)
@@ -117,10 +125,17 @@ class Lesion:
         Sound crosses a fast lesion early, so its far side lies deeper than it seems.
         """
         factor = (1 + unit * values[..., 0]).clamp(0.5, 2) ** -0.5
+        none = torch.zeros_like(factor)
+        return self.moved(values, none, 2 * self.radii(values)[:, 0] * (factor - 1), none)
+
+    def moved(self, values: Tensor, top: Tensor, bottom: Tensor, widen: Tensor) -> Tensor:
+        """Lesions (B, P) whose top and bottom move outward by so many cells. At `widen` = 1 the sides keep pace."""
         values, ndim = values.clone(), len(self.mesh)
-        values[..., 4] += self.radii(values)[..., 0] * (factor - 1)
-        values[..., 4 + ndim] += factor.log()
-        values[..., 5 + ndim : self.plain] -= factor.log()[..., None]
+        growth = (1 + (top + bottom) / (2 * self.radii(values)[:, 0])).clamp_min(0.25).log()
+        values[:, 4] += (bottom - top) / 2
+        values[:, 3 + ndim] += values[:, 3] * (bottom - top) / 2
+        values[:, 4 + ndim] += growth
+        values[:, 5 + ndim : self.plain] -= (growth * (1 - widen))[:, None]
         return values
 
     def samples(self, values: Tensor, wavenumber: float) -> int:
@@ -152,9 +167,7 @@ class Lesion:
         # The data cannot tell a small lesion's wall from its interior, so there the wall fades out.
         resolved = (1 + (2.5 * self.wall / radii.mean(-1, keepdim=True)) ** 2) ** -2
         half, wall = values[..., 0:1] / 2, values[..., 1:2] * resolved
-        points, areas, jump = _two_steps(sides[0], sides[1], half + wall, half - wall)
-        step = 2 * math.pi / samples  # chords are shorter than arcs
-        return Boundary(points, areas * (step / math.sin(step)) ** (len(self.mesh) - 1), jump)
+        return _two_steps(sides[0], sides[1], half + wall, half - wall)
 
     def belief(self, values: Tensor) -> Belief:
         ndim = len(self.mesh)
@@ -184,7 +197,8 @@ class Interface:
 
     def make(self, depths: Tensor) -> Tensor:
         """Parameters, without amplitude, of the interfaces through a depth per column (..., columns)."""
-        cosines = self.cosines(_samples(depths.shape[-1], depths)[1:-1])
+        depths = resample(depths, [max(depths.shape[-1], 2 * WAVES)])
+        cosines = self.cosines(_samples(depths.shape[-1], depths)[INNER])
         waves = depths @ cosines.T / cosines.square().sum(1)
         first = depths.new_tensor([0, EDGE_SCALE * self.mesh[-1] / 8, EDGE_SCALE * self.mesh[-1]])
         return torch.cat([first.expand(*depths.shape[:-1], 3), depths.mean(-1, keepdim=True), waves], -1)
@@ -196,7 +210,7 @@ class Interface:
         width = self.mesh[-1]
         position = 1 - _samples(samples, values)  # leftward, so that the outward normal points up
         depth = values[..., 3:4] + values[..., 4:] @ self.cosines(position)
-        from_end = width * torch.minimum(position, 1 - position)[1:-1]
+        from_end = width * torch.minimum(position, 1 - position)[INNER]
         fade = torch.sin(math.pi / 2 * (from_end / values[..., 2:3].abs().clamp_min(1e-3)).clamp_max(1)) ** 2
         coordinates = [0.5 + width * position]
         if len(self.mesh) == 3:
@@ -222,8 +236,12 @@ Kind = Lesion | Interface
 
 
 class Region(NamedTuple):
-    """One region: its kind, its parameters (1, P), and the imaginary part of its contrast, which is its loss."""
+    """One region: its kind, its parameters (1, P), and the imaginary part of its contrast, which is its loss.
+
+    `unbeaten_at` is the speckle's level when a search last found no rival to it.
+    """
 
     kind: Kind
     values: Tensor
     loss: float = 0.0
+    unbeaten_at: float = math.inf

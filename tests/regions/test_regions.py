@@ -73,7 +73,9 @@ def test_the_search_closes_a_lesion_from_its_top_and_bottom_alone():
     truth = lesion(FLAT, (34, 47), (11, 13), amplitude=-0.8, shear=0.1)
     misfit = echoes_of([truth])
     gain, values = LesionSearch(truth.kind, 12.0, 12.0, torch.zeros(())).best(misfit, [])
-    found, true = (draw(regions, torch.zeros(FLAT))[0] for regions in (refit(misfit, [truth._replace(values=values)]), [truth]))
+    found, true = (
+        draw(regions, torch.zeros(FLAT))[0] for regions in (refit(misfit, [truth._replace(values=values)]), [truth])
+    )
     assert gain > 0.95 * float(misfit.gradient.square().sum()) / 100
     assert (found - true).norm() < 0.1 * true.norm()
 
