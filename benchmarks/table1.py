@@ -51,6 +51,7 @@ def draw(path, rows):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=CASES, nargs="+", default=CASES)
+    parser.add_argument("--all-frequencies", choices=CANDIDATES, nargs="*", default=CANDIDATES)
     options = parser.parse_args()
     table, rows = [], {}
     cases = {case: load_case(options.cases, case) for case in options.only}
@@ -59,16 +60,17 @@ def main():
         rows[case] = [(f"{case}: truth", truth)]
         for name in CANDIDATES:
             keys, label, narrow = winners[case, name]
-            full = scored_run(
-                options.output, f"{label}_all", measurement, truth, replace(fwi.load_method(name), **keys)
-            )
-            table.append([case, name, keys, *(f"{scores['rmse']}, {scores['ssim']}" for _, scores in (full, narrow))])
-            result, scores = min(narrow, full, key=lambda run: run[1]["rmse"])
+            runs = [narrow]
+            if name in options.all_frequencies:
+                method = replace(fwi.load_method(name), **keys)
+                runs.append(scored_run(options.output, f"{label}_all", measurement, truth, method))
+            table.append([case, name, keys, *(f"{scores['rmse']}, {scores['ssim']}" for _, scores in runs)])
+            result, scores = min(runs, key=lambda run: run[1]["rmse"])
             rows[case].append((f"{name}: RMSE {scores['rmse']}", result))
         result, scores = scored_run(options.output, case, measurement, truth)
-        table.append([case, "default", "", f"{scores['rmse']}, {scores['ssim']}", ""])
+        table.append([case, "default", "", f"{scores['rmse']}, {scores['ssim']}"])
         rows[case].append((f"default: RMSE {scores['rmse']}", result))
-    print_table(["Case", "Method", "Best weights", "RMSE, SSIM", "Up to 0.8 MHz"], table)
+    print_table(["Case", "Method", "Best weights", "RMSE, SSIM", "On all frequencies"], table)
     draw(options.output / "table1.png", rows)
 
 

@@ -6,7 +6,7 @@ noise: 0.02
 seed: 0
 
 spacing: 0.05e-3
-points_per_wavelength: 7.0
+points_per_wavelength: 6.0
 
 domain: {x: [-5.0e-3, 5.0e-3], y: [-2.0e-3, 2.0e-3], z: [2.0e-3, 10.0e-3]}
 background: {speed: 1540, attenuation: 0.7}

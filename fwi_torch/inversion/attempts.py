@@ -71,7 +71,7 @@ def propose(problem: Problem, state: State, step: Step) -> State:
             regions += find_lesions(image - draw(regions, image)[0], kind)
     blank = torch.zeros_like(state.image)
     begun = replace(state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, gains=gains, density=None)
-    return with_regions(problem, begun, regions, 4 * kind.wall)
+    return with_regions(problem, begun, regions, kind)
 
 
 def _without_suspects(state: State, kind: Lesion) -> list[Region]:

@@ -20,7 +20,6 @@ GAIN_SCALE = 0.3  # of the change in a gain's logarithm in one step
 ASSUMED_PEAK = 0.6  # typical contrasts
 ASSUMED_TEXTURE = 0.1  # typical contrasts per cell, before there is any image
 STRONGEST = 0.01  # the share of the cells that counts as the image's peak
-ELEMENT_DAMPING = 0.5  # an element's gain acts twice, in sending and in receiving
 
 
 def gain_nuisances(problem: Problem, point: Linearisation, magnitudes: bool) -> list[Tensor]:
@@ -74,10 +73,13 @@ def with_assumed_scale(problem: Problem, state: State) -> State:
 
 
 def with_element_gains(problem: Problem, state: State, count: int) -> State:
-    """Move each element's gain toward the one that best explains what it received."""
-    point = problem.linearise(state, state.medium, count)
+    """Move each element's gain toward the one that best explains what it received.
+
+    The speckle is left out of the prediction, since it would have absorbed the error already.
+    """
+    point = problem.linearise(state, state.reference + state.image, count)
     power = point.prediction.abs().square().sum(1)
     change = (point.prediction.conj() * point.residual).sum(1) / (power + 1 / GAIN_SCALE**2)
     change -= change.mean(1, keepdim=True)  # what all elements share belongs to the source
-    gains = state.element_gains[:count] * (1 + ELEMENT_DAMPING * change)
+    gains = state.element_gains[:count] * (1 + change)
     return replace(state, element_gains=torch.cat([gains, state.element_gains[count:]]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Protocol
 
 from torch import Tensor
 
@@ -20,31 +20,34 @@ LOOK_AGAIN = 0.7  # rivals are sought again once the speckle has fallen to this 
 FAINTEST = 0.1  # typical contrasts; a fainter lesion is a patch of stronger speckle
 
 
+class Fit(Protocol):
+    """The linearised data, of which `freedom` independent values are decided."""
+
+    freedom: float
+
+    def misfit(self, regions: list[Region]) -> Misfit:
+        """The misfit at the level of speckle that these regions leave."""
+
+    def refitted(self, regions: list[Region]) -> list[Region]:
+        """The regions, fitted together."""
+
+
 def improve(
-    regions: list[Region],
-    search: LesionSearch,
-    misfit_for: Callable[[list[Region]], Misfit],
-    fitted: Callable[[list[Region]], list[Region]],
-    echoing: Tensor,
-    freedom: float,
-    unit: float,
-    wide: bool,
+    regions: list[Region], search: LesionSearch, fit: Fit, echoing: Tensor, unit: float, wide: bool
 ) -> tuple[list[Region], bool]:
     """One round of moves. Returns the regions, and whether any move was made.
 
     Args:
         regions: Those about which the data were linearised, refitted.
         search: Finds lesions.
-        misfit_for: The misfit, scaled by the speckle that some regions leave.
-        fitted: Refits regions together.
+        fit: The data.
         echoing: 1 for the modes that reflect. A delay is linear only while it is small, so rivals of a lesion
             are judged by their echoes alone, under the delays of the lesion that they would replace.
-        freedom: How many independent values the data decide.
         unit: The contrast of an amplitude of one.
         wide: Search everywhere and add a lesion, rather than only try variants of those there are.
     """
-    threshold, moved = SIGNIFICANT + SIGNIFICANT_SHARE * freedom, False
-    regions, misfit = list(regions), misfit_for(regions)
+    threshold, moved = SIGNIFICANT + SIGNIFICANT_SHARE * fit.freedom, False
+    regions, misfit = list(regions), fit.misfit(regions)
     echo_matrix = (misfit.matrix * echoing).mul_(echoing[:, None])
     for index, region in reversed(list(enumerate(regions))):
         left = misfit.given(regions).gradient * echoing + misfit.coefficients([region]) @ echo_matrix
@@ -55,7 +58,7 @@ def improve(
             regions[index] = region._replace(unbeaten_at=misfit.level)
             others = _lesions(regions[:index] + regions[index + 1 :])
             # Only a lesion that explains little of the data may have its rival far away.
-            look = search.best if wide and held < 10 * freedom else search.best_near
+            look = search.best if wide and held < 10 * fit.freedom else search.best_near
             gain, rival = look(without, others, region.values)
         if max(held, gain) < KEPT_SHARE * threshold or _is_faint(region):
             del regions[index]
@@ -63,12 +66,12 @@ def improve(
         elif rival is not None and gain > held + BETTER:
             regions[index], moved = Region(region.kind, rival, region.loss), True
     if moved:
-        regions = fitted(regions)
-        misfit = misfit_for(regions)
+        regions = fit.refitted(regions)
+        misfit = fit.misfit(regions)
     if wide and len(_lesions(regions)) < MOST_LESIONS:
         gain, values = search.best(misfit.given(regions), _lesions(regions))
         if values is not None and gain > threshold and not _is_faint(Region(search.kind, values)):
-            *regions, added = fitted([*regions, Region(search.kind, values)])
+            *regions, added = fit.refitted([*regions, Region(search.kind, values)])
             return [*regions, added._replace(values=search.kind.stretched(added.values, unit))], True
     return regions, moved
 

@@ -11,6 +11,7 @@ from fwi_torch.phantoms import Ellipse, Layer, Phantom
 BACKGROUND = fwi.Background(1540, 0.5)
 DOMAIN = fwi.Domain(x=(-7e-3, 7e-3), z=(1e-3, 12e-3))
 CYST = Ellipse(centre=(0.5e-3, 7.5e-3), radius=2.6e-3, speed=1600, attenuation=1.2)
+SHALLOW_CYST = Ellipse(centre=(0.0, 5e-3), radius=3e-3, speed=1600)
 FAT = Layer(top=2e-3, bottom=4e-3, speed=1480)
 QUICK = replace(fwi.load_method("fast"), admm_iterations=60)
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from small_cases import CYST, FAT, QUICK, case, clean_result, scores
+from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
 from fwi_torch.metrics import resample
@@ -28,7 +28,8 @@ def test_speckle_alone_gives_no_lesion():
     measurement, truth = case()
     result = fwi.invert(measurement, QUICK)
     assert scores(result, truth)["rmse"] < 1.05 * scores(result, truth)["rmse_of_1540"]
-    assert (result.speed - 1540).abs().max() < 5
+    patches = torch.nn.functional.avg_pool2d(result.speed[None] - 1540, round(3e-3 / result.grid.spacing[0]), stride=1)
+    assert patches.abs().max() < 2
 
 
 def test_the_error_is_larger_where_the_confidence_is_lower():
@@ -40,7 +41,7 @@ def test_the_error_is_larger_where_the_confidence_is_lower():
 
 
 def test_the_matrix_free_solver_reaches_the_dense_solver_s_image():
-    measurement, truth = case(CYST)
+    measurement, truth = case(SHALLOW_CYST)
     found = [
         scores(fwi.invert(measurement, fwi.Method(region_attempts=0, max_modes=modes)), truth) for modes in (0, 6000)
     ]
@@ -71,12 +72,13 @@ def test_speeds_stay_within_the_bounds_without_regularisation():
 
 
 def test_a_step_that_raises_the_objective_is_shortened():
-    measurement = case(CYST)[0]
-    reports = []
+    measurement, reports = case(CYST)[0], []
     strong = replace(measurement, data=30 * measurement.data)  # far beyond where the linearisation holds
+    method = replace(fwi.load_method("basic"), steps=4, speed_range=(1300, 4000))
     with pytest.warns(fwi.FwiWarning, match="cannot be trusted"):
-        fwi.invert(strong, replace(QUICK, region_attempts=0), callbacks=[reports.append])
+        fwi.invert(strong, method, callbacks=[reports.append])
     assert min(report.scalars["step_length"] for report in reports) < 1
+    assert reports[-1].current.misfit < 1.05  # full steps would leave the data far behind
 
 
 def test_silent_data_give_the_background():
