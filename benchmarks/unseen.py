@@ -26,8 +26,10 @@ def run(output, name, phantom, **options):
     truth = phantom.draw(SPACING)
 
     def measure():
-        settings = {"noise": 0.02, "seed": phantom.seed, "points_per_wavelength": 7}
-        return fwi.simulate(truth, ACQUISITION, phantom.background, **settings)
+        if not (path := output / f"{name}.measurement.npz").exists():
+            settings = {"noise": 0.02, "seed": phantom.seed, "points_per_wavelength": 7}
+            fwi.save(fwi.simulate(truth, ACQUISITION, phantom.background, **settings), path)
+        return fwi.load(path)
 
     result, scores = scored_run(output, name, measure, truth, **options)
     error = result.speed - resample(truth.speed, truth.grid, result.grid)

@@ -74,7 +74,7 @@ class DenseSubproblem:
             matrix.diagonal().add_(self.curvature * JITTER * 10**power)
             factor, failed = torch.linalg.cholesky_ex(matrix)
         del matrix
-        self._inverse = torch.cholesky_inverse(factor)
+        self._inverse = torch.cholesky_inverse(factor).T  # the same matrix, stored by rows
         self.freedom = max(1.0, float((1 - self._precision * self._inverse.diagonal()).sum()))
 
     def solve(self, mean: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.products import row_products
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
@@ -38,9 +39,9 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
         ]
         scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()
         for left, right, pairs in _row_blocks(fields, weights, scale, negligible * math.prod(mesh) / grid.size):
-            rows = _rows(left, right, pairs, to_modes, columns).flatten(0, 1)
+            rows = _rows(left, right, pairs, to_modes, columns).flatten(0, 1).T.contiguous()
             for start in range(0, len(modes), PANEL):
-                matrix[start:, start : start + PANEL].addmm_(rows[:, start:].T, rows[:, start : start + PANEL])
+                matrix[start:, start : start + PANEL] += row_products(rows[start:], rows[start : start + PANEL])
     for start in range(0, len(modes), PANEL):
         matrix[start : start + PANEL, start + PANEL :] = matrix[start + PANEL :, start : start + PANEL].T
     return Shards.current().sum(matrix)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.products import row_products
 from fwi_torch.regions.shapes import Interface, Kind, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 
@@ -32,6 +33,10 @@ class Misfit:
     def coefficients(self, regions: Sequence[Region]) -> Tensor:
         return sum((self.spectrum(r.kind, r.values)[0] for r in regions), torch.zeros_like(self.gradient))
 
+    def curvature(self, derivatives: Tensor) -> Tensor:
+        """D Q Dᵀ (B, P, P) in float64, for derivatives D (B, P, M) of the coefficients."""
+        return (row_products(derivatives, self.matrix) @ derivatives.mT).double()
+
     def given(self, regions: Sequence[Region]) -> Misfit:
         """The misfit of whatever is added to these regions."""
         return replace(self, gradient=self.gradient - self.coefficients(regions) @ self.matrix)
@@ -53,7 +58,7 @@ class _Point(NamedTuple):
 def _evaluate(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> _Point:
     parts = list(zip(kinds, values.split(sizes, 1), strict=True))
     coefficients = torch.stack([misfit.spectrum(kind, part) for kind, part in parts]).sum(0)
-    image = coefficients @ misfit.matrix
+    image = row_products(coefficients, misfit.matrix)
     beliefs = [kind.belief(part) for kind, part in parts]
     precision = torch.cat([belief.precision for belief in beliefs], 1)
     gradient = precision * torch.cat([belief.offset for belief in beliefs], 1)
@@ -74,7 +79,7 @@ def _evaluate(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: T
 def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _Point) -> tuple[Tensor, Tensor]:
     parts = zip(kinds, point.values.split(sizes, 1), strict=True)
     derivatives = torch.cat([misfit.spectrum.derivatives(kind, part) for kind, part in parts], 1)
-    curvature = (derivatives @ misfit.matrix @ derivatives.mT).double() + point.prior_curvature
+    curvature = misfit.curvature(derivatives) + point.prior_curvature
     for kind, start in zip(kinds, accumulate(sizes, initial=0), strict=False):
         if isinstance(kind, Lesion) and len(kind.mesh) == 3:
             # The data are even in y, so on the array's plane a shift in y has no slope. It borrows that of x.
@@ -119,7 +124,7 @@ def fit_amplitudes(misfit: Misfit, kind: Kind, values: Tensor, count: int) -> tu
     derivatives = misfit.spectrum.derivatives(kind, values, count)
     values = torch.cat([torch.zeros_like(values[:, :count]), values[:, count:]], 1)
     belief = kind.belief(values)
-    curvature = (derivatives @ misfit.matrix @ derivatives.mT).double() + torch.diag_embed(belief.precision[:, :count])
+    curvature = misfit.curvature(derivatives) + torch.diag_embed(belief.precision[:, :count])
     descent = (derivatives @ misfit.gradient).double()
     values[:, :count] = torch.linalg.solve(curvature, descent)
     return 0.5 * (belief.cost - (values[:, :count] * descent).sum(1)), values

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from small_cases import QUICK, Ball, blurring_convolution, faster_only, lesion
+from prior_cases import QUICK, Ball, blurring_convolution, faster_only, lesion
 
 import fwi_torch as fwi
 from fwi_torch.app import cli, figure
@@ -105,7 +105,7 @@ def test_bad_settings_are_named(arguments, message):
 
 
 def test_a_function_joins_tv_with_its_settings():
-    target = ["prior=custom", "prior.model._target_=small_cases.faster_only", "+prior.model._partial_=true"]
+    target = ["prior=custom", "prior.model._target_=prior_cases.faster_only", "+prior.model._partial_=true"]
     settings = ["prior.scale=400", "prior.offset=0.5", "prior.strength=2", "prior.blend=1"]
     tv, prior = priors_of(*target, "prior.tv=true", *settings)
     assert (tv, prior.name, prior.model.func) == ("tv", "Denoiser(faster_only)", faster_only)
@@ -113,7 +113,7 @@ def test_a_function_joins_tv_with_its_settings():
 
 
 def test_a_short_file_makes_the_same_random_generator_every_time():
-    Path("ball.yaml").write_text("kind: generator\nmodel: {_target_: small_cases.Ball, ndim: 2}\n")
+    Path("ball.yaml").write_text("kind: generator\nmodel: {_target_: prior_cases.Ball, ndim: 2}\n")
     (first,) = priors_of("prior=ball.yaml")
     torch.manual_seed(1)
     (second,) = priors_of("prior=ball.yaml")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from small_cases import QUICK, SPEED, Ball, faster_only, lesion
+from prior_cases import QUICK, SPEED, Ball, faster_only, lesion
 from torch import nn
 
 import fwi_torch as fwi

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import pytest
 import torch
-from small_cases import KINDS, QUICK, SPEED, Ball, blurring_convolution, error_share, faster_only, lesion, roughness
+from prior_cases import KINDS, QUICK, SPEED, Ball, blurring_convolution, error_share, faster_only, lesion, roughness
 
 import fwi_torch as fwi
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from small_cases import SPEED, Ball, Shrinkage, blurring_convolution
+from prior_cases import SPEED, Ball, Shrinkage, blurring_convolution
 from torch import nn
 
 import fwi_torch as fwi
