@@ -28,7 +28,8 @@ def run(output, name, phantom, **options):
     def measure():
         if not (path := output / f"{name}.measurement.npz").exists():
             settings = {"noise": 0.02, "seed": phantom.seed, "points_per_wavelength": 7}
-            fwi.save(fwi.simulate(truth, ACQUISITION, phantom.background, **settings), path)
+            output.mkdir(parents=True, exist_ok=True)
+            fwi.save_measurement(path, fwi.simulate(truth, ACQUISITION, phantom.background, **settings))
         return fwi.load(path)
 
     result, scores = scored_run(output, name, measure, truth, **options)

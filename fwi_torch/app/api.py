@@ -19,12 +19,14 @@ from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.reconstruction import Callback
 from fwi_torch.inversion.schedule import is_one_sided
 from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
+from fwi_torch.io.prior_file import load_prior
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.learned import Denoiser
+from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
 from fwi_torch.sharding import Shards, resolve_device
 
-PriorLike = Prior | Callable[..., torch.Tensor] | str
+PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 
 
 def load_method(name: str) -> Method:
@@ -52,8 +54,9 @@ def invert(
     Args:
         measurement: The data and their geometry.
         method: A name or a `Method`.
-        prior: None or "tv" for the method's total variation; a `Prior`; a module or function, taken as a
-            `Denoiser`; or a list of these, which then act together.
+        prior: None or "tv" for the method's total variation; "learned" for the shipped network, or the `Path` of
+            a retrained one; a `Prior`; a module or function, taken as a `Denoiser`; or a list of these, which then
+            act together.
         calibration: "none", "source" (a gain per frequency) or "elements" (also one per element).
             None means "source" for uncalibrated data, else "none".
         device: Where to work. None means where the data are.
@@ -101,12 +104,21 @@ def check_inversion(
     for entry in prior if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]:
         if entry is None or entry == "tv":
             priors += filter(None, [method.total_variation(is_one_sided(measurement))])
+        elif entry == "learned" or isinstance(entry, os.PathLike):
+            priors.append(_trained(measurement, Path(entry) if isinstance(entry, os.PathLike) else SHIPPED_WEIGHTS))
         elif isinstance(entry, str):
-            raise InputError(f'prior is {entry!r}; give "tv", a Prior, an nn.Module or a function')
+            raise InputError(f'prior is {entry!r}; give "tv", "learned", a Path, a Prior, an nn.Module or a function')
         else:
             priors.append(entry if isinstance(entry, Prior) else Denoiser(entry))
     calibration = calibration or ("none" if measurement.calibrated else "source")
     return Inversion(measurement, method, priors, calibration, resolve_device(device or measurement.data.device))
+
+
+def _trained(measurement: Measurement, path: Path) -> TrainedPrior:
+    try:
+        return TrainedPrior(measurement, *load_prior(path))
+    except (RuntimeError, AttributeError, TypeError) as error:
+        raise InputError(f"prior.weights: {path} holds another network; train it again with fwi-train-prior") from error
 
 
 def _read_on_rank_0(path: Path, shards: Shards) -> tuple[dict, dict] | None:

@@ -1,4 +1,4 @@
-"""The three commands' entry points. Nothing heavy is imported before the arguments are known to be right."""
+"""The commands' entry points. Nothing heavy is imported before the arguments are known to be right."""
 
 from __future__ import annotations
 
@@ -21,8 +21,17 @@ USES = {
         "data.path=FILE medium.path=MAPS": "simulate FILE's acquisition on the maps",
     },
     "inspect": {"data.path=FILE": "show a file's geometry, spectrum and B-mode image"},
+    "train_prior": {
+        "(nothing)": "train the learned prior as it is shipped",
+        "+scenario=NAME, or data.path=FILE": "train it for that array and domain",
+    },
 }
-GROUPS = {"invert": ("+scenario", "data", "method", "prior"), "simulate": ("+scenario", "data"), "inspect": ("data",)}
+GROUPS = {
+    "invert": ("+scenario", "data", "method", "prior"),
+    "simulate": ("+scenario", "data"),
+    "inspect": ("data",),
+    "train_prior": ("+scenario", "data"),
+}
 
 
 def invert(arguments: Sequence[str] | None = None) -> None:
@@ -38,6 +47,11 @@ def simulate(arguments: Sequence[str] | None = None) -> None:
 def inspect(arguments: Sequence[str] | None = None) -> None:
     """fwi-inspect."""
     _run("inspect", arguments)
+
+
+def train_prior(arguments: Sequence[str] | None = None) -> None:
+    """fwi-train-prior."""
+    _run("train_prior", arguments)
 
 
 def _run(command: str, arguments: Sequence[str] | None) -> None:

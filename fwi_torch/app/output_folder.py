@@ -19,6 +19,7 @@ METRICS = "metrics.json"
 CHECKPOINT = "checkpoint.pt"
 TENSORBOARD = "tensorboard"
 MEASUREMENT = "measurement.npz"
+PRIOR = "prior.pt"
 TRUTH = "truth.npz"
 
 

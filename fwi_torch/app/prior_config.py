@@ -26,11 +26,16 @@ def build_prior(config: Mapping[str, Any]) -> list[PriorLike]:
     if set(config) == {"tv"}:
         return priors
     kind = config.get("kind", "denoiser")
+    weights = None if config.get("weights") is None else Path(str(config["weights"])).expanduser()
+    if kind == "learned":
+        if unused := [key for key in config if key not in ("tv", "kind", "weights")]:
+            raise InputError(f"prior.{unused[0]} does not apply to the learned prior; drop it, or use prior=custom")
+        return [*priors, weights or "learned"]
     if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"prior.kind is {kind!r}; give one of {', '.join(KINDS)}")
+        raise InputError(f"prior.kind is {kind!r}; give one of {', '.join(KINDS)}, learned")
     model = _instantiate(config.get("model"))
-    if config.get("weights") is not None:
-        _load_weights(model, Path(str(config["weights"])).expanduser())
+    if weights is not None:
+        _load_weights(model, weights)
     settings = (*SETTINGS, "blend") if kind == "denoiser" else SETTINGS
     return [*priors, KINDS[kind](model, **{key: config[key] for key in settings if key in config})]
 

@@ -50,9 +50,10 @@ class _Split:
 
     def update(self, image: Tensor, relaxation: float, context: PriorContext) -> None:
         self.current, self.previous = self.prior.split(image), self.value
-        point = torch.lerp(self.value, self.current, relaxation).sub_(self.dual)
+        unrolled = self.prior.unrolled
+        point = self.current if unrolled else torch.lerp(self.value, self.current, relaxation).sub_(self.dual)
         try:
-            self.value = self.prior.proximal(point, replace(context, memory=self.memory))
+            self.value = self.prior.proximal(point, replace(context, memory=self.memory, previous=self.value))
         except FwiError:
             raise
         except Exception as error:
@@ -64,8 +65,8 @@ class _Split:
             raise PriorError(
                 f"the prior {self.prior.name} returned NaN or infinite values; check its scale and weights"
             )
-
-        self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
+        if not unrolled:
+            self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
 
     def saved(self) -> dict[str, Tensor]:
         return {"value": self.value, "dual": self.dual, **{f".{name}": value for name, value in self.memory.items()}}
@@ -79,14 +80,15 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     method, mesh, channels = problem.method, state.mesh, 1 + problem.method.complex_unknown
     point = problem.linearise(state, state.medium, band.count)
     sensitivity = problem.sensitivity(state, band.count)[0]
+    unrolled = max((prior.unrolled for prior in priors), default=0)
+    iterations, interval = (unrolled, 1) if unrolled else (method.admm_iterations, LEVEL_INTERVAL)
     subproblem: DenseSubproblem | MatrixFreeSubproblem
     if band.modes:
-        iterations = method.admm_iterations
-        nuisances = gain_nuisances(problem, point, magnitudes=False) if free_phases else []
+        nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False)
         subproblem = DenseSubproblem(point, sensitivity, band.modes, nuisances)
     else:
         products = method.cg_iterations or affordable_products(point)
-        iterations = min(method.admm_iterations, max(1, products // LEAST_PRODUCTS))
+        iterations = min(iterations, max(1, products // LEAST_PRODUCTS))
         subproblem = MatrixFreeSubproblem(point, sensitivity, channels, products // iterations)
 
     # Every precision is a multiple of 1 / level², so one factorisation serves while the level is being estimated.
@@ -110,7 +112,7 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         sines = subproblem.solve(mean)
         speckle = (sines - mean) * speckle_share
         image = from_sines(sines - speckle - reference, mesh)
-        if method.speckle and iteration % LEVEL_INTERVAL == LEVEL_INTERVAL - 1:
+        if method.speckle and iteration % interval == interval - 1:
             estimate = max(floor, min(ceiling, LEVEL_MARGIN * float(speckle.norm()) / math.sqrt(subproblem.freedom)))
             change = math.sqrt(estimate / level)
             level *= change
@@ -131,7 +133,7 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     if isinstance(subproblem, DenseSubproblem) and nuisances:
         amounts = subproblem.nuisances(sines)
         linear_residual -= torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
-        proposed = with_gain_changes(proposed, amounts, band.count)
+        proposed = with_gain_changes(problem, proposed, amounts, band.count)
     proposed = replace(proposed, image=proposed.image + problem.bounded(proposed.medium) - proposed.medium)
 
     def merit(trial: Linearisation) -> tuple[float, float]:
@@ -174,4 +176,5 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
 
 def _between(old: State, new: State, length: float) -> State:
     image, speckle = old.image.lerp(new.image, length), old.speckle.lerp(new.speckle, length)
-    return replace(new, image=image, speckle=speckle, gains=old.gains.lerp(new.gains, length))
+    gains, element_gains = old.gains.lerp(new.gains, length), old.element_gains.lerp(new.element_gains, length)
+    return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains)

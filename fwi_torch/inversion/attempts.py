@@ -70,7 +70,8 @@ def propose(problem: Problem, state: State, step: Step) -> State:
         if attempt <= 0:
             regions += find_lesions(image - draw(regions, image)[0], kind)
     blank = torch.zeros_like(state.image)
-    begun = replace(state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, gains=gains, density=None)
+    begun = replace(state, image=blank, speckle=blank, splits=[], imaged=imaged, fitted=True, density=None)
+    begun = replace(begun, gains=gains, element_gains=(best or imaged).element_gains)
     return with_regions(problem, begun, regions, kind)
 
 

@@ -17,24 +17,48 @@ from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
 
 CALIBRATIONS = ("none", "source", "elements")
 GAIN_SCALE = 0.3  # of the change in a gain's logarithm in one step
+ELEMENT_SCALE = 0.1  # the same for an element
 ASSUMED_PEAK = 0.6  # typical contrasts
 ASSUMED_TEXTURE = 0.1  # typical contrasts per cell, before there is any image
 STRONGEST = 0.01  # the share of the cells that counts as the image's peak
 
 
-def gain_nuisances(problem: Problem, point: Linearisation, magnitudes: bool) -> list[Tensor]:
-    """How the data change with the phase of each frequency's gain, then with each magnitude if asked."""
+def gain_nuisances(problem: Problem, point: Linearisation, phases: bool, magnitudes: bool) -> list[Tensor]:
+    """How the data change with the unknown gains: the elements', then each frequency's phase and magnitude if asked."""
     if problem.calibration == "none":
         return []
     alone = torch.eye(len(point.prediction), device=problem.device)[:, :, None, None] * point.prediction * GAIN_SCALE
-    return [*(1j * alone), *(alone if magnitudes else ())]
+    return [*_element_nuisances(problem, point), *(1j * alone if phases else ()), *(alone if magnitudes else ())]
 
 
-def with_gain_changes(state: State, amounts: Tensor, count: int) -> State:
-    """Apply the amounts of `gain_nuisances` to the lowest `count` gains."""
-    phases, magnitudes = torch.cat([amounts, amounts.new_zeros(count)])[: 2 * count].mul(GAIN_SCALE).chunk(2)
+def with_gain_changes(problem: Problem, state: State, amounts: Tensor, count: int) -> State:
+    """Apply the amounts of `gain_nuisances`, which were taken over the lowest `count` frequencies."""
+    if problem.calibration == "elements":
+        elements = state.element_gains.shape[1]
+        errors, amounts = amounts[: 2 * elements].reshape(2, elements), amounts[2 * elements :]
+        change = _element_errors(problem).T @ (errors - errors.mean(1, keepdim=True) + 0j)
+        state = replace(state, element_gains=state.element_gains * change.exp())
+    phases, magnitudes = torch.cat([amounts, amounts.new_zeros(2 * count)])[: 2 * count].mul(GAIN_SCALE).chunk(2)
     change = torch.complex((1 + magnitudes).clamp(0.3, 3), phases.clamp(-2, 2))
     return replace(state, gains=torch.cat([state.gains[:count] * change, state.gains[count:]]))
+
+
+def _element_errors(problem: Problem) -> Tensor:
+    """The logarithm (2, F) of a typical error in an element's sensitivity, and of one in its delay."""
+    frequencies = problem.measurement.acquisition.frequencies.to(problem.mask)
+    return ELEMENT_SCALE * torch.stack([torch.ones_like(frequencies) + 0j, 1j * frequencies / frequencies[-1]])
+
+
+def _element_nuisances(problem: Problem, point: Linearisation) -> list[Tensor]:
+    """An element's error acts in sending and in receiving. What all elements share belongs to the source."""
+    if problem.calibration != "elements":
+        return []
+    jacobian = point.jacobian
+    responses = torch.stack([fields.response for fields in jacobian.fields])
+    columns = torch.einsum("ftr,fte,fer->eftr", jacobian.scale, jacobian.weights, responses).contiguous()
+    columns.diagonal(dim1=0, dim2=3).add_(point.prediction)
+    columns -= columns.mean(0)
+    return [column for error in _element_errors(problem) for column in columns * error[: len(responses), None, None]]
 
 
 def with_new_gains(problem: Problem, state: State, count: int) -> State:
@@ -73,13 +97,13 @@ def with_assumed_scale(problem: Problem, state: State) -> State:
 
 
 def with_element_gains(problem: Problem, state: State, count: int) -> State:
-    """Move each element's gain toward the one that best explains what it received.
+    """A step for the elements' gains alone, for bands that have no dense Hessian to take them as nuisances.
 
     The speckle is left out of the prediction, since it would have absorbed the error already.
     """
     point = problem.linearise(state, state.reference + state.image, count)
-    power = point.prediction.abs().square().sum(1)
-    change = (point.prediction.conj() * point.residual).sum(1) / (power + 1 / GAIN_SCALE**2)
-    change -= change.mean(1, keepdim=True)  # what all elements share belongs to the source
-    gains = state.element_gains[:count] * (1 + change)
-    return replace(state, element_gains=torch.cat([gains, state.element_gains[count:]]))
+    columns = torch.view_as_real(torch.stack(_element_nuisances(problem, point))).flatten(1)
+    residual = torch.view_as_real(point.residual).flatten()
+    curvature = columns @ columns.T
+    curvature.diagonal().add_(residual.square().sum() / len(columns))  # speckle is correlated, unlike noise
+    return with_gain_changes(problem, state, torch.linalg.solve_ex(curvature, columns @ residual).result, count)

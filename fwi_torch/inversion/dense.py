@@ -16,6 +16,14 @@ JITTER = 2e-6  # of each diagonal entry; it keeps rounding from making the Hessi
 LATERAL_FALL = 2.0  # tissue is layered, so its spectrum falls faster along the array than in depth
 
 
+def visible_sines(sensitivity: Tensor, mesh: Sequence[int], count: int) -> Tensor:
+    """The indices of the `count` sines in which tissue echoes most, given the Hessian's diagonal (N,)."""
+    wavenumbers = sine_wavenumbers(mesh, sensitivity)
+    wavenumbers[-1] *= LATERAL_FALL
+    priority = sensitivity / wavenumbers.norm(dim=0)
+    return priority.topk(min(count, len(priority))).indices.sort().values
+
+
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     return (left.flatten(1).conj() @ right.flatten(1).T).real
 
@@ -34,11 +42,7 @@ class DenseSubproblem:
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, count: int, nuisances: Sequence[Tensor] = ()) -> None:
         jacobian, mesh = point.jacobian, point.jacobian.mesh
-        wavenumbers = sine_wavenumbers(mesh, sensitivity)
-        wavenumbers[-1] *= LATERAL_FALL
-        priority = sensitivity / wavenumbers.norm(dim=0)
-        chosen = priority.topk(min(count, len(priority))).indices.sort().values
-        self.modes = jacobian.fields[0].helmholtz.shards.agree(chosen)
+        self.modes = jacobian.fields[0].helmholtz.shards.agree(visible_sines(sensitivity, mesh, count))
         self._hessian = hessian(jacobian, self.modes, NEGLIGIBLE_ROW * float(sensitivity.max()))
         self.curvature = float(self._hessian.diagonal().max())
         self._hessian.diagonal().mul_(1 + JITTER)

@@ -26,7 +26,6 @@ from fwi_torch.inversion.trust import doubts_after, doubts_before
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
-from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.resources import require_memory
 from fwi_torch.sharding import Shards
 
@@ -59,13 +58,15 @@ class Inversion:
         tight = any(abs(speed / measurement.background.speed - 1) < TYPICAL_CONTRAST for speed in limits)
         if tight:  # speckle scatters to both sides, so a background at a bound has none
             method = replace(method, speckle=False)
-        with_regions = any(isinstance(prior, TotalVariation) for prior in priors)
+        with_regions = any(prior.proposes_regions for prior in priors)
         self.plan = plan_steps(measurement, method, with_regions, calibration != "none")
         measurement = measurement.at(range(self.plan[-1].band.count))
         self.memory = peak_memory(measurement, method, self.plan, device)
         require_memory(self.memory, device, "shrink x_range or z_range, lower method.highest_frequency, or add GPUs")
-        self.doubts = doubts_before(measurement)
-        self.problem = Problem(measurement, method, calibration, device)
+        self.doubts = doubts_before(measurement) + [doubt for prior in priors for doubt in prior.doubts]
+        # A search makes discrete choices, so a resumed run must repeat every solve exactly to make the same ones.
+        searches = any(step.action is Action.SEARCH for step in self.plan)
+        self.problem = Problem(measurement, method, calibration, device, warm_starts=not searches)
         self.priors = [*priors, Bounds(*self.problem.limits)] if tight else priors
 
     def start(self) -> State:
@@ -117,7 +118,7 @@ class Inversion:
         state = outcome.state
         if outcome.scalars["step_length"] < 1:  # a stale Jacobian may be to blame
             state = replace(state, refreshed=None)
-        if problem.calibration == "elements":
+        if problem.calibration == "elements" and not step.band.modes:
             state = with_element_gains(problem, state, step.band.count)
         if problem.calibration != "none" and step.stage == 0 and state.position + 1 < len(self.plan):
             return replace(outcome, state=replace(with_assumed_scale(problem, state), merits=[]), settled=False)
@@ -127,8 +128,6 @@ class Inversion:
         proposal = next(other for other in self.plan if other.action is Action.PROPOSE)
         # The layers have too many parameters for a band narrower than the one that they were proposed in.
         layers_free = step.band.count >= proposal.band.count
-        if self.problem.calibration == "elements":
-            state = with_element_gains(self.problem, state, step.band.count)
         return region_step(self.problem, state, step, attempts.lesion_kind(proposal), layers_free)
 
     def _advance(self, state: State) -> State:

@@ -42,9 +42,15 @@ def solver_options(measurement: Measurement, method: Method) -> SolverOptions:
 
 
 class Problem:
-    """The data on the device, and caches that change no result: kernels, and the last fields as a warm start."""
+    """The data on the device, and caches: the kernels, and the last fields.
 
-    def __init__(self, measurement: Measurement, method: Method, calibration: str, device: torch.device) -> None:
+    With `warm_starts` each solve begins at the last fields, so its result depends on them within its tolerance.
+    """
+
+    def __init__(
+        self, measurement: Measurement, method: Method, calibration: str, device: torch.device, warm_starts: bool
+    ) -> None:
+        self._warm_starts = warm_starts
         self.measurement, self.method, self.calibration, self.device = measurement, method, calibration, device
         self.speed = measurement.background.speed
         self.unit = -2 / self.speed
@@ -97,7 +103,8 @@ class Problem:
         previous, fields = self._solved.get(index, (None, None))
         if fields is None or previous is None or not torch.equal(previous, medium):
             contrast = self.unit * torch.complex(*self.bounded(medium))
-            fields = Fields.solve(self.equation(index), contrast, fields.sources if fields else None)
+            guess = fields.sources if fields and self._warm_starts else None
+            fields = Fields.solve(self.equation(index), contrast, guess)
             self._solved[index] = medium, fields
         return fields
 

@@ -52,7 +52,7 @@ class RegionFit:
         # The prior holds each loss near zero, not near its last value, so the residual is taken back to no loss.
         present = (n * (region.loss / self._loss_unit) for n, region in zip(self._nuisances, self._lossy, strict=True))
         self.point = replace(point, residual=sum(present, point.residual))
-        self._nuisances += gain_nuisances(problem, point, magnitudes=bool(state.regions))
+        self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(state.regions))
 
         sensitivity = problem.sensitivity(state, band.count)[0]
         self._subproblem = DenseSubproblem(self.point, sensitivity, band.modes, self._nuisances)
@@ -101,7 +101,7 @@ class RegionFit:
             losses = (amounts[:lossy] * self._loss_unit).tolist()
             regions = [region._replace(loss=loss) for region, loss in zip(regions, losses, strict=True)]
         if self._problem.calibration != "none":
-            state = with_gain_changes(state, amounts[lossy:], len(residual))
+            state = with_gain_changes(self._problem, state, amounts[lossy:], len(residual))
         density = self.level(regions) * self._root_volume
         return replace(state, regions=regions, speckle=speckle, density=density), residual
 

@@ -21,9 +21,9 @@ def bicgstab(
 ) -> Solution:
     """Solve operator(x) = rhs for each entry along the first axis, preconditioned from the right.
 
-    It stops when every |rhs - operator(x)| / |rhs| is within `tolerance`, or after `max_iterations` operator
-    products; the caller judges the residual. Memory is a fixed number of vectors, and the convergence check is the
-    only value that reaches the host.
+    An entry stays as it is once |rhs - operator(x)| / |rhs| is within `tolerance`, so it does not depend on the rest
+    of its batch. After `max_iterations` operator products all stop, and the caller judges the residual. Memory is a
+    fixed number of vectors, and the convergence check is the only value that reaches the host.
     """
     precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
@@ -37,7 +37,8 @@ def bicgstab(
         residual -= operator(value)
     shadow, direction = residual.clone(), residual.clone()
     rho = dot(shadow, residual)
-    worst, iterations = float(norm(residual).max()), 0
+    lengths = norm(residual).reshape_as(scale)
+    worst, iterations = float(lengths.max()), 0
 
     def unfinished() -> bool:
         return tolerance < worst < math.inf and iterations < max_iterations
@@ -45,19 +46,20 @@ def bicgstab(
     while unfinished():
         step = precondition(direction)
         image = operator(step)
-        alpha = ratio(rho, dot(shadow, image))
+        alpha = ratio(rho, dot(shadow, image)) * (lengths > tolerance)
         value.addcmul_(alpha, step)
         residual.addcmul_(-alpha, image)
-        lengths = norm(residual)
+        lengths = norm(residual).reshape_as(scale)
         worst, iterations = float(lengths.max()), iterations + 1
         if not unfinished():
             break
         step = precondition(residual)
         correction = operator(step)
-        omega = _stabiliser(correction, residual, lengths)
+        omega = _stabiliser(correction, residual, lengths) * (lengths > tolerance)
         value.addcmul_(omega, step)
         residual.addcmul_(-omega, correction)
-        worst, iterations = float(norm(residual).max()), iterations + 1
+        lengths = norm(residual).reshape_as(scale)
+        worst, iterations = float(lengths.max()), iterations + 1
         previous_rho, rho = rho, dot(shadow, residual)
         direction.addcmul_(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega)).add_(residual)
     return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)
@@ -72,6 +74,6 @@ def _lengths(values: Tensor) -> Tensor:
 
 def _stabiliser(correction: Tensor, residual: Tensor, lengths: Tensor) -> Tensor:
     overlap = dot(correction, residual)
-    lengths, correction_lengths = lengths.reshape_as(overlap), norm(correction).reshape_as(overlap)
+    correction_lengths = norm(correction).reshape_as(overlap)
     cosine = ratio(overlap.abs(), lengths * correction_lengths).clamp_min(SMALLEST_COSINE)
     return overlap.sgn() * cosine * ratio(lengths, correction_lengths)

@@ -33,6 +33,7 @@ class TotalVariation(Prior):
     threshold: float = 3.0
     lateral: float = 0.3
     edge: float | None = 1.5
+    proposes_regions = True
 
     def __post_init__(self) -> None:
         for name in ("weight", "threshold", "lateral", "edge"):

@@ -1,0 +1,68 @@
+"""fwi-train-prior: train the learned prior for the array of a scenario or a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import mean
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from fwi_torch.app import output_folder
+from fwi_torch.app.configuration import Config, compose_config
+from fwi_torch.app.console import Console
+from fwi_torch.app.data_source import file_and_options, uses_scenario
+from fwi_torch.app.scenario import Scenario
+from fwi_torch.errors import InputError
+from fwi_torch.io.loading import load
+from fwi_torch.io.prior_file import save_prior
+from fwi_torch.measurement import Measurement
+from fwi_torch.phantoms import from_mapping
+from fwi_torch.priors.trained import describe_setup, network_grid
+from fwi_torch.sharding import resolve_device
+from fwi_torch.training.trainer import train
+
+SHIPPED_SETUP = "+scenario=solid_cyst"
+LOGGED_STEPS = 50  # per band, in one point of the log
+
+
+@dataclass(frozen=True)
+class Settings:
+    steps: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.steps < 1 or not 0 <= self.seed < 2**63:
+            raise InputError(f"steps and seed are {self.steps} and {self.seed}; give 1 or more, and 0 or more")
+
+
+def run(config: Config, console: Console) -> None:
+    output_folder.check_free(config, [output_folder.PRIOR])
+    settings = from_mapping(Settings, {key: config[key] for key in ("steps", "seed")}, "train_prior")
+    automatic = "cuda" if torch.cuda.is_available() else "cpu"
+    measurement, device = _setup(config), resolve_device(automatic if config["device"] == "auto" else config["device"])
+    network_grid(measurement)  # refuses 3D
+    folder = output_folder.make_folder(config)
+    output_folder.write_config(folder, config)
+    console.say(f"Writing to {folder}")
+    recent: dict[int, list[float]] = {}
+    with SummaryWriter(str(folder / output_folder.TENSORBOARD)) as log, console.progress("Training") as bar:
+
+        def report(step: int, band: int, rmse: float) -> None:
+            recent.setdefault(band, []).append(rmse)
+            if len(recent[band]) == LOGGED_STEPS or step == settings.steps:
+                rmse = mean(recent.pop(band))
+                log.add_scalar(f"rmse/band_{band + 1}", rmse, step)
+                bar.reach(step / settings.steps, f"RMSE {rmse:.2f} m/s in band {band + 1}")
+
+        network = train(measurement, settings.steps, settings.seed, device, report)
+    save_prior(folder / output_folder.PRIOR, network.state_dict(), describe_setup(measurement))
+    console.say(f"Done after {console.seconds:.0f} s; use prior=learned prior.weights={folder / output_folder.PRIOR}")
+
+
+def _setup(config: Config) -> Measurement:
+    if "scenario" not in config and config["data"].get("path") is None:
+        config = compose_config("train_prior", [SHIPPED_SETUP])
+    if uses_scenario(config):
+        return from_mapping(Scenario, config["scenario"], "scenario").blank_measurement()
+    return load(*file_and_options(config))
