@@ -23,6 +23,7 @@ WALL = 0.2  # wavelengths; half of the thickest wall, and the scale below which 
 AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
+CONVINCING = 0.15  # regions that leave less of the echoes are kept in any case, since an image can overfit
 REGION_COST = 0.03  # share of the speckle that each region must save
 GAUGE_AMPLITUDE = 0.8  # typical contrasts, from which each guess at unknown gains starts
 
@@ -32,7 +33,7 @@ def lesion_kind(step: Step) -> Lesion:
     return Lesion(step.grid.shape, WALL * step.band.wavelength / step.grid.spacing[0])
 
 
-def _unexplained(state: State) -> float:
+def _speckle(state: State) -> float:
     """The speckle in the unit of the data, so that a changed gain cannot hide it."""
     gains = state.gains.abs()
     return (
@@ -109,7 +110,7 @@ def _gauged(problem: Problem, state: State, sign: int, ghosts: int) -> tuple[lis
 def judge(state: State) -> State:
     """Keep the attempt that has just ended, if it is the best."""
     if state.best is not None:
-        ratio = _unexplained(state) / _unexplained(state.best)
+        ratio = _speckle(state) / _speckle(state.best)
         state = replace(state, confirmed=abs(ratio - 1) < AGREEMENT)
         if ratio >= 1:
             return state
@@ -121,5 +122,13 @@ def adopt(state: State) -> State:
     best, imaged = state.best, state.imaged
     assert best is not None
     assert imaged is not None
-    chosen = best if _unexplained(best) <= ACCEPTABLE * _unexplained(imaged) else imaged
-    return replace(chosen, position=state.position, steps=state.steps)
+    convincing = best.unexplained < CONVINCING or _speckle(best) <= ACCEPTABLE * _speckle(imaged)
+    return replace(best if convincing else imaged, position=state.position, steps=state.steps)
+
+
+def restart(state: State) -> State:
+    """Begin imaging again, with the best attempt's gains, and its regions as the image."""
+    best, blank = state.best or state, torch.zeros_like(state.image)
+    image = torch.stack([best.reference[0], blank[0]])
+    begun = State(blank, image, blank, best.noise, best.gains, best.element_gains, density=best.density)
+    return replace(begun, position=state.position, steps=state.steps)

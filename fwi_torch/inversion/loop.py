@@ -18,7 +18,7 @@ from fwi_torch.inversion.memory import peak_memory
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
+from fwi_torch.inversion.reconstruction import Reconstruction, StepReport, on_halved_cells
 from fwi_torch.inversion.region_step import region_step
 from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
@@ -106,6 +106,7 @@ class Inversion:
         state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
         residual = self.problem.linearise(state, state.medium, band.count).residual
         found = self._reconstruction(state, band, self.problem.misfits(state, residual))
+        found = on_halved_cells(found) if state.regions and found.grid.ndim == 2 else found
         doubts = doubts_after(self.problem, state, found.misfit) if self.is_finished(state) else []
         return replace(found, warnings=(*self.doubts, *doubts), finished=self.is_finished(state))
 
@@ -143,12 +144,7 @@ class Inversion:
             elif step.action is Action.ADOPT:
                 state = attempts.adopt(state)
             elif step.action is Action.RESTART:
-                best, blank = state.best or state, torch.zeros_like(state.image)
-                image = torch.stack([best.reference[0], blank[0]])
-                state = State(
-                    blank, image, blank, best.noise, best.gains, best.element_gains, state.position, state.steps
-                )
-                state = replace(state, density=best.density)
+                state = attempts.restart(state)
             else:
                 break
             state = replace(state, position=state.position + 1)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from fwi_torch.grid import Grid
+from fwi_torch.spectral import resample
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +16,7 @@ class Reconstruction:
     """The maps that an inversion found, on the CPU.
 
     Attributes:
-        grid: The inversion mesh.
+        grid: The cells of the maps.
         speed: In m/s.
         attenuation: In dB/cm/MHz.
         confidence: From 0, where the prior filled the speed in, to 1, where the data fix it.
@@ -35,6 +36,16 @@ class Reconstruction:
     gains: Tensor
     warnings: tuple[str, ...] = ()
     finished: bool = True
+
+
+def on_halved_cells(maps: Reconstruction) -> Reconstruction:
+    """The same maps, interpolated within their ranges. Regions place an edge more finely than the mesh shows it."""
+    grid = Grid(maps.grid.domain, tuple(2 * cells for cells in maps.grid.shape))
+    speed, attenuation, confidence = (
+        resample(values, grid.shape).clamp(values.min(), values.max())
+        for values in (maps.speed, maps.attenuation, maps.confidence)
+    )
+    return replace(maps, grid=grid, speed=speed, attenuation=attenuation, confidence=confidence)
 
 
 @dataclass(frozen=True, eq=False)

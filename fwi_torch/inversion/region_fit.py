@@ -102,8 +102,9 @@ class RegionFit:
             regions = [region._replace(loss=loss) for region, loss in zip(regions, losses, strict=True)]
         if self._problem.calibration != "none":
             state = with_gain_changes(self._problem, state, amounts[lossy:], len(residual))
-        density = self.level(regions) * self._root_volume
-        return replace(state, regions=regions, speckle=speckle, density=density), residual
+        level = self.level(regions)
+        state = replace(state, density=level * self._root_volume, unexplained=level / self.level([]))
+        return replace(state, regions=regions, speckle=speckle), residual
 
     def spread(self, regions: list[Region]) -> Tensor:
         """The regions' posterior standard deviation in m/s, of shape (*mesh)."""

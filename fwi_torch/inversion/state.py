@@ -32,6 +32,7 @@ class State:
         density: The speckle's standard deviation times the root of a cell's volume, so the same on every mesh.
         fitted: Whether the reference holds the regions and the starting map, and the image only corrects them.
         regions: The layers and lesions.
+        unexplained: The share of the echoes that the regions leave to the speckle.
         spread: The regions' posterior standard deviation in m/s, (*mesh).
         splits: Per prior: ADMM's split variable, its scaled dual, and the prior's memory.
         merits: The latest values of the objective in this stage, for the step control.
@@ -52,6 +53,7 @@ class State:
     density: float | None = None
     fitted: bool = False
     regions: list[Region] = field(default_factory=list)
+    unexplained: float = 1.0
     spread: Tensor | None = None
     splits: list[dict[str, Tensor]] = field(default_factory=list)
     merits: list[float] = field(default_factory=list)

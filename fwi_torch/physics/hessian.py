@@ -16,7 +16,6 @@ from fwi_torch.spectral import resampling_matrix, sine_basis, transform, used_or
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 PANEL = 512  # columns per block; only the lower triangle of blocks is formed
-NEARLY_FULL = 0.9  # of the envelope; smaller gaps are ignored, which overstates the curvature and so is safe
 
 
 def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tensor:
@@ -65,9 +64,10 @@ def _row_blocks(
     """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency."""
     helmholtz, shards = fields.helmholtz, fields.helmholtz.shards
     sources = shards.gather(fields.sources, helmholtz.elements).flatten(1)
-    per_transmit, per_receiver = _envelope(scale)
-    filled = scale.square().sum() / (per_transmit * per_receiver).square().sum()
-    if fields.receivers is fields.sources and filled > NEARLY_FULL:
+    per_transmit, per_receiver = scale[:, :1], scale[0] / scale[0, 0]
+    # Even one masked sample rules the shortcut out, since the speckle's weights magnify any error in the Hessian.
+    separable = scale.min() > 0 and torch.allclose(per_transmit * per_receiver, scale, rtol=1e-5, atol=0)
+    if fields.receivers is fields.sources and separable:
         # A receiver's factor goes into its field, and so must come out of its transmit weights.
         left, gains = _reciprocal_rows(sources * per_receiver[:, None], weights * per_transmit / per_receiver)
         right = left
@@ -81,13 +81,6 @@ def _row_blocks(
     for start in range(own.start, own.stop, ROWS_PER_UPDATE):
         part = slice(start, min(start + ROWS_PER_UPDATE, own.stop))
         yield left, right, (i[part], j[part], gains[i[part], j[part]])
-
-
-def _envelope(scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Factors (T, 1) and (R,) whose product is at least `scale`, and equals it when nothing is masked."""
-    per_receiver = scale.amax(0) / scale.max()
-    per_receiver = per_receiver.where(per_receiver > 0, 1.0)
-    return (scale / per_receiver).amax(1, keepdim=True), per_receiver
 
 
 def _reciprocal_rows(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ def test_the_adjoint_passes_the_dot_test(case):
 
 
 @pytest.mark.parametrize("mesh", [(6, 7), (14, 15), (4, 3, 5)], ids=["coarse", "fine", "3D"])
-@pytest.mark.parametrize("case", ["reciprocal", "masked", "hybrid", "element gains", "silent frequency"])
+@pytest.mark.parametrize("case", ["reciprocal", "masked", "one gap", "hybrid", "element gains", "silent frequency"])
 def test_the_hessian_equals_the_products(case, mesh, monkeypatch):
     monkeypatch.setattr(hessian_module, "PANEL", 4)
     monkeypatch.setattr(hessian_module, "ROWS_PER_UPDATE", 7)
@@ -76,14 +76,6 @@ def test_single_precision_and_dropped_rows_cost_little():
     assert error(hessian(jacobian, MODES), expected) < 1e-4
     assert error(hessian(jacobian, MODES, 1e-5 * float(expected.max())), expected) < 1e-3
     assert not hessian(jacobian, MODES, 1e5 * float(expected.max())).any()
-
-
-def test_ignoring_a_small_gap_only_adds_curvature():
-    jacobian, _ = jacobian_of("one gap")
-    expected = by_products(jacobian)
-    found = hessian(jacobian, MODES)
-    assert torch.linalg.eigvalsh(found - expected).min() > -1e-12 * expected.max()
-    assert error(found, expected) < 0.15
 
 
 def test_a_used_jacobian_frees_its_fields_without_the_garbage_collector():
