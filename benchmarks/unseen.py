@@ -1,6 +1,6 @@
 """`method=default` on random phantoms that no setting was tuned on. Seeds below 1000 are for tuning.
 
-The data are simulated at 7 points per wavelength and inverted at 5. Only the three frequencies that the default
+The data are simulated at 7 points per wavelength and inverted at 5. Only the six frequencies that the default
 uses on this domain are simulated.
 """
 
@@ -14,7 +14,8 @@ import fwi_torch as fwi
 from fwi_torch.metrics import resample
 
 PROBE = fwi.Probe.linear(64, pitch=0.78e-3, width=0.7e-3)
-ACQUISITION = fwi.Acquisition.plane_waves(PROBE, [0.2e6, 0.4e6, 0.6e6], torch.linspace(-60, 60, 60).deg2rad(), 1540)
+FREQUENCIES = [0.2e6 * order for order in range(1, 7)]
+ACQUISITION = fwi.Acquisition.plane_waves(PROBE, FREQUENCIES, torch.linspace(-60, 60, 60).deg2rad(), 1540)
 SPACING = 0.0625e-3
 PATCH = 3e-3
 LEAST_CONTRAST = 10  # m/s; a fluid cyst has none to recover

@@ -2,6 +2,7 @@
 defaults: [default, _self_]
 
 max_modes: 3000
+detail_modes: 0
 region_attempts: 1
 steps: 1
 admm_iterations: 100

@@ -14,6 +14,7 @@ from fwi_torch.inversion.admm import admm_step
 from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.inversion.checkpoint import pack, unpack
 from fwi_torch.inversion.confidence import confidence
+from fwi_torch.inversion.detail import detail_step
 from fwi_torch.inversion.memory import peak_memory
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
@@ -85,7 +86,10 @@ class Inversion:
         """Take one Gauss-Newton step, and whatever bookkeeping lies between it and the next."""
         problem, step = self.problem, self.plan[state.position]
         state = with_new_gains(problem, state.on(step.grid.shape), step.band.count)
-        outcome = self._admm(state, step) if step.action is Action.ADMM else self._regions(state, step)
+        if step.action is Action.DETAIL:
+            outcome = detail_step(problem, state, step.band)
+        else:
+            outcome = (self._admm if step.action is Action.ADMM else self._regions)(state, step)
         stage_end = max(index for index, other in enumerate(self.plan) if other.stage == step.stage) + 1
         position = stage_end if outcome.settled else state.position + 1
         state = replace(outcome.state, position=position, steps=state.steps + 1)
@@ -152,7 +156,7 @@ class Inversion:
 
     def _progress(self, state: State) -> float:
         def cost(step: Step) -> float:
-            work = step.band.modes**1.5 if step.band.modes else 1e5 * step.band.count**2
+            work = step.band.modes**1.5 if step.band.modes else 2e4 * step.band.count**2
             return work * (LATER_ATTEMPT_SHARE if (step.attempt or 0) > 1 else 1 if step.attempt is None else 0.4)
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))

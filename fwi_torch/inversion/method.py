@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from fwi_torch.errors import InputError
 from fwi_torch.priors.tv import TotalVariation
 
-MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "region_attempts")
+MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "detail_modes", "region_attempts")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Method:
     relaxation: float = 1.6
 
     max_modes: int = 6000
+    detail_modes: int = 20000
     cg_iterations: int | None = None
     cells_per_wavelength: float = 10.0
     points_per_wavelength: float = 5.0

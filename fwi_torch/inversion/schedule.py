@@ -32,6 +32,7 @@ class Action(Enum):
     JUDGE = auto()  # keep the best attempt so far
     RESTART = auto()  # image again, from the best attempt's gains and regions
     ADOPT = auto()  # go on from the best attempt, or from the image if that explains the data better
+    DETAIL = auto()  # a Gauss-Newton step for the speckle alone
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,15 @@ def choose_bands(measurement: Measurement, method: Method) -> list[Band]:
     return [Band(count, wavelengths[count - 1], needs[count - 1] * dense[count - 1]) for count in counts]
 
 
+def detail_band(measurement: Measurement, method: Method, top: Band) -> Band | None:
+    """A wider band for a last, matrix-free step. It adds fine texture to the structure that a dense band has fixed."""
+    if method.highest_frequency is not None or not top.modes or not method.speckle:
+        return None
+    wavelengths = (measurement.background.speed / measurement.acquisition.frequencies).tolist()
+    count = sum(visible_modes(measurement.domain, wavelength) <= method.detail_modes for wavelength in wavelengths)
+    return Band(count, wavelengths[count - 1], 0) if count > top.count else None
+
+
 def plan_steps(measurement: Measurement, method: Method, with_regions: bool, calibrating: bool) -> list[Step]:
     """Every step that the inversion may take, in order."""
     bands = choose_bands(measurement, method)
@@ -142,4 +152,6 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
     else:
         add_imaging(bands[:-1], first_extra)
     add(Action.ADMM, top, count=method.steps)
+    if detail := detail_band(measurement, method, top):
+        add(Action.DETAIL, detail, max(fine, mesh(detail, 1.0), key=lambda grid: grid.size))
     return plan

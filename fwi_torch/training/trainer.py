@@ -11,8 +11,8 @@ from fwi_torch.priors.network import Corrector
 from fwi_torch.training.episodes import Episodes
 
 BATCH = 12
-RATE = 2e-3
-WARM_UP, COOL_DOWN = 0.02, 0.6  # shares of the steps
+RATE = 1.5e-3
+WARM_UP, COOL_DOWN = 0.01, 0.7  # shares of the steps
 FAIR_ERROR = 1.0  # m/s; the loss is the logarithm of the error above it, so that good images count as much as bad
 
 
@@ -36,8 +36,9 @@ def train(
     schedules = [torch.optim.lr_scheduler.LambdaLR(optimiser, share) for optimiser in optimisers]
     # Half precision is several times faster where the hardware has it, and far slower where it has not.
     halved = torch.cuda.is_bf16_supported() if device.type == "cuda" else torch.cpu._is_avx512_bf16_supported()
+    bands = [0, *2 * list(range(1, len(episodes)))]  # the narrowest shows too little to deserve an equal share
     for step in range(steps):
-        band = step % len(episodes)
+        band = bands[step % len(bands)]
         chosen, images, changes, truths = episodes.batch(band, BATCH)
         with torch.autocast(device.type, torch.bfloat16, enabled=halved):
             improved = images + network(images, changes)
