@@ -19,7 +19,7 @@ from fwi_torch.errors import FwiError, PriorError
 from fwi_torch.inversion.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.inversion.dense import DenseSubproblem
 from fwi_torch.inversion.levels import least_level, metric_level
-from fwi_torch.inversion.matrix_free import MatrixFreeSubproblem, affordable_products
+from fwi_torch.inversion.matrix_free import LEAST_PRODUCTS, MatrixFreeSubproblem, affordable_products
 from fwi_torch.inversion.problem import Linearisation, Problem
 from fwi_torch.inversion.schedule import Band
 from fwi_torch.inversion.state import Outcome, State
@@ -29,7 +29,6 @@ from fwi_torch.spectral import from_sines, sine_wavenumbers, to_sines
 
 LEVEL_INTERVAL = 10  # ADMM iterations between estimates of the speckle's level
 LEVEL_MARGIN = 0.9  # shrunk edges leak into the speckle, so at 1 a high level could sustain itself
-LEAST_PRODUCTS = 3  # per matrix-free solve
 LEAST_STIFFNESS = 1e-6  # holds what neither data nor priors decide
 HALVINGS = 3
 WATCHED_STEPS = 3  # a step may raise the objective to the worst of this many; the next one repairs its curvature
@@ -89,11 +88,13 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     else:
         products = method.cg_iterations or affordable_products(point)
         iterations = min(iterations, max(1, products // LEAST_PRODUCTS))
-        subproblem = MatrixFreeSubproblem(point, sensitivity, channels, products // iterations)
+        subproblem = MatrixFreeSubproblem(point, sensitivity, channels, products, iterations)
 
     # Every precision is a multiple of 1 / level², so one factorisation serves while the level is being estimated.
     root_volume, floor = math.sqrt(problem.grid(state).cell_volume), least_level(subproblem.curvature)
-    level = metric_level(state.density, root_volume, subproblem.curvature) if method.speckle else floor
+    level = (
+        metric_level(state.density, root_volume, subproblem.curvature, subproblem.loudest) if method.speckle else floor
+    )
     wavenumbers, anchoring = sine_wavenumbers(mesh, sensitivity), method.reference_weight + LEAST_STIFFNESS
     stiffness = sum((p.stiffness * p.spectrum(wavenumbers) for p in priors), torch.full_like(sensitivity, anchoring))
     variance = level**2 * (method.speckle + 1 / stiffness)
@@ -106,7 +107,7 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     splits = [_Split(prior, image, state.splits[i] if state.splits else {}) for i, prior in enumerate(priors)]
     level = level if state.density is None else max(floor, state.density / root_volume)
     floor = level if state.fitted else floor  # the regions' fit has measured the speckle already
-    ceiling = metric_level(None, root_volume, subproblem.curvature)  # above it the priors would draw nothing
+    ceiling = math.sqrt(subproblem.loudest / subproblem.curvature)  # above it the priors would draw nothing
     for iteration in range(iterations):
         mean = to_sines(sum((split.target() for split in splits), anchoring * start), mesh) / stiffness + reference
         sines = subproblem.solve(mean)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from fwi_torch.inversion.levels import LOUDEST
 from fwi_torch.inversion.problem import Linearisation
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.spectral import sine_wavenumbers, to_sines
@@ -38,7 +39,10 @@ class DenseSubproblem:
         modes: The sines (M,) that the Hessian covers. The data are taken to be blind to all others.
         curvature: The largest diagonal entry of the Hessian.
         freedom: How many independent values the data decide, once `set_variance` has been called.
+        loudest: The largest ratio of a prior's variance to the noise's that it can work with.
     """
+
+    loudest = LOUDEST
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, count: int, nuisances: Sequence[Tensor] = ()) -> None:
         jacobian, mesh = point.jacobian, point.jacobian.mesh

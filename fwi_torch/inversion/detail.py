@@ -21,8 +21,9 @@ def detail_step(problem: Problem, state: State, band: Band) -> Outcome:
     """min over the speckle of ½ |r - J δ|² + ½ |speckle|² / level², kept only if the full solve confirms it."""
     point = problem.linearise(state, state.medium, band.count)
     sensitivity = problem.sensitivity(state, band.count)[0]
-    subproblem = MatrixFreeSubproblem(point, sensitivity, 1, problem.method.cg_iterations or PRODUCTS)
-    level = metric_level(state.density, math.sqrt(problem.grid(state).cell_volume), subproblem.curvature)
+    subproblem = MatrixFreeSubproblem(point, sensitivity, 1, problem.method.cg_iterations or PRODUCTS, solves=1)
+    root_volume = math.sqrt(problem.grid(state).cell_volume)
+    level = metric_level(state.density, root_volume, subproblem.curvature, subproblem.loudest)
     subproblem.set_variance(torch.full_like(sensitivity, level**2))
     structure = to_sines((state.reference + state.image)[:1], state.mesh)
     speckle = from_sines(subproblem.solve(structure) - structure, state.mesh)

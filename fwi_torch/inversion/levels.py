@@ -13,7 +13,7 @@ def least_level(curvature: float) -> float:
     return math.sqrt(QUIETEST / curvature)
 
 
-def metric_level(density: float | None, root_volume: float, curvature: float) -> float:
+def metric_level(density: float | None, root_volume: float, curvature: float, loudest: float) -> float:
     """The level at which speckle is weighed against noise. Any excess over it counts as more of both."""
     level = math.inf if density is None else density / root_volume
-    return min(max(level, least_level(curvature)), math.sqrt(LOUDEST / curvature))
+    return min(max(level, least_level(curvature)), math.sqrt(loudest / curvature))

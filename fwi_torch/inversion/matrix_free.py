@@ -5,12 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from fwi_torch.inversion.levels import LOUDEST, QUIETEST
 from fwi_torch.inversion.problem import Linearisation
 from fwi_torch.linalg.cg import conjugate_gradients
 from fwi_torch.spectral import from_sines, to_sines
 
 STEP_BUDGET = 8e11  # floating-point operations for the products of one step
 PRODUCT_RANGE = (15, 150)
+LEAST_PRODUCTS = 3  # per solve
+CONDITION = 1 / 15  # times the squared number of products: the condition number that they overcome
 
 
 def affordable_products(point: Linearisation) -> int:
@@ -22,11 +25,13 @@ def affordable_products(point: Linearisation) -> int:
 class MatrixFreeSubproblem:
     """min over δ of ½ |r - J δ|², with a Gaussian prior on the medium. It has the interface of `DenseSubproblem`.
 
-    Each solve takes `iterations` products and goes on from the one before, so ADMM converges as a whole.
+    The `products` are shared among `solves`. Each solve goes on from the one before, so ADMM converges as a whole.
+    Few products cannot resolve a weak prior, and would pile the data into the sines that they see least.
     """
 
-    def __init__(self, point: Linearisation, sensitivity: Tensor, channels: int, iterations: int) -> None:
-        self._jacobian, self._diagonal, self._iterations = point.jacobian, sensitivity, iterations
+    def __init__(self, point: Linearisation, sensitivity: Tensor, channels: int, products: int, solves: int) -> None:
+        self._jacobian, self._diagonal, self._iterations = point.jacobian, sensitivity, products // solves
+        self.loudest = min(max(CONDITION * products**2, QUIETEST), LOUDEST)
         self._sines = to_sines(point.medium[:channels], point.jacobian.mesh)
         self._descent = self._pulled_back(point.residual)
         self.curvature = float(sensitivity.max())

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fwi_torch.inversion.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.inversion.dense import DenseSubproblem
-from fwi_torch.inversion.levels import least_level, metric_level
+from fwi_torch.inversion.levels import LOUDEST, least_level, metric_level
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Band
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
@@ -56,7 +56,7 @@ class RegionFit:
 
         sensitivity = problem.sensitivity(state, band.count)[0]
         self._subproblem = DenseSubproblem(self.point, sensitivity, band.modes, self._nuisances)
-        self._weighed = metric_level(state.density, self._root_volume, self._subproblem.curvature)
+        self._weighed = metric_level(state.density, self._root_volume, self._subproblem.curvature, LOUDEST)
         self._subproblem.set_variance(torch.full_like(sensitivity, self._weighed**2))
         self.modes, self.freedom = self._subproblem.modes, self._subproblem.freedom
 

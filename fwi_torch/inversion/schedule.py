@@ -13,6 +13,7 @@ from fwi_torch.measurement import Measurement
 
 BAND_RATIO = 1.45  # each band ends at least this far above the one before
 LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a dense Hessian
+DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
 # Unknown gains are sought by attempts that count up to 0. After the first, each changes the best so far: by a
@@ -60,6 +61,12 @@ def is_one_sided(measurement: Measurement) -> bool:
     return float(measurement.acquisition.probe.positions[:, 2].max()) <= measurement.domain.z[0]
 
 
+def needed_frequency(measurement: Measurement) -> float:
+    """The data must reach down to this, in Hz, to tie a lesion's interior to its echoes."""
+    depth = measurement.domain.lengths[0]
+    return DEEPEST * measurement.background.speed / depth if is_one_sided(measurement) else math.inf
+
+
 def slowdown(measurement: Measurement, method: Method) -> float:
     """How much shorter than in the background a wavelength may get, beyond what soft tissue does to it."""
     limits = method.speed_range or measurement.speed_range
@@ -94,7 +101,9 @@ def choose_bands(measurement: Measurement, method: Method) -> list[Band]:
     else:
         count = sum(frequency <= LEAST_BAND * frequencies[0] for frequency in frequencies)
     counts = [count]
-    while method.continuation and (count := sum(f * BAND_RATIO <= frequencies[count - 1] for f in frequencies)):
+    # Without low frequencies a narrow band is no better a start than a wide one, and it has ghosts in depth.
+    widening = method.continuation and frequencies[0] <= needed_frequency(measurement)
+    while widening and (count := sum(f * BAND_RATIO <= frequencies[count - 1] for f in frequencies)):
         counts.insert(0, count)
     return [Band(count, wavelengths[count - 1], needs[count - 1] * dense[count - 1]) for count in counts]
 

@@ -7,11 +7,10 @@ import torch
 from scipy import special
 
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.schedule import is_one_sided
+from fwi_torch.inversion.schedule import needed_frequency
 from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
 
-DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
 DIRECT_WAVE_MATCH = 0.9
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
 AT_BOUNDS = 0.02  # share of the cells
@@ -21,8 +20,7 @@ def doubts_before(measurement: Measurement) -> list[str]:
     """From the measurement alone, whose frequencies ascend."""
     found = []
     lowest, depth = float(measurement.acquisition.frequencies[0]), measurement.domain.lengths[0]
-    needed = DEEPEST * measurement.background.speed / depth
-    if is_one_sided(measurement) and lowest > needed:
+    if lowest > (needed := needed_frequency(measurement)):
         found.append(
             f"the data start at {lowest / 1e6:.3g} MHz, but a domain {depth * 1e3:.3g} mm deep needs "
             f"{needed / 1e6:.2g} MHz or less to fix a lesion's interior: edges will show, but the speeds "

@@ -18,6 +18,7 @@ from fwi_torch.spectral import resample
 LOBES = (3, 4, 5, 6, 7, 8)
 ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
 ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
+ELEVATION_SCALE = 0.04  # of the domain; an array hardly sees a shift out of its plane, and never its sign
 WALL_SHARE = 0.3  # of the radius, which limits a small lesion's wall
 WAVES = 20  # cosines along an interface
 FLAT_WAVE = 2e-4  # of the domain's width; the scale of the heavy-tailed prior on each cosine
@@ -173,6 +174,8 @@ class Lesion:
         ndim = len(self.mesh)
         mean = [0, 0, 0, 0, *(cells / 2 for cells in self.mesh), math.log(self.mesh[0] / 6), *[0] * (ndim - 1)]
         scale = [1, 0.4, 0.7, ASPECT_SCALE, *self.mesh, 0.5, *[ASPECT_SCALE] * (ndim - 1)]
+        if ndim == 3:
+            scale[5] *= ELEVATION_SCALE
         offset = values[..., : self.plain] - values.new_tensor(mean)
         return _believe(offset, values.new_tensor(scale), values[..., self.plain :], 2)
 

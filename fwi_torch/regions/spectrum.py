@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fwi_torch.regions.shapes import Boundary, Kind
+from fwi_torch.regions.shapes import Kind
 from fwi_torch.spectral import from_sines, sine_wavenumbers, used_orders
 
 NUDGE = 1e-6  # for differences of a boundary's points, which are in float64
+SCRATCH = 2**24  # values in the tables of one run of boundary points
 
 
 class Spectrum:
@@ -30,9 +31,8 @@ class Spectrum:
     def __call__(self, kind: Kind, values: Tensor) -> Tensor:
         """The coefficients (B, M) of regions with parameters (B, P)."""
         boundary = kind.boundary(values, kind.samples(values, self.highest))
-        _, primitive, lateral = self._sines(boundary)
         flux = (boundary.jump * boundary.areas[..., 0]).to(self.dtype)
-        return self._integrate(flux[:, None, None] * primitive[:, None], lateral)[:, 0]
+        return self._integrate(boundary.points, flux[:, None], None)[:, 0]
 
     def derivatives(self, kind: Kind, values: Tensor, count: int | None = None) -> Tensor:
         """The derivatives (B, count, M) of the coefficients by the first `count` parameters, or by all."""
@@ -42,30 +42,31 @@ class Spectrum:
         swept = ((nudged.points - boundary.points[:, None]) * boundary.areas[:, None]).sum(-1)
         moved = (swept * boundary.jump[:, None] / NUDGE).to(self.dtype)
         raised = ((nudged.jump - boundary.jump[:, None]) * boundary.areas[:, None, :, 0] / NUDGE).to(self.dtype)
-        sine, primitive, lateral = self._sines(boundary)
-        return self._integrate(
-            (moved[:, :, None] * sine[:, None]).addcmul_(raised[:, :, None], primitive[:, None]), lateral
-        )
+        return self._integrate(boundary.points, raised, moved)
 
     def image(self, coefficients: Tensor) -> Tensor:
         """The maps (..., *mesh) that have these coefficients (..., M) and no others."""
         everything = coefficients.new_zeros(*coefficients.shape[:-1], math.prod(self.mesh))
         return from_sines(everything.index_copy_(-1, self.indices, coefficients), self.mesh)
 
-    def _sines(self, boundary: Boundary) -> tuple[Tensor, Tensor, Tensor]:
-        """On the boundary: the sines in depth and their primitives (B, modes, n), and the others (B, n, modes)."""
-        # Clamping cuts a region off at the mesh's edge, where every sine vanishes.
-        phases = [
-            coordinate.clamp(0, cells + 1).to(self.dtype)[..., None] * wavenumbers
-            for coordinate, cells, wavenumbers in zip(
-                boundary.points.unbind(-1), self.mesh, self.wavenumbers, strict=True
+    def _integrate(self, points: Tensor, raised: Tensor, moved: Tensor | None) -> Tensor:
+        """Σ over the points (B, n, ndim) of raised · a sine's primitive in depth + moved · the sine, as (B, P, M)."""
+        counts = [len(wavenumbers) for wavenumbers in self.wavenumbers]
+        batch, parameters, _ = raised.shape
+        run = max(1, SCRATCH // (batch * (parameters * counts[0] + math.prod(counts[1:]))))
+        total = raised.new_zeros(batch, parameters * counts[0], math.prod(counts[1:]))
+        for start in range(0, points.shape[1], run):
+            part = slice(start, start + run)
+            # Clamping cuts a region off at the mesh's edge, where every sine vanishes.
+            z, *others = (
+                coordinate.clamp(0, cells + 1).to(self.dtype)
+                for coordinate, cells in zip(points[:, part].unbind(-1), self.mesh, strict=True)
             )
-        ]
-        lateral = phases[-1].sin()
-        if len(phases) == 3:
-            lateral = (phases[1].sin()[..., None] * lateral[..., None, :]).flatten(-2)
-        return phases[0].sin().mT.contiguous(), (phases[0].cos() / -self.wavenumbers[0]).mT.contiguous(), lateral
-
-    def _integrate(self, depth: Tensor, lateral: Tensor) -> Tensor:
-        coefficients = (depth.flatten(1, 2) @ lateral).reshape(*depth.shape[:2], -1)
-        return coefficients.index_select(-1, self.columns).mul_(self.norm)
+            phases = z[:, None, None] * self.wavenumbers[0][:, None]
+            depth = raised[:, :, None, part] * (phases.cos() / -self.wavenumbers[0][:, None])
+            if moved is not None:
+                depth.addcmul_(moved[:, :, None, part], phases.sin())
+            sines = [(axis[..., None] * k).sin_() for axis, k in zip(others, self.wavenumbers[1:], strict=True)]
+            lateral = sines[0] if len(sines) == 1 else (sines[0][..., None] * sines[1][..., None, :]).flatten(-2)
+            total.baddbmm_(depth.flatten(1, 2), lateral)
+        return total.reshape(batch, parameters, -1).index_select(-1, self.columns).mul_(self.norm)

@@ -90,7 +90,9 @@ def whole_run(case, device, folder):
     elif case == "calibrated":
         keys["calibration"] = "elements"
         mask = torch.arange(5, device="cpu") != 3
-        measurement = replace(measurement, mask=mask, initial_speed=speed.lerp(torch.full_like(speed, TISSUE.speed), 0.9))
+        measurement = replace(
+            measurement, mask=mask, initial_speed=speed.lerp(torch.full_like(speed, TISSUE.speed), 0.9)
+        )
     return invert(measurement, method, **keys).speed
 
 

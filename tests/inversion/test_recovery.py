@@ -91,3 +91,12 @@ def test_silent_data_give_the_background():
 def test_the_order_of_the_frequencies_does_not_matter():
     shuffled = fwi.invert(case(CYST)[0].at([2, 0, 1]), QUICK)
     assert torch.allclose(shuffled.speed, clean_result().speed, atol=0.1)
+
+
+def test_a_last_step_on_a_wider_band_sharpens_the_speckle_and_keeps_the_lesion():
+    measurement, truth = case(SHALLOW_CYST)
+    narrow = replace(QUICK, max_modes=900)
+    plain, detailed = (fwi.invert(measurement, replace(narrow, detail_modes=modes)) for modes in (0, 2000))
+    assert (len(plain.frequencies), len(detailed.frequencies)) == (2, 3)
+    assert scores(detailed, truth)["ssim"] > scores(plain, truth)["ssim"]
+    assert scores(detailed, truth)["targets"][0]["speed"] == pytest.approx(1600, abs=6)
