@@ -22,11 +22,10 @@ def load_case(folder, name):
 
 
 def scored_run(output, name, measurement, truth, method="default", **options):
-    """The result and its scores. `measurement` may be a function, which is called only if the run is new."""
+    """The result and its scores."""
     result_path, scores_path = output / f"{name}.npz", output / f"{name}.json"
     if not scores_path.exists():
         output.mkdir(parents=True, exist_ok=True)
-        measurement = measurement() if callable(measurement) else measurement
         start = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fwi.FwiWarning)

@@ -17,28 +17,34 @@ PROBE = fwi.Probe.linear(64, pitch=0.78e-3, width=0.7e-3)
 FREQUENCIES = [0.2e6 * order for order in range(1, 7)]
 ACQUISITION = fwi.Acquisition.plane_waves(PROBE, FREQUENCIES, torch.linspace(-60, 60, 60).deg2rad(), 1540)
 SPACING = 0.0625e-3
+SEEDS, EMPTY_SEEDS = range(1000, 1020), range(2000, 2004)
 PATCH = 3e-3
 LEAST_CONTRAST = 10  # m/s; a fluid cyst has none to recover
 CONFIDENCE_EDGES = (0.0, 0.25, 0.5, 0.75, 0.9, 1.01)
 
 
-def run(output, name, phantom, **options):
+def measured(output, name, truth, background, seed):
+    """The truth's data, simulated once."""
+    if not (path := output / f"{name}.measurement.npz").exists():
+        settings = {"noise": 0.02, "seed": seed, "points_per_wavelength": 7}
+        fwi.save_measurement(path, fwi.simulate(truth, ACQUISITION, background, **settings))
+    return fwi.load(path)
+
+
+def run(output, name, phantom, suffix="", **options):
     """Scores, and the error and the confidence on the inversion's mesh."""
     truth = phantom.draw(SPACING)
-
-    def measure():
-        if not (path := output / f"{name}.measurement.npz").exists():
-            settings = {"noise": 0.02, "seed": phantom.seed, "points_per_wavelength": 7}
-            output.mkdir(parents=True, exist_ok=True)
-            fwi.save_measurement(path, fwi.simulate(truth, ACQUISITION, phantom.background, **settings))
-        return fwi.load(path)
-
-    result, scores = scored_run(output, name, measure, truth, **options)
+    measurement = measured(output, name, truth, phantom.background, phantom.seed)
+    result, scores = scored_run(output, name + suffix, measurement, truth, **options)
     error = result.speed - resample(truth.speed, truth.grid, result.grid)
     smooth = phantom.draw(SPACING, speckled=False)
     floor = fwi.score(smooth.grid, smooth.speed, smooth.attenuation, truth)["rmse"]
     patches = torch.nn.functional.avg_pool2d(error[None], round(PATCH / result.grid.spacing[0]), stride=1)
     return scores | {"floor": floor, "worst_patch": float(patches.abs().max()), "error": error, "result": result}
+
+
+def without_lesions(seed):
+    return fwi.random_phantom(seed, lesions=0, blobs=0, layered=bool(seed % 2))
 
 
 def contrasts(runs):
@@ -73,15 +79,13 @@ def summarise(phantoms, runs):
 
 def main():
     parser = arguments(__doc__, cases=False)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(1000, 1020))
-    parser.add_argument(
-        "--empty", type=int, nargs="*", default=range(2000, 2004), help="seeds without lesions or blobs"
-    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    parser.add_argument("--empty", type=int, nargs="*", default=EMPTY_SEEDS, help="seeds without lesions or blobs")
     options = parser.parse_args()
     phantoms = [fwi.random_phantom(seed) for seed in options.seeds]
     runs = [run(options.output, f"phantom_{phantom.seed}", phantom) for phantom in phantoms]
     for seed in options.empty:
-        phantoms.append(fwi.random_phantom(seed, lesions=0, blobs=0, layered=bool(seed % 2)))
+        phantoms.append(without_lesions(seed))
         runs.append(run(options.output, f"empty_{seed}", phantoms[-1]))
     rows = [
         [

@@ -22,7 +22,7 @@ relaxation: 1.6
 
 max_modes: 6000          # the largest dense Hessian; wider bands go matrix-free
 detail_modes: 20000      # a last step adds the frequencies that see no more modes than this; 0 leaves it out
-cg_iterations: null      # Hessian products per matrix-free step; null takes 15 to 150, fewer as they cost more
+cg_iterations: null      # Hessian products per matrix-free step; null takes 15 to 450, fewer as they cost more
 cells_per_wavelength: 10.0   # of the mesh
 points_per_wavelength: 5.0   # of the fields
 krylov_tolerance: 3.0e-3

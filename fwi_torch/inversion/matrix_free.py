@@ -7,11 +7,13 @@ from torch import Tensor
 
 from fwi_torch.inversion.levels import LOUDEST, QUIETEST
 from fwi_torch.inversion.problem import Linearisation
-from fwi_torch.linalg.cg import conjugate_gradients
+from fwi_torch.linalg.cg import ConjugateGradients
+from fwi_torch.physics.jacobian import Jacobian
 from fwi_torch.spectral import from_sines, to_sines
 
 STEP_BUDGET = 8e11  # floating-point operations for the products of one step
-PRODUCT_RANGE = (15, 150)
+PRODUCT_RANGE = (15, 450)
+DIAGONAL_SHARE = 0.1  # in the preconditioner; the Hessian has a low rank, so in full it would slow the blind sines
 LEAST_PRODUCTS = 3  # per solve
 CONDITION = 1 / 15  # times the squared number of products: the condition number that they overcome
 
@@ -31,32 +33,37 @@ class MatrixFreeSubproblem:
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, channels: int, products: int, solves: int) -> None:
         self._jacobian, self._diagonal, self._iterations = point.jacobian, sensitivity, products // solves
+        self._products = products
         self.loudest = min(max(CONDITION * products**2, QUIETEST), LOUDEST)
         self._sines = to_sines(point.medium[:channels], point.jacobian.mesh)
-        self._descent = self._pulled_back(point.residual)
+        self._descent = _pulled_back(point.jacobian, point.residual, channels)
         self.curvature = float(sensitivity.max())
 
     def set_variance(self, variance: Tensor) -> None:
         self._precision = 1 / variance
-        self.freedom = max(1.0, float((self._diagonal / (self._diagonal + self._precision)).sum()) / 2)
+        jacobian, precision = self._jacobian, self._precision
+        diagonal = DIAGONAL_SHARE * self._diagonal + precision
+
+        def normal(sines: Tensor) -> Tensor:  # not a method: a cycle through self would keep the fields alive
+            change = from_sines(sines, jacobian.mesh)
+            change = torch.cat([change, torch.zeros_like(change)])[:2]
+            return _pulled_back(jacobian, jacobian(change), len(sines)) + precision * sines
+
+        self._solver = ConjugateGradients(normal, lambda residual: residual / diagonal, self._products, self._sines)
+
+    @property
+    def freedom(self) -> float:
+        """How many independent values the data decide, among the directions searched so far."""
+        directions = self._solver.directions
+        return max(1.0, len(directions) - float((directions.square().sum(0) * self._precision).sum()))
 
     def solve(self, mean: Tensor) -> Tensor:
         rhs = self._descent + self._precision * (mean - self._sines)
-        solution = conjugate_gradients(
-            self._normal,
-            rhs[None],
-            tolerance=1e-4,
-            max_iterations=self._iterations,
-            preconditioner=lambda residual: residual / (self._diagonal + self._precision),
-        )
-        self._sines = self._sines + solution.value[0]
-        self._descent = solution.remainder[0] - self._precision * (mean - self._sines)
+        solution = self._solver.solve(rhs, 1e-4, self._iterations)
+        self._sines = self._sines + solution.value
+        self._descent = solution.remainder - self._precision * (mean - self._sines)
         return self._sines
 
-    def _normal(self, sines: Tensor) -> Tensor:
-        change = from_sines(sines[0], self._jacobian.mesh)
-        change = torch.cat([change, torch.zeros_like(change)])[:2]
-        return self._pulled_back(self._jacobian(change))[None] + self._precision * sines
 
-    def _pulled_back(self, residual: Tensor) -> Tensor:
-        return to_sines(self._jacobian.adjoint(residual)[: len(self._sines)], self._jacobian.mesh)
+def _pulled_back(jacobian: Jacobian, residual: Tensor, channels: int) -> Tensor:
+    return to_sines(jacobian.adjoint(residual)[:channels], jacobian.mesh)

@@ -120,7 +120,8 @@ def detail_band(measurement: Measurement, method: Method, top: Band) -> Band | N
 def plan_steps(measurement: Measurement, method: Method, with_regions: bool, calibrating: bool) -> list[Step]:
     """Every step that the inversion may take, in order."""
     bands = choose_bands(measurement, method)
-    top, searched = bands[-1], bands[-2 if len(bands) > 2 else -1]
+    dense = [band for band in bands if band.modes] or bands
+    top, searched = dense[-1], dense[-2 if len(dense) > 2 else -1]
 
     def mesh(band: Band, share: float) -> Grid:
         cells = method.cells_per_wavelength * share
@@ -134,6 +135,9 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
 
     def add(action: Action, band: Band, grid: Grid = fine, count: int = 1, attempt: int | None = None) -> None:
         plan.extend([Step(action, band, grid, attempt, plan[-1].stage + 1 if plan else 0)] * count)
+
+    def at_least_fine(band: Band) -> Grid:
+        return max(fine, mesh(band, 1.0), key=lambda grid: grid.size)
 
     def add_imaging(upto: list[Band], extra: int) -> None:
         for band in upto:  # the first band starts furthest from its answer, and costs least
@@ -156,11 +160,11 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
             searches = [(Action.SEARCH, coarse, 6)] * (attempt != 2) + [(Action.SEARCH, searched, 8)]
             add_attempt(attempt, (Action.REFIT, searched, 3), *searches)
         add(Action.ADOPT, searched)
-        if top.modes:
-            add(Action.POLISH, top, count=3)
+        add(Action.POLISH, top, count=3)
     else:
-        add_imaging(bands[:-1], first_extra)
-    add(Action.ADMM, top, count=method.steps)
-    if detail := detail_band(measurement, method, top):
-        add(Action.DETAIL, detail, max(fine, mesh(detail, 1.0), key=lambda grid: grid.size))
+        add_imaging(dense[:-1], first_extra)
+    for band in bands[bands.index(top) :]:
+        add(Action.ADMM, band, at_least_fine(band), method.steps)
+    if detail := detail_band(measurement, method, bands[-1]):
+        add(Action.DETAIL, detail, at_least_fine(detail))
     return plan

@@ -75,7 +75,8 @@ class State:
         if mesh == self.mesh:
             return self
         reference, image, speckle = resample(torch.stack([self.reference, self.image, self.speckle]), mesh)
-        return replace(self, reference=reference, image=image, speckle=speckle, splits=[])
+        spread = None if self.spread is None else resample(self.spread, mesh)
+        return replace(self, reference=reference, image=image, speckle=speckle, spread=spread, splits=[])
 
 
 @dataclass(frozen=True, eq=False)

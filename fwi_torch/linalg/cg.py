@@ -1,35 +1,48 @@
-"""Conjugate gradients for batches of Hermitian positive definite systems."""
+"""Conjugate gradients that recycle their search space, for a run of right-hand sides under one operator."""
 
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.solution import LinearMap, Solution, dot, norm, ratio
+from fwi_torch.linalg.solution import LinearMap, Solution, ratio
 
 
-def conjugate_gradients(
-    operator: LinearMap,
-    rhs: Tensor,
-    *,
-    tolerance: float,
-    max_iterations: int,
-    preconditioner: LinearMap | None = None,
-) -> Solution:
-    """Solve operator(x) = rhs for each entry along the first axis, from zero.
+class ConjugateGradients:
+    """Solves operator(x) = rhs for a real, symmetric, positive definite operator.
 
-    It stops when every |rhs - operator(x)| / |rhs| is within `tolerance`, or after `max_iterations` operator
-    products. Each iterate lowers the energy, so an early stop is still a descent step.
+    Every direction is kept, so each solve starts from the best answer in all that earlier solves have searched.
+
+    Args:
+        operator: Maps a tensor shaped like `like` to another.
+        preconditioner: Approximates its inverse.
+        capacity: The operator products of all the solves together. Each stores two vectors.
+        like: Gives the shape, dtype and device.
     """
-    precondition = preconditioner or (lambda vector: vector)
-    scale = norm(rhs)
-    value, residual, direction = torch.zeros_like(rhs), rhs, torch.zeros_like(rhs)
-    rho = torch.zeros_like(dot(rhs, rhs))
-    worst, iterations = float(ratio(norm(residual), scale).max()), 0
-    while worst > tolerance and iterations < max_iterations:
-        gradient = precondition(residual)
-        previous_rho, rho = rho, dot(residual, gradient)
-        direction = gradient + ratio(rho, previous_rho) * direction
-        image = operator(direction)
-        alpha = ratio(rho, dot(direction, image))
-        value, residual = value + alpha * direction, residual - alpha * image
-        worst, iterations = float(ratio(norm(residual), scale).max()), iterations + 1
-    return Solution(value, residual, worst, iterations)
+
+    def __init__(self, operator: LinearMap, preconditioner: LinearMap, capacity: int, like: Tensor) -> None:
+        self._operator, self._preconditioner, self._shape, self._used = operator, preconditioner, like.shape, 0
+        self._directions, self._images = like.new_empty(2, capacity, like.numel())
+
+    @property
+    def directions(self) -> Tensor:
+        """Those searched so far, (count, *shape), orthonormal in the operator's inner product."""
+        return self._directions[: self._used].unflatten(1, self._shape)
+
+    def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> Solution:
+        """Stop once |rhs - operator(x)| / |rhs| is within `tolerance`. An early stop is still a descent step."""
+        scale, first = rhs.norm(), self._used
+        amounts = self._directions[:first] @ rhs.flatten()
+        value, residual = amounts @ self._directions[:first], rhs.flatten() - amounts @ self._images[:first]
+        last = min(first + max_iterations, len(self._directions))
+        while (worst := float(ratio(residual.norm(), scale))) > tolerance and self._used < last:
+            directions, images = self._directions[: self._used], self._images[: self._used]
+            direction = self._preconditioner(residual.view_as(rhs)).flatten()
+            for _ in range(2):  # once is not enough in single precision
+                direction = direction - (images @ direction) @ directions
+            image = self._operator(direction.view_as(rhs)).flatten()
+            length = ratio(scale.new_ones(()), torch.dot(direction, image).clamp_min(0).sqrt())
+            direction, image = direction * length, image * length
+            self._directions[self._used], self._images[self._used] = direction, image
+            self._used += 1
+            amount = torch.dot(direction, residual)
+            value, residual = value + amount * direction, residual - amount * image
+        return Solution(value.view_as(rhs), residual.view_as(rhs), worst, self._used - first)

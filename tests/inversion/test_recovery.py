@@ -100,3 +100,10 @@ def test_a_last_step_on_a_wider_band_sharpens_the_speckle_and_keeps_the_lesion()
     assert (len(plain.frequencies), len(detailed.frequencies)) == (2, 3)
     assert scores(detailed, truth)["ssim"] > scores(plain, truth)["ssim"]
     assert scores(detailed, truth)["targets"][0]["speed"] == pytest.approx(1600, abs=6)
+
+
+def test_regions_are_still_fitted_when_the_wider_bands_go_matrix_free():
+    measurement, truth = case(SHALLOW_CYST)
+    method = replace(QUICK, max_modes=600, cg_iterations=30)
+    found = scores(fwi.invert(measurement, method), truth)
+    assert found["rmse"] < 0.2 * found["rmse_of_1540"]

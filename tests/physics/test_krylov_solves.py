@@ -9,58 +9,79 @@ from small_setups import equation, error, operator, random
 from fwi_torch.errors import ConvergenceError
 from fwi_torch.grid import Domain
 from fwi_torch.linalg.bicgstab import bicgstab
-from fwi_torch.linalg.cg import conjugate_gradients
+from fwi_torch.linalg.cg import ConjugateGradients
 from fwi_torch.physics import helmholtz
 
 SIZE = 30
 GENERAL = torch.eye(SIZE) + 0.1 * random(SIZE, SIZE)
-MATRICES = {bicgstab: GENERAL, conjugate_gradients: GENERAL @ GENERAL.mH}
-both_solvers = pytest.mark.parametrize("solver", MATRICES)
+SYMMETRIC = (GENERAL @ GENERAL.mH).real
 
 
-def solve(solver, rhs, tolerance=1e-8, max_iterations=200, **keys):
-    matrix = MATRICES[solver].to(rhs.dtype)
-    return solver(lambda x: x @ matrix.T, rhs, tolerance=tolerance, max_iterations=max_iterations, **keys)
+def solve(rhs, tolerance=1e-8, max_iterations=200, **keys):
+    matrix = GENERAL.to(rhs.dtype)
+    return bicgstab(lambda x: x @ matrix.T, rhs, tolerance=tolerance, max_iterations=max_iterations, **keys)
 
 
-@both_solvers
 @pytest.mark.parametrize("limit", [3, 4, 200])
-def test_the_reported_residual_is_the_true_one(solver, limit):
+def test_the_reported_residual_is_the_true_one(limit):
     rhs = random(3, SIZE, seed=1) * torch.tensor([[1e-6], [1], [1e6]])
-    solution = solve(solver, rhs, max_iterations=limit)
-    left = rhs - solution.value @ MATRICES[solver].T
+    solution = solve(rhs, max_iterations=limit)
+    left = rhs - solution.value @ GENERAL.T
     assert solution.residual == pytest.approx(float((left.norm(dim=1) / rhs.norm(dim=1)).max()), rel=1e-4, abs=0)
     assert max(map(error, solution.remainder, left)) < 1e-4
     assert (solution.residual <= 1e-8) == (limit == 200) == (solution.iterations < limit)
 
 
-@both_solvers
-def test_a_zero_right_hand_side_gives_zeros_alone_and_in_a_batch(solver):
+def test_a_zero_right_hand_side_gives_zeros_alone_and_in_a_batch():
     rhs = random(2, SIZE) * torch.tensor([[0], [1]])
-    alone, mixed = solve(solver, rhs[:1]), solve(solver, rhs)
+    alone, mixed = solve(rhs[:1]), solve(rhs)
     assert (alone.residual, alone.iterations) == (0, 0)
     assert not alone.value.any()
     assert not mixed.value[0].any()
-    assert error(mixed.value[1], torch.linalg.solve(MATRICES[solver], rhs[1])) < 1e-6
+    assert error(mixed.value[1], torch.linalg.solve(GENERAL, rhs[1])) < 1e-6
 
 
-@both_solvers
-def test_nan_is_never_reported_as_converged(solver):
+def test_nan_is_never_reported_as_converged():
     rhs = random(2, SIZE)
     rhs[1, 3] = math.nan
-    assert math.isnan(solve(solver, rhs).residual)
+    assert math.isnan(solve(rhs).residual)
 
 
-@both_solvers
-def test_the_exact_inverse_preconditions_to_one_iteration(solver):
-    inverse = MATRICES[solver].inverse()
-    assert solve(solver, random(2, SIZE), preconditioner=lambda x: x @ inverse.T).iterations == 1
+def test_the_exact_inverse_preconditions_to_one_iteration():
+    inverse = GENERAL.inverse()
+    assert solve(random(2, SIZE), preconditioner=lambda x: x @ inverse.T).iterations == 1
+
+
+def test_an_entry_does_not_depend_on_its_batch():
+    rhs = torch.stack([torch.linalg.eig(GENERAL).eigenvectors[:, :3].sum(1), random(SIZE)])
+    alone, together = solve(rhs[:1], 1e-2), solve(rhs, 1e-2)
+    assert alone.iterations < together.iterations
+    assert error(together.value[0], alone.value[0]) < 1e-12
+
+
+def test_conjugate_gradients_report_their_residual_and_recycle_their_directions():
+    first, second = random(2, SIZE, dtype=torch.float64)
+    solver = ConjugateGradients(lambda x: SYMMETRIC @ x, lambda x: x, SIZE, first)
+    early = solver.solve(first, 1e-12, 4)
+    assert (early.iterations, early.residual > 1e-3) == (4, True)
+    assert error(early.remainder, first - SYMMETRIC @ early.value) < 1e-10
+    solver.solve(first, 0, SIZE)
+    assert error(solver.directions @ SYMMETRIC @ solver.directions.T, torch.eye(SIZE)) < 1e-8
+    recycled = solver.solve(second, 1e-8, SIZE)
+    assert recycled.iterations == 0
+    assert error(recycled.value, torch.linalg.solve(SYMMETRIC, second)) < 1e-8
+
+
+def test_conjugate_gradients_pass_zeros_and_nan_through():
+    solver = ConjugateGradients(lambda x: SYMMETRIC @ x, lambda x: x, 4, SYMMETRIC[0])
+    assert not solver.solve(0 * SYMMETRIC[0], 1e-8, 4).value.any()
+    assert math.isnan(solver.solve(math.nan * SYMMETRIC[0], 1e-8, 4).residual)
 
 
 @pytest.mark.parametrize("size", [1e-28, 1e25])
 def test_single_precision_takes_right_hand_sides_whose_squares_it_cannot_hold(size):
     rhs = random(1, SIZE, dtype=torch.complex64)
-    assert error(solve(bicgstab, rhs * size, 1e-5).value / size, solve(bicgstab, rhs, 1e-5).value) < 1e-4
+    assert error(solve(rhs * size, 1e-5).value / size, solve(rhs, 1e-5).value) < 1e-4
 
 
 @pytest.mark.parametrize("y", [None, (-2e-3, 2e-3)])

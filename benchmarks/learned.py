@@ -1,0 +1,75 @@
+"""`prior=learned` beside TV, with and without the search for regions."""
+
+from dataclasses import replace
+from statistics import median
+
+import torch
+from common import arguments, load_case, print_table, scored_run
+from quality import CASES
+from unseen import EMPTY_SEEDS, SEEDS, SPACING, measured, run, without_lesions
+
+import fwi_torch as fwi
+
+IMAGE_ALONE = fwi.Method(region_attempts=0)
+SETTINGS = {
+    "": {},
+    "_learned": {"prior": "learned"},
+    "_tv_alone": {"method": IMAGE_ALONE},
+    "_learned_alone": {"method": IMAGE_ALONE, "prior": "learned"},
+}
+# Shapes that the phantom generator never draws, as functions of x and z in mm.
+UNLIKE = {
+    "rectangle": lambda x, z: 60.0 * ((x.abs() < 9) & ((z - 17).abs() < 5)),
+    "triangle": lambda x, z: -60.0 * ((z < 26) & (x.abs() < 0.7 * (z - 10))),
+    "ring": lambda x, z: 60.0 * ((torch.hypot(x, z - 18) - 7.5).abs() < 2.5),
+}
+
+
+def unseen(output, options, suffix):
+    runs = [run(output, f"phantom_{seed}", fwi.random_phantom(seed), suffix, **options) for seed in SEEDS]
+    errors = [scores["rmse"] for scores in runs]
+    return {
+        "median RMSE": f"{median(errors):.2f}",
+        "mean RMSE": f"{sum(errors) / len(errors):.2f}",
+        "worst RMSE": max(errors),
+        "median misfit": f"{median(scores['misfit'] for scores in runs):.4f}",
+    }
+
+
+def empty(output, options, suffix):
+    runs = {seed: run(output, f"empty_{seed}", without_lesions(seed), suffix, **options) for seed in EMPTY_SEEDS}
+    return {f"worst patch, seed {seed}": f"{scores['worst_patch']:.1f}" for seed, scores in runs.items()}
+
+
+def unlike(output, options, suffix):
+    phantom, found = without_lesions(EMPTY_SEEDS[0]), {}
+    tissue = phantom.draw(SPACING)
+    for name, shape in UNLIKE.items():
+        truth = replace(
+            tissue, speed=tissue.speed + shape(1e3 * tissue.grid.axes["x"], 1e3 * tissue.grid.axes["z"][:, None])
+        )
+        measurement = measured(output, name, truth, phantom.background, 0)
+        scores = scored_run(output, name + suffix, measurement, truth, **options)[1]
+        found[f"{name}, from {scores['rmse_of_1540']}"] = scores["rmse"]
+    return found
+
+
+def main():
+    parser = arguments(__doc__)
+    parts = {"unseen": unseen, "empty": empty, "unlike": unlike}
+    parser.add_argument("--only", choices=[*parts, "cases"], nargs="+", default=[*parts, "cases"])
+    parser.add_argument("--settings", choices=SETTINGS, nargs="+", default=SETTINGS)
+    chosen = parser.parse_args()
+
+    def cases(output, options, suffix):
+        runs = {name: scored_run(output, name + suffix, *load_case(chosen.cases, name), **options) for name in CASES}
+        return {name: scores["rmse"] for name, (_, scores) in runs.items()}
+
+    for name in chosen.only:
+        columns = [parts.get(name, cases)(chosen.output, SETTINGS[suffix], suffix) for suffix in chosen.settings]
+        header = [name, *(suffix[1:] or "default" for suffix in chosen.settings)]
+        print_table(header, [[row, *(column[row] for column in columns)] for row in columns[0]])
+
+
+if __name__ == "__main__":
+    main()
