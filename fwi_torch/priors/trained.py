@@ -13,10 +13,11 @@ from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.priors.network import Corrector
-from fwi_torch.spectral import resample
+from fwi_torch.spectral import resample, smooth
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 CELLS_PER_WAVELENGTH = 15.4  # at the lowest frequency, so that a scaled setup looks the same to the network
+BLUR_OVER_REGIONS = 2.0  # cells
 ALIKE = 0.1  # relative difference up to which a setup counts as the trained one
 
 
@@ -78,4 +79,6 @@ class TrainedPrior(Prior):
         change = (1 + self.stiffness) * (values[:1] - image)
         seen = resample(torch.stack([context.reference + image, change]), self._shape)
         correction = self.network.to(values.device)(*seen)
+        if context.reference.any():  # regions place edges better than the network, so it adds only what is smooth
+            correction = smooth(correction, [BLUR_OVER_REGIONS] * 2)
         return torch.cat([image + resample(correction, image.shape[1:]), values[1:]])
