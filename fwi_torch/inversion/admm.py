@@ -1,4 +1,4 @@
-"""One Gauss-Newton step for the image, whose subproblem ADMM solves under the priors.
+"""ADMM for the subproblem of one Gauss-Newton step.
 
     min ½ |r - J δ|² + ½ |speckle|² / level² + Σ R_i(K_i image) + γ/2 |image - start|²
 
@@ -11,29 +11,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fwi_torch.errors import FwiError, PriorError
-from fwi_torch.inversion.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.inversion.dense import DenseSubproblem
 from fwi_torch.inversion.levels import least_level, metric_level
-from fwi_torch.inversion.matrix_free import LEAST_PRODUCTS, MatrixFreeSubproblem, affordable_products
-from fwi_torch.inversion.problem import Linearisation, Problem
-from fwi_torch.inversion.schedule import Band
-from fwi_torch.inversion.state import Outcome, State
+from fwi_torch.inversion.matrix_free import MatrixFreeSubproblem
+from fwi_torch.inversion.problem import Problem
+from fwi_torch.inversion.state import State
 from fwi_torch.priors.base import Prior, PriorContext
-from fwi_torch.priors.tv import TotalVariation, gradient
+from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.spectral import from_sines, sine_wavenumbers, to_sines
 
-LEVEL_INTERVAL = 10  # ADMM iterations between estimates of the speckle's level
+LEVEL_INTERVAL = 10  # iterations between estimates of the speckle's level
 LEVEL_MARGIN = 0.9  # shrunk edges leak into the speckle, so at 1 a high level could sustain itself
 LEAST_STIFFNESS = 1e-6  # holds what neither data nor priors decide
-HALVINGS = 3
-WATCHED_STEPS = 3  # a step may raise the objective to the worst of this many; the next one repairs its curvature
-SETTLED_CHANGE = 0.03  # of the structure
-NOISE_MARGIN = 1.05
+
+Subproblem = DenseSubproblem | MatrixFreeSubproblem
+
+
+class Proposal(NamedTuple):
+    """The solved state, its medium's sines, the Gaussian prior on them in the last solve, and ADMM's residuals."""
+
+    state: State
+    sines: Tensor
+    mean: Tensor
+    variance: Tensor
+    residuals: dict[str, float]
 
 
 class _Split:
@@ -71,32 +78,17 @@ class _Split:
         return {"value": self.value, "dual": self.dual, **{f".{name}": value for name, value in self.memory.items()}}
 
 
-def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior], free_phases: bool) -> Outcome:
-    """Linearise, solve the subproblem, and shorten the step until the objective allows it.
-
-    With `free_phases`, unknown gains turn to the phases that suit the priors.
-    """
+def admm(problem: Problem, state: State, subproblem: Subproblem, priors: Sequence[Prior], iterations: int) -> Proposal:
+    """Go on from the state's splits, and estimate the speckle's level on the way."""
     method, mesh, channels = problem.method, state.mesh, 1 + problem.method.complex_unknown
-    point = problem.linearise(state, state.medium, band.count)
-    sensitivity = problem.sensitivity(state, band.count)[0]
-    unrolled = max((prior.unrolled for prior in priors), default=0)
-    iterations, interval = (unrolled, 1) if unrolled else (method.admm_iterations, LEVEL_INTERVAL)
-    subproblem: DenseSubproblem | MatrixFreeSubproblem
-    if band.modes:
-        nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False)
-        subproblem = DenseSubproblem(point, sensitivity, band.modes, nuisances)
-    else:
-        products = method.cg_iterations or affordable_products(point)
-        iterations = min(iterations, max(1, products // LEAST_PRODUCTS))
-        subproblem = MatrixFreeSubproblem(point, sensitivity, channels, products, iterations)
+    interval = 1 if any(prior.unrolled for prior in priors) else LEVEL_INTERVAL
 
     # Every precision is a multiple of 1 / level², so one factorisation serves while the level is being estimated.
-    root_volume, floor = math.sqrt(problem.grid(state).cell_volume), least_level(subproblem.curvature)
-    level = (
-        metric_level(state.density, root_volume, subproblem.curvature, subproblem.loudest) if method.speckle else floor
-    )
-    wavenumbers, anchoring = sine_wavenumbers(mesh, sensitivity), method.reference_weight + LEAST_STIFFNESS
-    stiffness = sum((p.stiffness * p.spectrum(wavenumbers) for p in priors), torch.full_like(sensitivity, anchoring))
+    root_volume, curvature = math.sqrt(problem.grid(state).cell_volume), subproblem.curvature
+    floor = least_level(curvature)
+    level = metric_level(state.density, root_volume, curvature, subproblem.loudest) if method.speckle else floor
+    wavenumbers, anchoring = sine_wavenumbers(mesh, state.image), method.reference_weight + LEAST_STIFFNESS
+    stiffness = sum((p.stiffness * p.spectrum(wavenumbers) for p in priors), torch.full_like(wavenumbers[0], anchoring))
     variance = level**2 * (method.speckle + 1 / stiffness)
     subproblem.set_variance(variance)
     speckle_share = method.speckle * level**2 / variance
@@ -107,7 +99,7 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
     splits = [_Split(prior, image, state.splits[i] if state.splits else {}) for i, prior in enumerate(priors)]
     level = level if state.density is None else max(floor, state.density / root_volume)
     floor = level if state.fitted else floor  # the regions' fit has measured the speckle already
-    ceiling = math.sqrt(subproblem.loudest / subproblem.curvature)  # above it the priors would draw nothing
+    ceiling = math.sqrt(subproblem.loudest / curvature)  # above it the priors would draw nothing
     for iteration in range(iterations):
         mean = to_sines(sum((split.target() for split in splits), anchoring * start), mesh) / stiffness + reference
         sines = subproblem.solve(mean)
@@ -123,59 +115,15 @@ def admm_step(problem: Problem, state: State, band: Band, priors: Sequence[Prior
         for split in splits:
             split.update(image, method.relaxation, context)
 
-    proposed = replace(
+    solved = replace(
         state,
         image=torch.cat([image, state.image[channels:]]),
         speckle=torch.cat([from_sines(speckle, mesh), state.speckle[channels:]]),
         splits=[split.saved() for split in splits],
         density=level * root_volume if method.speckle else None,
     )
-    linear_residual = point.residual - point.jacobian(proposed.medium - point.medium)
-    if isinstance(subproblem, DenseSubproblem) and nuisances:
-        amounts = subproblem.nuisances(sines)
-        linear_residual -= torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
-        proposed = with_gain_changes(problem, proposed, amounts, band.count)
-    proposed = replace(proposed, image=proposed.image + problem.bounded(proposed.medium) - proposed.medium)
-
-    def merit(trial: Linearisation) -> tuple[float, float]:
-        prior_cost = ((to_sines(trial.medium[:channels], mesh) - mean).square() / variance).sum()
-        return 0.5 * float(trial.residual.abs().square().sum()), 0.5 * float(prior_cost)
-
-    misfit, prior_cost = merit(point)
-    merits = [*state.merits, misfit][-WATCHED_STEPS:]
-    del point, subproblem  # their fields make room for the trial's
-    length, trial, trial_state = 1.0, None, state
-    for _ in range(HALVINGS + 1):
-        trial_state = _between(state, proposed, length)
-        trial = problem.linearise(trial_state, trial_state.medium, band.count)
-        if sum(merit(trial)) <= max(merits) + prior_cost:
-            break
-        length /= 2
-    else:
-        length, trial_state = 0.0, _between(state, proposed, 0.0)
-        trial = problem.linearise(trial_state, trial_state.medium, band.count)
-
-    at_noise = float(trial.residual.abs().square().sum() / problem.mask[: band.count].sum()) < 2 * NOISE_MARGIN**2
-    structure = trial_state.reference + trial_state.image
-    still = float((trial_state.image - state.image).norm()) <= SETTLED_CHANGE * float(structure.norm())
-    scalars = {
-        "tv": float(gradient(structure[:1]).square().sum((0, 1)).sqrt().sum()),
+    residuals = {
         "admm/primal_residual": math.hypot(*(float((split.current - split.value).norm()) for split in splits)),
         "admm/dual_residual": math.hypot(*(float(s.prior.merge(s.value - s.previous).norm()) for s in splits)),
-        "krylov/iterations": trial.iterations,
-        "step_length": length,
     }
-    noise = problem.noise_after(state, linear_residual) if band.modes else state.noise
-    if not torch.allclose(noise, state.noise, rtol=0.2):  # the objective has changed its unit
-        merits = []
-    stuck = not length and (state.refreshed is None or torch.equal(state.refreshed, state.medium))
-    settled = stuck or (at_noise and (still or iterations == 1))
-    return Outcome(
-        replace(trial_state, merits=merits, noise=noise), problem.misfits(state, trial.residual), settled, scalars
-    )
-
-
-def _between(old: State, new: State, length: float) -> State:
-    image, speckle = old.image.lerp(new.image, length), old.speckle.lerp(new.speckle, length)
-    gains, element_gains = old.gains.lerp(new.gains, length), old.element_gains.lerp(new.element_gains, length)
-    return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains)
+    return Proposal(solved, sines, mean, variance, residuals)

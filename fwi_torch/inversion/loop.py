@@ -10,11 +10,11 @@ import torch
 
 from fwi_torch.errors import InputError
 from fwi_torch.inversion import attempts
-from fwi_torch.inversion.admm import admm_step
 from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.inversion.checkpoint import pack, unpack
 from fwi_torch.inversion.confidence import confidence
 from fwi_torch.inversion.detail import detail_step
+from fwi_torch.inversion.image_step import image_step
 from fwi_torch.inversion.memory import peak_memory
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
@@ -109,9 +109,12 @@ class Inversion:
         band = self.plan[min(state.position, len(self.plan) - 1)].band
         state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
         residual = self.problem.linearise(state, state.medium, band.count).residual
-        found = self._reconstruction(state, band, self.problem.misfits(state, residual))
+        misfits = self.problem.misfits(state, residual)
+        found = self._reconstruction(state, band, misfits)
         found = on_halved_cells(found) if state.regions and found.grid.ndim == 2 else found
-        doubts = doubts_after(self.problem, state, found.misfit) if self.is_finished(state) else []
+        # The detail step stops short of the noise on purpose, so its frequencies say nothing against the result.
+        judged = max(step.band.count for step in self.plan if step.action is not Action.DETAIL)
+        doubts = doubts_after(self.problem, state, misfits[:judged]) if self.is_finished(state) else []
         return replace(found, warnings=(*self.doubts, *doubts), finished=self.is_finished(state))
 
     def _admm(self, state: State, step: Step) -> Outcome:
@@ -119,7 +122,7 @@ class Inversion:
         if interval > 1 and (state.refreshed is None or state.steps % interval == 0):
             state = replace(state, refreshed=state.medium)
         gauged = any(earlier.action is Action.RESTART for earlier in self.plan[: state.position])
-        outcome = admm_step(problem, state, step.band, self.priors, free_phases=not gauged)
+        outcome = image_step(problem, state, step.band, self.priors, free_phases=not gauged)
         state = outcome.state
         if outcome.scalars["step_length"] < 1:  # a stale Jacobian may be to blame
             state = replace(state, refreshed=None)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
+from fwi_torch.grid import Grid
 from fwi_torch.inversion.levels import LOUDEST, QUIETEST
 from fwi_torch.inversion.problem import Linearisation
 from fwi_torch.linalg.cg import ConjugateGradients
@@ -18,9 +21,9 @@ LEAST_PRODUCTS = 3  # per solve
 CONDITION = 1 / 15  # times the squared number of products: the condition number that they overcome
 
 
-def affordable_products(point: Linearisation) -> int:
-    """How many products with JᴴJ one step should take."""
-    operations = sum(16 * fields.helmholtz.elements**2 * fields.helmholtz.grid.size for fields in point.jacobian.fields)
+def affordable_products(elements: int, grids: Iterable[Grid]) -> int:
+    """How many products with JᴴJ one step should take, given each frequency's grid."""
+    operations = 16 * elements**2 * sum(grid.size for grid in grids)
     return min(max(round(STEP_BUDGET / operations), PRODUCT_RANGE[0]), PRODUCT_RANGE[1])
 
 

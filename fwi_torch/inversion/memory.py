@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import torch
 
+from fwi_torch.inversion.matrix_free import affordable_products
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.problem import solver_options
-from fwi_torch.inversion.schedule import Step
+from fwi_torch.inversion.schedule import Action, Step
 from fwi_torch.measurement import Measurement
 from fwi_torch.physics.helmholtz import field_grid, field_memory
 
@@ -28,5 +29,11 @@ def peak_memory(measurement: Measurement, method: Method, plan: Sequence[Step], 
     if modes := max(step.band.modes for step in plan):
         gathered = GATHERED_FIELDS * len(probe) * grids[-1].size * complex_size
         scratch += gathered + 4 * DENSE_MATRICES * modes**2
+    searched = 0  # the directions of conjugate gradients, and their images
+    for step in plan:
+        if step.action is Action.ADMM and not step.band.modes:
+            products = method.cg_iterations or affordable_products(len(probe), grids[: step.band.count])
+            searched = max(searched, 8 * products * step.grid.size * (1 + method.complex_unknown))
+    scratch += searched
     sets = 2 + (method.jacobian_refresh > 1)  # incident, total, and the hybrid Jacobian's old ones
     return INTERPRETER * (device.type == "cpu") + sets * fields + scratch + 4 * MESH_ARRAYS * plan[-1].grid.size

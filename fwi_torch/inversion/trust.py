@@ -50,11 +50,11 @@ def _direct_wave_match(measurement: Measurement) -> float:
     return float(abs(np.vdot(direct, data)) / max(np.linalg.norm(direct) * np.linalg.norm(data), 1e-300))
 
 
-def doubts_after(problem: Problem, state: State, misfit: float) -> list[str]:
-    """From the final state and its relative misfit."""
-    found = []
+def doubts_after(problem: Problem, state: State, misfits: torch.Tensor) -> list[str]:
+    """From the final state, and the relative misfits of its lowest frequencies."""
+    found, misfit = [], float(misfits.square().mean().sqrt())
     if problem.known_noise is not None:
-        noise = float(problem.known_noise.square().mean().sqrt())
+        noise = float(problem.known_noise[: len(misfits)].square().mean().sqrt())
         if misfit > max(POOR_FIT * noise, POOR_FIT_LEAST):
             found.append(
                 f"the result leaves {misfit:.0%} of the data unexplained, with noise of {noise:.1%}, so it cannot be "
