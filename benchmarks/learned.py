@@ -1,4 +1,4 @@
-"""`prior=learned` beside TV, with and without the search for regions."""
+"""`prior=learned` beside the default, on unseen phantoms, the reference cases, and shapes unlike its training."""
 
 from dataclasses import replace
 from statistics import median
@@ -10,13 +10,7 @@ from unseen import EMPTY_SEEDS, SEEDS, SPACING, measured, run, without_lesions
 
 import fwi_torch as fwi
 
-IMAGE_ALONE = fwi.Method(region_attempts=0)
-SETTINGS = {
-    "": {},
-    "_learned": {"prior": "learned"},
-    "_tv_alone": {"method": IMAGE_ALONE},
-    "_learned_alone": {"method": IMAGE_ALONE, "prior": "learned"},
-}
+SETTINGS = {"": {}, "_learned": {"prior": "learned"}}  # by the suffix of the runs' names
 # Shapes that the phantom generator never draws, as functions of x and z in mm.
 UNLIKE = {
     "rectangle": lambda x, z: 60.0 * ((x.abs() < 9) & ((z - 17).abs() < 5)),
@@ -58,7 +52,6 @@ def main():
     parser = arguments(__doc__)
     parts = {"unseen": unseen, "empty": empty, "unlike": unlike}
     parser.add_argument("--only", choices=[*parts, "cases"], nargs="+", default=[*parts, "cases"])
-    parser.add_argument("--settings", choices=SETTINGS, nargs="+", default=SETTINGS)
     chosen = parser.parse_args()
 
     def cases(output, options, suffix):
@@ -66,8 +59,8 @@ def main():
         return {name: scores["rmse"] for name, (_, scores) in runs.items()}
 
     for name in chosen.only:
-        columns = [parts.get(name, cases)(chosen.output, SETTINGS[suffix], suffix) for suffix in chosen.settings]
-        header = [name, *(suffix[1:] or "default" for suffix in chosen.settings)]
+        columns = [parts.get(name, cases)(chosen.output, SETTINGS[suffix], suffix) for suffix in SETTINGS]
+        header = [name, *(suffix[1:] or "default" for suffix in SETTINGS)]
         print_table(header, [[row, *(column[row] for column in columns)] for row in columns[0]])
 
 
