@@ -50,27 +50,35 @@ class Misfit:
 class _Point(NamedTuple):
     values: Tensor
     cost: Tensor
+    coefficients: Tensor
+    misfit: Tensor
     descent: Tensor  # of the misfit, over the coefficients
     prior_gradient: Tensor
     prior_curvature: Tensor
 
 
-def _evaluate(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> _Point:
+def _evaluate(
+    misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: Tensor, near: _Point | None = None
+) -> _Point:
+    """Counted from a point `near` it, since the whole misfit's rounding would hide what a small step gains."""
     parts = list(zip(kinds, values.split(sizes, 1), strict=True))
     coefficients = torch.stack([misfit.spectrum(kind, part) for kind, part in parts]).sum(0)
-    image = row_products(coefficients, misfit.matrix)
+    change, descent = (coefficients - near.coefficients, near.descent) if near else (coefficients, misfit.gradient)
+    image = row_products(change, misfit.matrix)
+    left = (near.misfit if near else 0) + ((0.5 * image - descent) * change).sum(1, dtype=torch.float64)
     beliefs = [kind.belief(part) for kind, part in parts]
     precision = torch.cat([belief.precision for belief in beliefs], 1)
     gradient = precision * torch.cat([belief.offset for belief in beliefs], 1)
-    cost = ((0.5 * image - misfit.gradient) * coefficients).sum(1, dtype=torch.float64) + sum(b.cost for b in beliefs)
 
     jumps = values.new_tensor([isinstance(kind, Interface) and i == 0 for kind, p in parts for i in range(p.shape[1])])
     total = values @ jumps
     stiffness = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
     return _Point(
         values,
-        cost + OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2),
-        misfit.gradient - image,
+        left + sum(belief.cost for belief in beliefs) + OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2),
+        coefficients,
+        left,
+        descent - image,
         gradient + (stiffness * total)[:, None] * jumps,
         torch.diag_embed(precision) + stiffness[:, None, None] * torch.outer(jumps, jumps),
     )
@@ -98,7 +106,7 @@ def refine(misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], step
         for _ in range(2 if len(damping) > 1 else 5):
             damped = curvature + torch.diag_embed(damping[:, None] * curvature.diagonal(dim1=1, dim2=2).abs())
             change = torch.linalg.solve_ex(damped, descent).result.nan_to_num(0, 0, 0)
-            trial = _evaluate(misfit, kinds, sizes, point.values + change)
+            trial = _evaluate(misfit, kinds, sizes, point.values + change, point)
             better = waiting & (trial.cost < point.cost)
             chosen = (better.reshape(-1, *[1] * (new.ndim - 1)) for new in trial)
             point = _Point(*map(torch.where, chosen, trial, point))
