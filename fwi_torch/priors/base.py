@@ -8,6 +8,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fwi_torch.spectral import smooth
+
+LOSS_BLUR = 1.0  # cells
+
 
 @dataclass(frozen=True, eq=False)
 class PriorContext:
@@ -74,3 +78,11 @@ class Prior(ABC):
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
         """The eigenvalues (N,) of KᵀK for the sines with these wavenumbers (ndim, N), in radians per cell."""
         return torch.ones_like(wavenumbers[0])
+
+
+def with_smoothed_loss(speed: Tensor, values: Tensor) -> Tensor:
+    """A model's speed (1, *mesh), then the attenuation of `values` if it has one.
+
+    A model knows nothing of attenuation, which without any prior would soak up the echoes.
+    """
+    return torch.cat([speed, *(smooth(loss, [LOSS_BLUR] * loss.ndim)[None] for loss in values[1:])])

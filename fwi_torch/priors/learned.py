@@ -21,7 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from fwi_torch.errors import InputError, PriorError
-from fwi_torch.priors.base import Prior, PriorContext
+from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
 
 NOISE_ARGUMENTS = ("sigma", "noise_level")
 
@@ -46,7 +46,7 @@ class _ImagePrior(Prior):
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
         with _evaluating(self.model, values.device):
-            return torch.cat([self._clean(values[:1], context).detach(), values[1:]])
+            return with_smoothed_loss(self._clean(values[:1], context).detach(), values)
 
     @abstractmethod
     def _clean(self, values: Tensor, context: PriorContext) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
-from fwi_torch.priors.base import Prior, PriorContext
+from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
 from fwi_torch.priors.network import Corrector
 from fwi_torch.spectral import resample, smooth
 
@@ -81,4 +81,4 @@ class TrainedPrior(Prior):
         correction = self.network.to(values.device)(*seen)
         if context.reference.any():  # regions place edges better than the network, so it adds only what is smooth
             correction = smooth(correction, [BLUR_OVER_REGIONS] * 2)
-        return torch.cat([image + resample(correction, image.shape[1:]), values[1:]])
+        return with_smoothed_loss(image + resample(correction, image.shape[1:]), values)

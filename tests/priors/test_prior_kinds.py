@@ -75,7 +75,8 @@ def test_a_heavier_energy_gives_a_smoother_image():
 
 def test_a_network_beside_an_unknown_attenuation_sees_the_speed_alone():
     result = fwi.invert(lesion(2)[1], replace(QUICK, complex_unknown=True), blurring_convolution(2))
-    assert error_share(result) < 0.85
+    assert error_share(result) < 0.6
+    assert result.attenuation.max() < 3  # it must not soak up the echoes
 
 
 def test_a_subclass_of_prior_keeps_its_memory_from_call_to_call():

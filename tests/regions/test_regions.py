@@ -1,10 +1,11 @@
 import math
+from functools import partial
 
 import pytest
 import torch
 
 from fwi_torch.regions.drawing import draw
-from fwi_torch.regions.fit import Misfit, refit
+from fwi_torch.regions.fit import Misfit, _evaluate, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
@@ -81,6 +82,16 @@ def test_the_search_closes_a_lesion_from_its_top_and_bottom_alone():
     )
     assert gain > 0.95 * float(misfit.gradient.square().sum()) / 100
     assert (found - true).norm() < 0.1 * true.norm()
+
+
+def test_rounding_does_not_hide_what_a_small_step_costs():
+    truth = lesion(FLAT, (34, 47), (11, 13), amplitude=-0.8, shear=0.1)
+    quiet, nudged = echoes_of([truth]), truth.values.clone()
+    misfit = Misfit(quiet.spectrum, 1e3 * quiet.matrix, 1e3 * quiet.gradient)
+    nudged[0, 0] *= 1 + 1e-4  # the misfit is quadratic in the amplitude
+    evaluate = partial(_evaluate, misfit, [truth.kind], [nudged.shape[1]])
+    best = evaluate(truth.values)
+    assert float(evaluate(nudged, best).misfit - best.misfit) == pytest.approx(-1e-8 * float(best.misfit), rel=0.05)
 
 
 def test_layers_and_lesions_are_read_off_an_image():
