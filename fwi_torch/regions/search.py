@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fwi_torch.regions.fit import Misfit, fit_amplitudes, refine
 from fwi_torch.regions.shapes import Lesion
+from fwi_torch.resources import batch_size
 from fwi_torch.spectral import resample, smooth
 
 ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)
@@ -56,10 +57,8 @@ class LesionSearch:
         orders = [torch.fft.fftfreq(n, 1 / n, dtype=like.dtype, device=like.device) for n in self.padded]
         axes = [order * step for order, step in zip(orders, self.steps, strict=True)]
         offsets = torch.cartesian_prod(*axes)
-        templates = self._plain(self.bank.new_zeros(len(bank), ndim), self.bank)
-        depth = torch.stack([kind.depth_in(template, offsets) for template in templates])
-        disc = torch.sigmoid((1 - depth) * self.bank[:, 1:2] * (1.6 / self.steps[0])).unflatten(1, self.padded)
-        self.filters = torch.fft.rfftn(torch.stack([disc, disc * (1 - disc)], 1), dim=self.axes)
+        batch = batch_size(2 * len(offsets) * like.itemsize, like.device)
+        self.filters = [self._filters(templates, offsets) for templates in self.bank.split(batch)]
 
     def best(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor | None = None) -> tuple[float, Tensor | None]:
         """The best lesion (1, P) clear of the others, and the χ² that it gains. `near` adds its own variants."""
@@ -78,6 +77,20 @@ class LesionSearch:
     def _plain(self, centres: Tensor, templates: Tensor) -> Tensor:
         return self.kind.make(centres, templates[:, 1:], templates[:, 0])
 
+    def _filters(self, templates: Tensor, offsets: Tensor) -> Tensor:
+        """The spectra (B, 2, ...) of each template's interior and wall."""
+        lesions = self._plain(templates.new_zeros(len(templates), len(self.shape)), templates)
+        depth = torch.stack([self.kind.depth_in(lesion, offsets) for lesion in lesions])
+        disc = torch.sigmoid((1 - depth) * templates[:, 1:2] * (1.6 / self.steps[0])).unflatten(1, self.padded)
+        return torch.fft.rfftn(torch.stack([disc, disc * (1 - disc)], 1), dim=self.axes)
+
+    def _peaks(self, filters: Tensor, spectrum: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+        """Each filter's highest scores and their flat places, (B, PEAKS), given the power spectrum of speckle."""
+        energy = (torch.view_as_real(filters).square().sum(-1) * power).sum(self.axes, keepdim=True)
+        matched = torch.fft.irfftn(filters * energy.rsqrt() * spectrum, self.padded, self.axes)
+        matched = matched[(..., *map(slice, self.shape))].square()
+        return (matched[:, 0] + 0.5 * matched[:, 1]).flatten(1).topk(PEAKS)
+
     def _proposals(self, misfit: Misfit, others: Sequence[Tensor]) -> Tensor:
         noise = torch.randn(PROBES, len(misfit.gradient), device="cpu", generator=torch.Generator().manual_seed(0))
         probes = resample(misfit.spectrum.image(noise.to(misfit.matrix) @ misfit.matrix), self.shape)
@@ -86,10 +99,9 @@ class LesionSearch:
         balance = (visibility + 0.1 * visibility.mean()).rsqrt()
         image = resample(misfit.spectrum.image(misfit.gradient), self.shape) * balance
         power = torch.fft.rfftn(probes * balance, self.padded, self.axes).abs().square().mean(0)
-        energy = (torch.view_as_real(self.filters).square().sum(-1) * power).sum(self.axes, keepdim=True)
-        spectra = self.filters * energy.rsqrt() * torch.fft.rfftn(image, self.padded, self.axes)
-        matched = torch.fft.irfftn(spectra, self.padded, self.axes)[(..., *map(slice, self.shape))].square()
-        scores, places = (matched[:, 0] + 0.5 * matched[:, 1]).flatten(1).topk(PEAKS)
+        spectrum = torch.fft.rfftn(image, self.padded, self.axes)
+        peaks = [self._peaks(filters, spectrum, power) for filters in self.filters]
+        scores, places = map(torch.cat, zip(*peaks, strict=True))
         centres = (torch.stack(torch.unravel_index(places.flatten(), self.shape), -1) + 0.5) * self.steps + 0.5
         values = self._plain(centres, self.bank.repeat_interleave(PEAKS, 0)).double()
         values = values[scores.flatten().argsort(descending=True)]
