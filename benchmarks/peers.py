@@ -40,7 +40,7 @@ UNDER_THE_ARRAY = fwi.Domain(x=(-25e-3, 25e-3), z=(1e-3, 27e-3))  # Deepwave's g
 FREQUENCY_STEP = 0.2e6
 DEEPINV_ERROR = 0.01
 DEEPWAVE_ERROR = 0.02  # the noise of the scenarios; over the whole band its low frequencies err by about 1%
-OUR_TOLERANCE = 3e-2
+OUR_TOLERANCES = (3e-2, 1e-2)
 LEAST_SECONDS = 1.0  # a shorter run is repeated, and the best counts
 
 
@@ -93,9 +93,10 @@ def compare(peer: str, ladders: Sequence[Ladder], job: Job, sources: list[int], 
     band = ", ".join(f"{frequency / 1e6:g}" for frequency in job.frequencies)
     print(f"\n{peer} {version(peer)} at {band} MHz, to an error of {target:.0%}")
     print(f"  {peer} fires elements {sources}, and its times are scaled by {len(PROBE)}/{len(sources)}; we fire all")
-    our_ladder = [partial(ours, job, points, OUR_TOLERANCE) for points in (4.5, 4.75, 5.0, 5.25, 5.5, 6.0)]
+    points = (4.5, 4.75, 5.0, 5.25, 5.5, 6.0)
+    our_ladders = [[partial(ours, job, rung, tolerance) for rung in points] for tolerance in OUR_TOLERANCES]
     theirs = measure(peer, ladders, job, sources, target)
-    own = measure("fwi_torch", [our_ladder], job, sources, target)
+    own = measure("fwi_torch", our_ladders, job, sources, target)
     print(f"  {'':22}{'error':>8}{'forward':>12}{'gradient':>12}")
     for name, timing in ((peer, theirs), ("fwi_torch", own)):
         print(f"  {name:22}{timing.error:8.2%}{timing.forward:10.2f} s{timing.gradient:10.2f} s")

@@ -44,13 +44,12 @@ def make_job(name: str, elements: int, tiny: bool) -> Callable[[], object]:
         half = 4e-3 if tiny else 12e-3
         domain, probe = fwi.Domain((-half, half), (1e-3, 1.6 * half)), fwi.Probe.linear(elements, 0.78e-3, 0.7e-3)
         frequencies, radius, method = [0.2e6, 0.4e6, 0.6e6, 0.8e6], half / 2.5, fwi.load_method("fast")
-    else:
+    else:  # the array, the domain and the frequencies of `spheres_shallow`
         domain = fwi.Domain((-5e-3, 5e-3), (2e-3, 10e-3), (-2e-3, 2e-3))
         probe, radius = fwi.Probe.linear(elements, 0.3e-3, 0.27e-3, 10e-3), 0.8e-3
-        frequencies = [0.8e6, 1.2e6] if name == "gradient-3d" else [0.4e6, 0.8e6, 1.0e6]
-        method = fwi.Method(max_modes=0, highest_frequency=1e6, steps=1, cg_iterations=60, admm_iterations=20)
+        frequencies, method = [0.2e6 * order for order in range(1, 11)], fwi.Method()
     background, grid = fwi.Background(1540, 0.7), fwi.Grid.covering(domain, 0.15e-3)
-    acquisition = fwi.Acquisition.single_elements(probe, [f / 3 for f in frequencies] if tiny else frequencies)
+    acquisition = fwi.Acquisition.single_elements(probe, frequencies[:2] if tiny else frequencies)
     cells = torch.stack(torch.meshgrid(*grid.axes.values(), indexing="ij"), -1)
     distance = (cells - torch.tensor(domain.ranges).mean(1)).norm(dim=-1).float()
     speed = 1540 + 80 * torch.sigmoid((radius - distance) / 0.05e-3)
