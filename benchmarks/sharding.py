@@ -28,7 +28,6 @@ import torch.distributed as dist
 import fwi_torch as fwi
 from fwi_torch.inversion import dense
 from fwi_torch.physics import helmholtz, hessian
-from fwi_torch.physics.elements import _Face
 from fwi_torch.sharding import Shards
 
 JOBS = ("gradient-3d", "inversion-3d", "inversion-2d")
@@ -82,7 +81,6 @@ class Ledger:
         blocks = hessian._row_blocks
         hessian._row_blocks = lambda *arguments: list(blocks(*arguments))  # a generator would run after its timer
         self.watch(hessian, "_row_blocks", "replicated")
-        self.watch(_Face, "field", "replicated")  # every rank computes a linear array's table
         self.watch(Shards, "_all_gather", "exchange")
         self.watch(Shards, "_all_to_all", "exchange")
         self.watch(dist, "all_reduce", "exchange", lambda values, *_: values.nbytes)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fwi_torch.acquisition import Probe
 from fwi_torch.grid import Domain, Grid
+from fwi_torch.sharding import Shards
 
 TABLE_SIZE = 4096
 TABLE_REFINEMENT = 4  # lateral table entries per cell; cubic interpolation is then good to 2e-4
@@ -28,15 +29,17 @@ def standoff(probe: Probe, domain: Domain) -> float:
 def element_fields(
     probe: Probe, chosen: slice, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """The incident fields of the chosen elements at the cell centres, of shape (elements, *grid.shape)."""
-    face = _Face(probe, grid, wavenumber, dtype, device)
+    """The incident fields of the chosen elements at the cell centres, of shape (elements, *grid.shape).
+
+    Every rank must call it, even with no element chosen, since they share the work of a linear array's table.
+    """
+    face, shards = _Face(probe, grid, wavenumber, dtype, device), Shards.current()
     axes = {name: centres.to(device) for name, centres in grid.axes.items()}
     positions = probe.positions.detach().cpu()
     fields = torch.empty(len(positions[chosen]), *grid.shape, dtype=dtype, device=device)
     rows, row_of = positions[:, 1:].unique(dim=0, return_inverse=True)
     step = min(grid.spacing[-1], face.standoff) / TABLE_REFINEMENT
-    for row in row_of[chosen].unique().tolist():
-        y, z = rows[row].tolist()
+    for row, (y, z) in enumerate(rows.tolist()):
         members = (row_of[chosen] == row).nonzero()[:, 0].tolist()
         across = [axes["z"] - z] + ([axes["y"] - y] if grid.ndim == 3 else [])
         offsets = (axes["x"] - positions[chosen][members, :1].to(device)).abs()
@@ -45,7 +48,9 @@ def element_fields(
         entries = int(whole_row.max() / step) + 5
         if entries < whole_row.numel():
             # Elements in a row differ by a shift, so one table over the lateral offset serves them all.
-            table = face.field(across, step * torch.arange(-1, entries - 1, dtype=torch.float64, device=device))
+            lateral = step * torch.arange(-1, entries - 1, dtype=torch.float64, device=device)
+            own_depths = across[0][shards.part(grid.shape[0])]
+            table = shards.gather(face.field([own_depths, *across[1:]], lateral), grid.shape[0])
             for member, offset in zip(members, offsets, strict=True):
                 fields[member] = _interpolate(table, offset / step + 1)
         else:

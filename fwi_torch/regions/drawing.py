@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.spectral import sine_wavenumbers, smooth
+from fwi_torch.tensors import making_constants
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 
@@ -41,7 +43,14 @@ def untouched(drawn: Tensor, start: Tensor, reach: float) -> Tensor:
 
 
 def _map(region: Region, like: Tensor) -> Tensor:
-    spectrum = Spectrum(like.shape, torch.arange(like.numel(), device=like.device), like.dtype)
-    # Fading the shortest sines out tames the ringing at edges. The data see only far longer ones.
-    window = torch.exp(-((sine_wavenumbers(like.shape, like) / (0.95 * math.pi)) ** 6).sum(0))
+    spectrum, window = _all_sines(tuple(like.shape), like.dtype, like.device)
     return spectrum.image(spectrum(region.kind, region.values)[0] * window)
+
+
+@lru_cache(maxsize=2)
+@making_constants()
+def _all_sines(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Spectrum, Tensor]:
+    spectrum = Spectrum(mesh, torch.arange(math.prod(mesh), device=device), dtype)
+    wavenumbers = sine_wavenumbers(mesh, spectrum.wavenumbers[0])
+    # Fading the shortest sines out tames the ringing at edges. The data see only far longer ones.
+    return spectrum, torch.exp(-((wavenumbers / (0.95 * math.pi)) ** 6).sum(0))
