@@ -1,8 +1,8 @@
 """The paper's Table I: `basic`, `paper` and `default` on the three cysts, and a figure of them side by side.
 
 Each baseline gets the weights with the lowest RMSE against the truth, chosen per case. The search runs on the
-frequencies up to 0.8 MHz, where a run is thirty times cheaper; its winner then runs on all frequencies. The table
-shows both, and the figure the better one. `default` gets no search.
+frequencies up to 0.8 MHz, where a run is thirty times cheaper. With `--all-frequencies` its winner also runs on all of
+them, and the figure shows the better of the two. `default` gets no search.
 """
 
 from dataclasses import replace
@@ -51,7 +51,7 @@ def draw(path, rows):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=CASES, nargs="+", default=CASES)
-    parser.add_argument("--all-frequencies", choices=CANDIDATES, nargs="*", default=CANDIDATES)
+    parser.add_argument("--all-frequencies", choices=CANDIDATES, nargs="+", default=[])
     options = parser.parse_args()
     table, rows = [], {}
     cases = {case: load_case(options.cases, case) for case in options.only}
@@ -70,7 +70,8 @@ def main():
         result, scores = scored_run(options.output, case, measurement, truth)
         table.append([case, "default", "", f"{scores['rmse']}, {scores['ssim']}"])
         rows[case].append((f"default: RMSE {scores['rmse']}", result))
-    print_table(["Case", "Method", "Best weights", "RMSE, SSIM", "On all frequencies"], table)
+    wide = ["On all frequencies"] if options.all_frequencies else []
+    print_table(["Case", "Method", "Best weights", "RMSE, SSIM", *wide], table)
     draw(options.output / "table1.png", rows)
 
 
