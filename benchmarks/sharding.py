@@ -1,8 +1,9 @@
 """One rank against two, of one thread each, and a model of 8 and 64 GPUs from the measured work and bytes.
 
-    python benchmarks/sharding.py [--tiny] [--jobs gradient-3d ...]
+    python benchmarks/sharding.py [--tiny] [--jobs gradient-3d ...] [--repeats N]
 
-It needs two idle cores. The ranks are gloo processes on loopback.
+It needs two idle cores. The ranks are gloo processes on loopback. Repeats alternate between one rank and two, and the
+fastest of each counts.
 """
 
 from __future__ import annotations
@@ -143,6 +144,10 @@ def run_rank(rank: int, size: int, folder: Path, jobs: list[str], elements: int,
         dist.destroy_process_group()
 
 
+def total_seconds(run: dict[str, Any]) -> float:
+    return sum(run["seconds"].values())
+
+
 def modelled_seconds(one: dict[str, Any], two: dict[str, Any], elements: int, gpus: int) -> float:
     seconds = one["seconds"]["replicated"] / GPU_GAIN["replicated"]
     seconds += one["seconds"]["sharded"] / GPU_GAIN["sharded"] * math.ceil(elements / gpus) / elements
@@ -160,7 +165,7 @@ def report(alone: dict[str, Any], paired: dict[str, Any], elements: int) -> None
             parts = [run["seconds"].get(kind, 0.0) for kind in ("sharded", "replicated", "exchange")]
             times = " | ".join(f"{seconds:.1f}" for seconds in (sum(parts), *parts))
             traffic = f"{run['calls']} | {sent(run['bytes'], ranks) / 1e6:.1f}"
-            print(f"| {name} | {ranks} | {times} | {traffic} | {sum(one['seconds'].values()) / sum(parts):.2f} |")
+            print(f"| {name} | {ranks} | {times} | {traffic} | {total_seconds(one) / sum(parts):.2f} |")
     print(
         f"\nA model, not a measurement. It assumes that a GPU is {GPU_GAIN['sharded']:g} times as fast as one thread "
         f"on sharded work and {GPU_GAIN['replicated']:g} times on replicated work, that a rank sends "
@@ -179,14 +184,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tiny", action="store_true", help="only check that the benchmark runs")
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     elements = 6 if arguments.tiny else 64
     os.environ.update(OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for size in (1, 2):
-            torch.multiprocessing.spawn(run_rank, (size, folder, arguments.jobs, elements, arguments.tiny), size)
-        report(*(json.loads((folder / f"{size}.json").read_text()) for size in (1, 2)), elements)
+    fastest: dict[int, dict[str, Any]] = {1: {}, 2: {}}
+    for size in (1, 2) * arguments.repeats:
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.spawn(run_rank, (size, Path(folder), arguments.jobs, elements, arguments.tiny), size)
+            for name, run in json.loads(Path(folder, f"{size}.json").read_text()).items():
+                print(f"{name} on {size}: {total_seconds(run):.1f} s", flush=True)
+                fastest[size][name] = min(fastest[size].get(name, run), run, key=total_seconds)
+    report(fastest[1], fastest[2], elements)
 
 
 if __name__ == "__main__":
