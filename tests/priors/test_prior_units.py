@@ -8,6 +8,7 @@ from prior_cases import SPEED, Ball, Shrinkage, blurring_convolution
 from torch import nn
 
 import fwi_torch as fwi
+from fwi_torch.spectral import smooth
 
 LEVEL = 2.0
 exact_denoiser = partial(fwi.Denoiser, blend=1.0)
@@ -45,10 +46,10 @@ def test_the_image_is_the_scaled_speed_of_the_whole_medium(mesh, scale, offset):
     torch.testing.assert_close(as_speed(cleaned + regions), speed + 10)
 
 
-def test_the_imaginary_channel_passes_through(speed):
+def test_the_imaginary_channel_is_smoothed_and_bypasses_the_model(speed):
     values = torch.cat([as_values(speed), torch.randn_like(speed)])
     cleaned = exact_denoiser(torch.zeros_like).proximal(values, context())
-    torch.testing.assert_close(cleaned, torch.stack([0 * values[0], values[1]]))
+    torch.testing.assert_close(cleaned, torch.stack([0 * values[0], smooth(values[1], [1.0, 1.0])]))
 
 
 def test_by_default_half_of_the_correction_is_applied(speed):
