@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 
 from fwi_torch.errors import InputError
+from fwi_torch.grid import Grid
 from fwi_torch.inversion import attempts
 from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.inversion.checkpoint import pack, unpack
@@ -19,8 +20,8 @@ from fwi_torch.inversion.memory import peak_memory
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.reconstruction import Reconstruction, StepReport, on_halved_cells
-from fwi_torch.inversion.region_step import region_step
+from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
+from fwi_torch.inversion.region_step import on_halved_cells, region_step
 from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
 from fwi_torch.inversion.trust import doubts_after, doubts_before
@@ -29,6 +30,7 @@ from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
 from fwi_torch.resources import require_memory
 from fwi_torch.sharding import Shards
+from fwi_torch.spectral import resample
 
 LATER_ATTEMPT_SHARE = 0.15  # of their cost counts toward the progress, since most are never made
 
@@ -93,7 +95,7 @@ class Inversion:
         stage_end = max(index for index, other in enumerate(self.plan) if other.stage == step.stage) + 1
         position = stage_end if outcome.settled else state.position + 1
         state = replace(outcome.state, position=position, steps=state.steps + 1)
-        current = self._reconstruction(state, step.band, outcome.misfits)
+        current = self._reconstruction(state, state.medium, step.band, outcome.misfits)
         if position == stage_end:
             regions = [region._replace(unbeaten_at=math.inf) for region in state.regions]
             state = replace(state, merits=[], refreshed=None, regions=regions)
@@ -110,8 +112,8 @@ class Inversion:
         state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
         residual = self.problem.linearise(state, state.medium, band.count).residual
         misfits = self.problem.misfits(state, residual)
-        found = self._reconstruction(state, band, misfits)
-        found = on_halved_cells(found) if state.regions and found.grid.ndim == 2 else found
+        medium = on_halved_cells(self.problem, state) if state.regions and len(state.mesh) == 2 else state.medium
+        found = self._reconstruction(state, medium, band, misfits)
         # The detail step stops short of the noise on purpose, so its frequencies say nothing against the result.
         judged = max(step.band.count for step in self.plan if step.action is not Action.DETAIL)
         doubts = doubts_after(self.problem, state, misfits[:judged]) if self.is_finished(state) else []
@@ -164,9 +166,10 @@ class Inversion:
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))
 
-    def _reconstruction(self, state: State, band: Band, misfits: torch.Tensor) -> Reconstruction:
-        problem, part = self.problem, slice(band.count)
-        contrast = problem.unit * torch.complex(*problem.bounded(state.medium))
+    def _reconstruction(self, state: State, medium: torch.Tensor, band: Band, misfits: torch.Tensor) -> Reconstruction:
+        """The maps of the state's `medium`, which may be on finer cells than the state."""
+        problem, part, cells = self.problem, slice(band.count), tuple(medium.shape[1:])
+        contrast = problem.unit * torch.complex(*problem.bounded(medium))
         speed, attenuation = problem.measurement.background.maps(contrast)
         if not problem.method.complex_unknown:
             # Zero imaginary contrast means the same loss per wavelength, not per cm.
@@ -175,10 +178,10 @@ class Inversion:
             )
         gains = (state.gains[part, None] * state.element_gains[part]).cpu() * problem.rms[part, None]
         return Reconstruction(
-            problem.grid(state),
+            Grid(problem.measurement.domain, cells),
             speed.cpu(),
             attenuation.clamp_min(0).cpu(),
-            confidence(problem, state, band).cpu(),
+            resample(confidence(problem, state, band), cells).clamp(0, 1).cpu(),
             float(misfits.square().mean().sqrt()),
             problem.measurement.acquisition.frequencies[part].cpu(),
             gains,

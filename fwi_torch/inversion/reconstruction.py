@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.spectral import resample
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +35,6 @@ class Reconstruction:
     gains: Tensor
     warnings: tuple[str, ...] = ()
     finished: bool = True
-
-
-def on_halved_cells(maps: Reconstruction) -> Reconstruction:
-    """The same maps, interpolated within their ranges. Regions place an edge more finely than the mesh shows it."""
-    grid = Grid(maps.grid.domain, tuple(2 * cells for cells in maps.grid.shape))
-    speed, attenuation, confidence = (
-        resample(values, grid.shape).clamp(values.min(), values.max())
-        for values in (maps.speed, maps.attenuation, maps.confidence)
-    )
-    return replace(maps, grid=grid, speed=speed, attenuation=attenuation, confidence=confidence)
 
 
 @dataclass(frozen=True, eq=False)

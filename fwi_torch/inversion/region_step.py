@@ -13,11 +13,11 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.region_fit import RegionFit
 from fwi_torch.inversion.schedule import Action, Step
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
-from fwi_torch.regions.drawing import draw, untouched
+from fwi_torch.regions.drawing import draw, sharpening, untouched
 from fwi_torch.regions.moves import improve
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
-from fwi_torch.spectral import sine_wavenumbers
+from fwi_torch.spectral import resample, sine_wavenumbers
 
 CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is too poor to search in
 SETTLED = 0.95
@@ -32,6 +32,12 @@ def with_regions(problem: Problem, state: State, regions: list[Region], kind: Le
     return replace(
         state, regions=regions, reference=drawn + start * untouched(drawn[0], start[0], START_CLEARANCE * kind.wall)
     )
+
+
+def on_halved_cells(problem: Problem, state: State) -> Tensor:
+    """The medium (2, *(2 * mesh)), with its regions drawn afresh. They place an edge more finely than the mesh does."""
+    edges = TYPICAL_CONTRAST * problem.speed * sharpening(state.regions, state.image[0])
+    return resample(state.medium, edges.shape[1:]) + edges
 
 
 def range_ghost(problem: Problem, count: int) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.spectral import sine_wavenumbers, smooth
+from fwi_torch.spectral import resample, sine_wavenumbers, smooth
 from fwi_torch.tensors import making_constants
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
@@ -25,6 +25,13 @@ def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
         if region.loss:
             maps[1] += region.loss * extent(region, like)
     return maps
+
+
+def sharpening(regions: Sequence[Region], like: Tensor) -> Tensor:
+    """What cells half as wide show of the regions beyond their drawing on the mesh of `like`, (2, *(2 * mesh))."""
+    blurred = resample(draw(regions, like), [2 * cells for cells in like.shape])
+    halved = [Region(*region.kind.halved(region.values), region.loss) for region in regions]
+    return draw(halved, blurred[0]) - blurred
 
 
 def extent(region: Region, like: Tensor) -> Tensor:
@@ -47,7 +54,7 @@ def _map(region: Region, like: Tensor) -> Tensor:
     return spectrum.image(spectrum(region.kind, region.values)[0] * window)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 @making_constants()
 def _all_sines(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Spectrum, Tensor]:
     spectrum = Spectrum(mesh, torch.arange(math.prod(mesh), device=device), dtype)

@@ -139,6 +139,13 @@ class Lesion:
         values[:, 5 + ndim : self.plain] -= (growth * (1 - widen))[:, None]
         return values
 
+    def halved(self, values: Tensor) -> tuple[Lesion, Tensor]:
+        """The same lesions on cells half as wide."""
+        values, ndim = values.clone(), len(self.mesh)
+        values[:, 4 : 4 + ndim] = 2 * self.centre(values) - 0.5
+        values[:, 4 + ndim] += math.log(2)
+        return Lesion(tuple(2 * cells for cells in self.mesh), 2 * self.wall), values
+
     def samples(self, values: Tensor, wavenumber: float) -> int:
         """The points round the outline that resolve a wavenumber in radians per cell."""
         radius = min(float(self.radii(values).max()), max(self.mesh) / 2)
@@ -205,6 +212,13 @@ class Interface:
         waves = depths @ cosines.T / cosines.square().sum(1)
         first = depths.new_tensor([0, EDGE_SCALE * self.mesh[-1] / 8, EDGE_SCALE * self.mesh[-1]])
         return torch.cat([first.expand(*depths.shape[:-1], 3), depths.mean(-1, keepdim=True), waves], -1)
+
+    def halved(self, values: Tensor) -> tuple[Interface, Tensor]:
+        """The same interfaces on cells half as wide."""
+        values = values.clone()
+        values[:, 1:4] *= 2
+        values[:, 3] -= 0.5
+        return Interface(tuple(2 * cells for cells in self.mesh)), values
 
     def samples(self, values: Tensor, wavenumber: float) -> int:
         return math.ceil(0.5 * wavenumber * self.mesh[-1]) + 2 * WAVES

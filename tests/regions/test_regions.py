@@ -4,13 +4,13 @@ from functools import partial
 import pytest
 import torch
 
-from fwi_torch.regions.drawing import draw
+from fwi_torch.regions.drawing import draw, sharpening
 from fwi_torch.regions.fit import Misfit, _evaluate, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.spectral import sine_wavenumbers
+from fwi_torch.spectral import resample, sine_wavenumbers
 
 FLAT, SOLID = (60, 80), (30, 20, 36)
 
@@ -48,6 +48,20 @@ def test_a_lesion_is_drawn_with_its_volume_and_amplitude(region, volume):
     centre = tuple(region.kind.centre(region.values)[0].long() - 1)
     assert float(drawn.sum()) == pytest.approx(volume, rel=0.03)
     assert float(drawn[centre]) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "regions",
+    [[lesion(FLAT, (30, 35), (12, 9), shear=0.3)], [interface(FLAT, 8, 0.7), interface(FLAT, 20, -0.7)]],
+)
+def test_halved_cells_sharpen_an_edge_and_do_not_move_it(regions):
+    blank = torch.zeros(FLAT)
+    coarse, added = draw(regions, blank)[0], sharpening(regions, blank)[0]
+    blurred = resample(coarse, added.shape)
+    assert (blurred + added).diff(dim=0).abs().max() > 1.3 * blurred.diff(dim=0).abs().max()
+    # A shift by a tenth of a cell would change the long waves several times as much.
+    longest = [cells // 3 for cells in FLAT]
+    assert resample(added, longest).norm() < 0.003 * resample(coarse, longest).norm()
 
 
 @pytest.mark.parametrize("mesh", [FLAT, SOLID])
