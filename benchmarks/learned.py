@@ -1,7 +1,7 @@
 """`prior=learned` beside the default, on unseen phantoms, the reference cases, and shapes unlike its training."""
 
 from dataclasses import replace
-from statistics import median
+from statistics import mean, median
 
 import torch
 from common import arguments, load_case, print_table, scored_run
@@ -11,6 +11,7 @@ from unseen import EMPTY_SEEDS, SEEDS, SPACING, measured, run, without_lesions
 import fwi_torch as fwi
 
 SETTINGS = {"": {}, "_learned": {"prior": "learned"}}  # by the suffix of the runs' names
+DRAWS = (SEEDS, range(1020, 1040))  # the median of twenty is rough, so a second draw checks it
 # Shapes that the phantom generator never draws, as functions of x and z in mm.
 UNLIKE = {
     "rectangle": lambda x, z: 60.0 * ((x.abs() < 9) & ((z - 17).abs() < 5)),
@@ -20,13 +21,20 @@ UNLIKE = {
 
 
 def unseen(output, options, suffix):
-    runs = [run(output, f"phantom_{seed}", fwi.random_phantom(seed), suffix, **options) for seed in SEEDS]
-    errors = [scores["rmse"] for scores in runs]
-    return {
-        "median RMSE": f"{median(errors):.2f}",
-        "mean RMSE": f"{sum(errors) / len(errors):.2f}",
-        "worst RMSE": max(errors),
-        "median misfit": f"{median(scores['misfit'] for scores in runs):.4f}",
+    phantoms = {seed: fwi.random_phantom(seed) for draw in DRAWS for seed in draw}
+    runs = {seed: run(output, f"phantom_{seed}", phantom, suffix, **options) for seed, phantom in phantoms.items()}
+    errors = {seed: scores["rmse"] for seed, scores in runs.items()}
+    groups = {"all": phantoms, **{f"seeds {draw[0]} to {draw[-1]}": draw for draw in DRAWS}}
+    groups["with blobs"] = [seed for seed, phantom in phantoms.items() if phantom.blobs]
+    groups["without blobs"] = [seed for seed, phantom in phantoms.items() if not phantom.blobs]
+    medians = {
+        f"median RMSE, {name} ({len(seeds)})": f"{median(errors[seed] for seed in seeds):.2f}"
+        for name, seeds in groups.items()
+    }
+    return medians | {
+        "mean RMSE": f"{mean(errors.values()):.2f}",
+        "worst RMSE": max(errors.values()),
+        "median misfit": f"{median(scores['misfit'] for scores in runs.values()):.4f}",
     }
 
 

@@ -18,6 +18,7 @@ from fwi_torch.spectral import resample, smooth
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 CELLS_PER_WAVELENGTH = 15.4  # at the lowest frequency, so that a scaled setup looks the same to the network
 BLUR_OVER_REGIONS = 2.0  # cells
+REGION_CONTRAST = 20.0  # m/s; a fainter region may stand in for a smooth change, so the network may redraw it
 ALIKE = 0.1  # relative difference up to which a setup counts as the trained one
 
 
@@ -78,7 +79,10 @@ class TrainedPrior(Prior):
         image = context.previous[:1]
         change = (1 + self.stiffness) * (values[:1] - image)
         seen = resample(torch.stack([context.reference + image, change]), self._shape)
-        correction = self.network.to(values.device)(*seen)
-        if context.reference.any():  # regions place edges better than the network, so it adds only what is smooth
-            correction = smooth(correction, [BLUR_OVER_REGIONS] * 2)
+        # Tissue has no left or right, so the network's errors in a mirror partly cancel its errors here.
+        straight, mirrored = self.network.to(values.device)(*torch.cat([seen, seen.flip(-1)], 1))
+        correction = (straight + mirrored.flip(-1))[None] / 2
+        if context.reference.any():  # regions describe their part better, so the network adds what is smooth between
+            between = (resample(context.reference, self._shape).abs() < REGION_CONTRAST).to(image.dtype)
+            correction = smooth(correction, [BLUR_OVER_REGIONS] * 2) * smooth(between, [BLUR_OVER_REGIONS / 2] * 2)
         return with_smoothed_loss(image + resample(correction, image.shape[1:]), values)

@@ -13,7 +13,8 @@ from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.invert_command import _inputs
 from fwi_torch.app.prior_config import build_prior
 from fwi_torch.io.prior_file import load_prior
-from fwi_torch.priors.trained import SHIPPED_WEIGHTS, network_grid
+from fwi_torch.priors.base import PriorContext
+from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior, network_grid
 from fwi_torch.training import episodes
 from fwi_torch.training.sight import sights
 
@@ -44,6 +45,26 @@ def test_the_shipped_prior_invents_no_lesion_in_speckle():
     patches = torch.nn.functional.avg_pool2d(result.speed[None] - 1540, round(3e-3 / result.grid.spacing[0]), stride=1)
     assert patches.abs().max() < 5
     assert not result.warnings
+
+
+@torch.no_grad()
+def correction(change, reference):
+    prior = TrainedPrior(blank("+scenario=solid_cyst"), *load_prior(SHIPPED_WEIGHTS))
+    return prior.proximal(change, PriorContext(1.0, reference, 1540.0, previous=torch.zeros_like(change)))[0]
+
+
+def test_a_mirrored_image_gets_the_mirrored_correction():
+    change = torch.randn(1, 72, 100, generator=torch.Generator().manual_seed(0))
+    straight, mirrored = (correction(values, torch.zeros(72, 100)) for values in (change, change.flip(-1)))
+    assert (straight - mirrored.flip(-1)).norm() < 1e-4 * straight.norm()
+
+
+@pytest.mark.parametrize(("contrast", "redrawn"), [(60.0, False), (-60.0, False), (10.0, True)])
+def test_the_network_redraws_only_faint_regions(contrast, redrawn):
+    change, reference = torch.randn(1, 72, 100, generator=torch.Generator().manual_seed(0)), torch.zeros(72, 100)
+    reference[20:50, 30:70] = contrast
+    found = correction(change, reference).abs()
+    assert bool(found[26:44, 36:64].mean() > 0.01 * found[:, :24].mean()) is redrawn
 
 
 def test_the_shipped_file_is_small_and_the_config_names_it():
