@@ -114,9 +114,7 @@ class Inversion:
         misfits = self.problem.misfits(state, residual)
         medium = on_halved_cells(self.problem, state) if state.regions and len(state.mesh) == 2 else state.medium
         found = self._reconstruction(state, medium, band, misfits)
-        # The detail step stops short of the noise on purpose, so its frequencies say nothing against the result.
-        judged = max(step.band.count for step in self.plan if step.action is not Action.DETAIL)
-        doubts = doubts_after(self.problem, state, misfits[:judged]) if self.is_finished(state) else []
+        doubts = doubts_after(self.problem, self.plan, state, misfits) if self.is_finished(state) else []
         return replace(found, warnings=(*self.doubts, *doubts), finished=self.is_finished(state))
 
     def _admm(self, state: State, step: Step) -> Outcome:

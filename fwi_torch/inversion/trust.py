@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy import special
 
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.schedule import needed_frequency
+from fwi_torch.inversion.schedule import Action, Step, needed_frequency
 from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
 
@@ -50,8 +52,10 @@ def _direct_wave_match(measurement: Measurement) -> float:
     return float(abs(np.vdot(direct, data)) / max(np.linalg.norm(direct) * np.linalg.norm(data), 1e-300))
 
 
-def doubts_after(problem: Problem, state: State, misfits: torch.Tensor) -> list[str]:
-    """From the final state, and the relative misfits of its lowest frequencies."""
+def doubts_after(problem: Problem, plan: Sequence[Step], state: State, misfits: torch.Tensor) -> list[str]:
+    """From the final state, and its relative misfit per frequency."""
+    # The detail step stops short of the noise on purpose, so its frequencies say nothing against the result.
+    misfits = misfits[: max(step.band.count for step in plan if step.action is not Action.DETAIL)]
     found, misfit = [], float(misfits.square().mean().sqrt())
     if problem.known_noise is not None:
         noise = float(problem.known_noise[: len(misfits)].square().mean().sqrt())
@@ -60,6 +64,11 @@ def doubts_after(problem: Problem, state: State, misfits: torch.Tensor) -> list[
                 f"the result leaves {misfit:.0%} of the data unexplained, with noise of {noise:.1%}, so it cannot be "
                 "trusted; check the background speed, the domain and the calibration, or raise method.steps"
             )
+    if not state.fitted and any(step.action is Action.ADOPT for step in plan):
+        found.append(
+            "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
+            "may be far off; compare it with another prior's"
+        )
     medium = state.medium[0]
     low, high = problem.limits
     margin = 1e-4 * (high - low)

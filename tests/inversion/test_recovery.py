@@ -5,6 +5,7 @@ import torch
 from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
+from fwi_torch.inversion import attempts
 from fwi_torch.metrics import resample
 
 
@@ -30,6 +31,14 @@ def test_speckle_alone_gives_no_lesion():
     assert scores(result, truth)["rmse"] < 1.05 * scores(result, truth)["rmse_of_1540"]
     patches = torch.nn.functional.avg_pool2d(result.speed[None] - 1540, round(3e-3 / result.grid.spacing[0]), stride=1)
     assert patches.abs().max() < 2
+
+
+def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
+    monkeypatch.setattr(attempts, "CONVINCING", 0)
+    monkeypatch.setattr(attempts, "ACCEPTABLE", 0)
+    with pytest.warns(fwi.FwiWarning, match="the prior alone drew the map"):
+        result = fwi.invert(case(CYST)[0], QUICK)
+    assert len(result.warnings) == 1
 
 
 def test_the_error_is_larger_where_the_confidence_is_lower():
