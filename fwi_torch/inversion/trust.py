@@ -10,12 +10,14 @@ from scipy import special
 
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Action, Step, needed_frequency
-from fwi_torch.inversion.state import State
+from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
 from fwi_torch.measurement import Measurement
+from fwi_torch.regions.shapes import Lesion
 
 DIRECT_WAVE_MATCH = 0.9
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
 AT_BOUNDS = 0.02  # share of the cells
+STRIKING = 0.3  # typical contrasts; what is fainter misleads nobody, even if it is wrong
 
 
 def doubts_before(measurement: Measurement) -> list[str]:
@@ -64,11 +66,8 @@ def doubts_after(problem: Problem, plan: Sequence[Step], state: State, misfits: 
                 f"the result leaves {misfit:.0%} of the data unexplained, with noise of {noise:.1%}, so it cannot be "
                 "trusted; check the background speed, the domain and the calibration, or raise method.steps"
             )
-    if not state.fitted and any(step.action is Action.ADOPT for step in plan):
-        found.append(
-            "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
-            "may be far off; compare it with another prior's"
-        )
+    if any(step.action is Action.ADOPT for step in plan):
+        found += _doubts_about_regions(problem, state)
     medium = state.medium[0]
     low, high = problem.limits
     margin = 1e-4 * (high - low)
@@ -80,3 +79,20 @@ def doubts_after(problem: Problem, plan: Sequence[Step], state: State, misfits: 
             "no layer or lesion pinned the gain, so the contrast's scale and sign are assumed: read the map as relative"
         )
     return found
+
+
+def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
+    """The signs that the search for layers and lesions has failed."""
+    if not state.fitted and state.image[0].abs().max() > STRIKING * TYPICAL_CONTRAST * problem.speed:
+        return [
+            "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
+            "may be far off; compare it with another prior's"
+        ]
+    bottoms = [
+        float(kind.centre(values)[0, 0] + kind.radii(values)[0, 0])
+        for kind, values, *_ in state.regions
+        if isinstance(kind, Lesion) and values[0, 0].abs() > STRIKING
+    ]
+    if max(bottoms, default=0) > state.mesh[0] + 0.5:
+        return ["a lesion reaches below the domain, where no echo checks it, so it may be wrong; deepen z_range"]
+    return []
