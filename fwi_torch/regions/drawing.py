@@ -30,7 +30,7 @@ def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
 def sharpening(regions: Sequence[Region], like: Tensor) -> Tensor:
     """What cells half as wide show of the regions beyond their drawing on the mesh of `like`, (2, *(2 * mesh))."""
     blurred = resample(draw(regions, like), [2 * cells for cells in like.shape])
-    halved = [Region(*region.kind.halved(region.values), region.loss) for region in regions]
+    halved = [Region(*region.kind.halved(region.values))._replace(loss=region.loss) for region in regions]
     return draw(halved, blurred[0]) - blurred
 
 
