@@ -21,7 +21,7 @@ from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
-from fwi_torch.inversion.region_step import on_halved_cells, region_step
+from fwi_torch.inversion.region_step import on_fine_cells, region_step
 from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
 from fwi_torch.inversion.trust import doubts_after, doubts_before
@@ -112,7 +112,7 @@ class Inversion:
         state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
         residual = self.problem.linearise(state, state.medium, band.count).residual
         misfits = self.problem.misfits(state, residual)
-        medium = on_halved_cells(self.problem, state) if state.regions and len(state.mesh) == 2 else state.medium
+        medium = on_fine_cells(self.problem, state) if state.regions and len(state.mesh) == 2 else state.medium
         found = self._reconstruction(state, medium, band, misfits)
         doubts = doubts_after(self.problem, self.plan, state, misfits) if self.is_finished(state) else []
         return replace(found, warnings=(*self.doubts, *doubts), finished=self.is_finished(state))

@@ -9,11 +9,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from fwi_torch.grid import Grid
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.region_fit import RegionFit
 from fwi_torch.inversion.schedule import Action, Step
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
-from fwi_torch.regions.drawing import draw, sharpening, untouched
+from fwi_torch.regions.drawing import averaged, draw, untouched
 from fwi_torch.regions.moves import improve
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
@@ -23,6 +24,8 @@ CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is
 SETTLED = 0.95
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 START_CLEARANCE = 4.0  # walls
+FINE_CELL = 0.7  # of the mesh's, at most
+MM = 1e-3
 
 
 def with_regions(problem: Problem, state: State, regions: list[Region], kind: Lesion) -> State:
@@ -34,10 +37,15 @@ def with_regions(problem: Problem, state: State, regions: list[Region], kind: Le
     )
 
 
-def on_halved_cells(problem: Problem, state: State) -> Tensor:
-    """The medium (2, *(2 * mesh)), with its regions drawn afresh. They place an edge more finely than the mesh does."""
-    edges = TYPICAL_CONTRAST * problem.speed * sharpening(state.regions, state.image[0])
-    return resample(state.medium, edges.shape[1:]) + edges
+def on_fine_cells(problem: Problem, state: State) -> Tensor:
+    """A 2D medium (2, z, x) with its regions drawn afresh, since they place an edge more finely than the mesh does.
+
+    The cells are a power of two in mm, so that they nest in the grids that people draw and compare on.
+    """
+    spacing = MM * 2 ** math.floor(math.log2(FINE_CELL * min(problem.grid(state).spacing) / MM))
+    typical, shape = TYPICAL_CONTRAST * problem.speed, Grid.covering(problem.measurement.domain, spacing).shape
+    rest = resample(state.medium - typical * draw(state.regions, state.image[0]), shape)
+    return rest + typical * averaged(state.regions, rest[0])
 
 
 def range_ghost(problem: Problem, count: int) -> float:

@@ -15,10 +15,11 @@ from fwi_torch.spectral import resample, sine_wavenumbers, smooth
 from fwi_torch.tensors import making_constants
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
+AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
 
 
 def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
-    """The real and imaginary amplitude (2, *mesh) of the regions, on the mesh of the map `like`."""
+    """The real and imaginary amplitude (2, *mesh) of the regions, resampled to the mesh of the map `like`."""
     maps = like.new_zeros(2, *like.shape)
     for region in regions:
         maps[0] += _map(region, like)
@@ -27,11 +28,25 @@ def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
     return maps
 
 
-def sharpening(regions: Sequence[Region], like: Tensor) -> Tensor:
-    """What cells half as wide show of the regions beyond their drawing on the mesh of `like`, (2, *(2 * mesh))."""
-    blurred = resample(draw(regions, like), [2 * cells for cells in like.shape])
-    halved = [Region(*region.kind.halved(region.values))._replace(loss=region.loss) for region in regions]
-    return draw(halved, blurred[0]) - blurred
+def refined(region: Region, mesh: Sequence[int]) -> Region:
+    """The same region, with its cells halved until they are as fine as the mesh's."""
+    kind, values = region.kind, region.values
+    while any(own < cells for own, cells in zip(kind.mesh, mesh, strict=True)):
+        kind, values = kind.halved(values)
+    return region._replace(kind=kind, values=values)
+
+
+def averaged(regions: Sequence[Region], like: Tensor) -> Tensor:
+    """As `draw` in 2D, but each cell holds the regions' mean over it, so edges neither ring nor blur."""
+    doubled = like.new_empty([2 * cells for cells in like.shape])
+    least = [round(AVERAGED_FROM * cells) for cells in like.shape]
+    return torch.nn.functional.avg_pool2d(draw([refined(region, least) for region in regions], doubled), 2)
+
+
+def slopes(region: Region, like: Tensor) -> Tensor:
+    """The derivatives (P, *mesh) of the region's real amplitude by its parameters."""
+    spectrum, window = _all_sines(region.kind.mesh, like.dtype, like.device)
+    return resample(spectrum.image(spectrum.derivatives(region.kind, region.values)[0] * window), like.shape)
 
 
 def extent(region: Region, like: Tensor) -> Tensor:
@@ -50,8 +65,8 @@ def untouched(drawn: Tensor, start: Tensor, reach: float) -> Tensor:
 
 
 def _map(region: Region, like: Tensor) -> Tensor:
-    spectrum, window = _all_sines(tuple(like.shape), like.dtype, like.device)
-    return spectrum.image(spectrum(region.kind, region.values)[0] * window)
+    spectrum, window = _all_sines(region.kind.mesh, like.dtype, like.device)
+    return resample(spectrum.image(spectrum(region.kind, region.values)[0] * window), like.shape)
 
 
 @lru_cache(maxsize=3)

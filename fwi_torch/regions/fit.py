@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.products import row_products
-from fwi_torch.regions.shapes import Interface, Kind, Lesion, Region
+from fwi_torch.regions.belief import joint_belief
+from fwi_torch.regions.shapes import Kind, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 
 SETTLED = 0.05  # a fall in cost below which a fit ends
-OPEN_STACK, OPEN_STACK_WEIGHT = 0.005, 3.0  # heavy-tailed prior that the layers return to the background
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +66,8 @@ def _evaluate(
     change, descent = (coefficients - near.coefficients, near.descent) if near else (coefficients, misfit.gradient)
     image = row_products(change, misfit.matrix)
     left = (near.misfit if near else 0) + ((0.5 * image - descent) * change).sum(1, dtype=torch.float64)
-    beliefs = [kind.belief(part) for kind, part in parts]
-    precision = torch.cat([belief.precision for belief in beliefs], 1)
-    gradient = precision * torch.cat([belief.offset for belief in beliefs], 1)
-
-    jumps = values.new_tensor([isinstance(kind, Interface) and i == 0 for kind, p in parts for i in range(p.shape[1])])
-    total = values @ jumps
-    stiffness = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
-    return _Point(
-        values,
-        left + sum(belief.cost for belief in beliefs) + OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2),
-        coefficients,
-        left,
-        descent - image,
-        gradient + (stiffness * total)[:, None] * jumps,
-        torch.diag_embed(precision) + stiffness[:, None, None] * torch.outer(jumps, jumps),
-    )
+    cost, gradient, curvature = joint_belief(kinds, sizes, values)
+    return _Point(values, left + cost, coefficients, left, descent - image, gradient, curvature)
 
 
 def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _Point) -> tuple[Tensor, Tensor]:

@@ -67,10 +67,17 @@ def _slope(points: Tensor, axis: int) -> Tensor:
     return (8 * (ahead - back) - (far_ahead - far_back)) / 12
 
 
-def _two_steps(outer: Tensor, inner: Tensor, outer_jump: Tensor, inner_jump: Tensor) -> Boundary:
-    points, areas = (torch.cat(parts, -2) for parts in zip(_quadrature(outer), _quadrature(inner), strict=True))
-    half = (*points.shape[:-2], points.shape[-2] // 2)
-    return Boundary(points, areas, torch.cat([outer_jump.expand(half), inner_jump.expand(half)], -1))
+def _steps(sides: list[Tensor], jumps: list[Tensor]) -> Boundary:
+    """Several curves or sheets of one size, each with its jump, as one boundary."""
+    points, areas = (torch.cat(parts, -2) for parts in zip(*map(_quadrature, sides), strict=True))
+    each = (*points.shape[:-2], points.shape[-2] // len(sides))
+    return Boundary(points, areas, torch.cat([jump.expand(each) for jump in jumps], -1))
+
+
+def _normals(curve: Tensor) -> Tensor:
+    """The outward unit normals of a closed curve (..., n, 2) at its `_samples`."""
+    areas = torch.nn.functional.normalize(_quadrature(curve)[1], dim=-1)
+    return torch.cat([areas[..., -2:, :], areas, areas[..., :2, :]], -2)
 
 
 def _samples(count: int, like: Tensor) -> Tensor:
@@ -168,14 +175,18 @@ class Lesion:
         half_wall = 0.5 * usual_wall * (1 + values[..., 2:3].tanh())
         lateral = torch.eye(len(self.mesh), dtype=values.dtype, device=values.device)[-1]
         shear = (values[..., 3:4] * lateral)[spread]
-        sides = []
-        for sign in (1, -1):
-            offsets = unit * (radii + sign * half_wall)[spread]
-            sides.append(self.centre(values)[spread] + offsets + shear * offsets[..., :1])
+
+        def outline(growth: Tensor) -> Tensor:
+            offsets = unit * (radii + growth)[spread]
+            return self.centre(values)[spread] + offsets + shear * offsets[..., :1]
+
+        inner = outline(-half_wall)
+        # A wall is equally thick all round, which a larger copy of a lobed outline is not.
+        outer = inner + 2 * half_wall[spread] * _normals(inner) if len(self.mesh) == 2 else outline(half_wall)
         # The data cannot tell a small lesion's wall from its interior, so there the wall fades out.
         resolved = (1 + (2.5 * self.wall / radii.mean(-1, keepdim=True)) ** 2) ** -2
         half, wall = values[..., 0:1] / 2, values[..., 1:2] * resolved
-        return _two_steps(sides[0], sides[1], half + wall, half - wall)
+        return _steps([outer, inner], [half + wall, half - wall])
 
     def belief(self, values: Tensor) -> Belief:
         ndim = len(self.mesh)
@@ -195,10 +206,11 @@ class Interface:
     has no echo; the ramps of a stack of layers cancel.
 
     Parameters: the amplitude; the jump's thickness; the width over which its ends fade; the mean depth; and the
-    cosines of its depth along x.
+    cosines of its depth along x. A thick jump is a squared sine, taken in `steps` equal parts.
     """
 
     mesh: tuple[int, ...]
+    steps: int = 2
 
     def cosines(self, position: Tensor) -> Tensor:
         """The depth that each wave parameter adds at positions from 0 to 1 across the domain, (WAVES, n)."""
@@ -218,7 +230,7 @@ class Interface:
         values = values.clone()
         values[:, 1:4] *= 2
         values[:, 3] -= 0.5
-        return Interface(tuple(2 * cells for cells in self.mesh)), values
+        return Interface(tuple(2 * cells for cells in self.mesh), 2 * self.steps), values
 
     def samples(self, values: Tensor, wavenumber: float) -> int:
         return math.ceil(0.5 * wavenumber * self.mesh[-1]) + 2 * WAVES
@@ -234,13 +246,12 @@ class Interface:
             rows = math.ceil(samples * self.mesh[1] / width)
             coordinates.insert(0, 0.5 + self.mesh[1] * _samples(rows, values)[:, None])
             fade = fade.tile(rows)
-        sides = []
-        for sign in (-1, 1):
-            side = depth + sign * values[..., 1:2] / 2
+        offsets, sides = (2 * _samples(self.steps, values)[INNER] - 1).asin(), []
+        for offset in offsets / offsets.std(correction=0):
+            side = depth + offset * values[..., 1:2] / 2
             side = side if len(self.mesh) == 2 else side[..., None, :]
             sides.append(torch.stack(torch.broadcast_tensors(side, *coordinates), -1))
-        jump = values[..., 0:1] / 2 * fade
-        return _two_steps(sides[0], sides[1], jump, jump)
+        return _steps(sides, [values[..., 0:1] / self.steps * fade] * self.steps)
 
     def belief(self, values: Tensor) -> Belief:
         edge = EDGE_SCALE * self.mesh[-1]

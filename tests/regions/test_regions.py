@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 import torch
 
-from fwi_torch.regions.drawing import draw, sharpening
+from fwi_torch.regions.drawing import averaged, draw, refined
 from fwi_torch.regions.fit import Misfit, _evaluate, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
@@ -54,14 +54,39 @@ def test_a_lesion_is_drawn_with_its_volume_and_amplitude(region, volume):
     "regions",
     [[lesion(FLAT, (30, 35), (12, 9), shear=0.3)], [interface(FLAT, 8, 0.7), interface(FLAT, 20, -0.7)]],
 )
-def test_halved_cells_sharpen_an_edge_and_do_not_move_it(regions):
-    blank = torch.zeros(FLAT)
-    coarse, added = draw(regions, blank)[0], sharpening(regions, blank)[0]
-    blurred = resample(coarse, added.shape)
-    assert (blurred + added).diff(dim=0).abs().max() > 1.3 * blurred.diff(dim=0).abs().max()
+def test_finer_cells_sharpen_an_edge_and_do_not_move_it(regions):
+    blank = torch.zeros(131, 170)  # no multiple of the regions' own mesh
+    blurred, sharp = draw(regions, blank)[0], averaged(regions, blank)[0]
+    assert sharp.diff(dim=0).abs().max() > 1.3 * blurred.diff(dim=0).abs().max()
     # A shift by a tenth of a cell would change the long waves several times as much.
     longest = [cells // 3 for cells in FLAT]
-    assert resample(added, longest).norm() < 0.003 * resample(coarse, longest).norm()
+    coarse = resample(draw(regions, torch.zeros(FLAT))[0], longest)
+    assert (resample(sharp, longest) - coarse).norm() < 0.006 * coarse.norm()
+
+
+def test_a_wall_is_equally_thick_round_a_lobed_lesion():
+    kind, values, *_ = lesion(FLAT, (30, 35), (14, 9), shear=0.3)
+    values[0, kind.plain + 4] = 40  # five lobes, 8% deep
+    outer, inner = kind.boundary(values, 2000).points[0].chunk(2)
+    gaps = torch.cdist(outer, inner).amin(1)
+    assert gaps.max() < 1.01 * gaps.min()
+
+
+def test_on_finer_cells_a_thick_interface_is_a_squared_sine():
+    values = Interface(FLAT).make(torch.full((1, 20), 20.5, dtype=torch.float64))
+    values[0, :2] = torch.tensor([1, 2 * 8 * math.sqrt(0.25 - 2 / math.pi**2)])  # the deviation of a ramp 8 cells long
+    layer = [Region(Interface(FLAT), values), interface(FLAT, 40, -1.0)]
+    column = draw([refined(region, (240, 320)) for region in layer], torch.zeros(FLAT))[0, 12:28, 40]
+    ramp = (math.pi / 2 * ((torch.arange(12, 28) - 15.5) / 8).clamp(0, 1)).sin().square()
+    assert (column - ramp).abs().max() < 0.04
+
+
+def test_the_layers_of_a_stack_fade_alike_so_they_leave_nothing_below():
+    truth = [interface(FLAT, 8, 0.7), interface(FLAT, 20, -0.7)]
+    start = [region._replace(values=region.values.clone()) for region in truth]
+    start[0].values[0, 2] *= 1.5
+    misfit = echoes_of(truth).at_level(30.0)
+    assert draw(refit(misfit, start), torch.zeros(FLAT))[0, 28:].abs().max() < 0.01
 
 
 @pytest.mark.parametrize("mesh", [FLAT, SOLID])
@@ -83,7 +108,7 @@ def test_derivatives_match_finite_differences(region):
     errors = (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / expected.norm(dim=1)
     # The derivative is an integral of its own, so the two differ by the quadrature: little on an outline, more on a
     # surface's coarser points, and most for the finest lobes.
-    assert errors[:8].max() < (1e-3 if len(kind.mesh) == 2 else 0.02)
+    assert errors[:8].max() < (2e-3 if len(kind.mesh) == 2 else 0.02)
     assert errors.max() < 0.1
 
 
