@@ -2,7 +2,7 @@ defaults:
   - data: auto
   - _self_
 
-steps: 24000      # each on 12 images
+steps: 3000       # each on 8 phantoms, one of them new
 seed: 0           # of the first weights, the phantoms and the noise
 device: auto      # cpu, cuda or cuda:N; auto takes a GPU if there is one
 output_dir: null  # null means a new folder under outputs/

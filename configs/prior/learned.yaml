@@ -1,4 +1,4 @@
-# The shipped network in place of TV. docs/learned_prior.md says which array it suits.
+# The default with TV, and then steps under the shipped network. docs/learned_prior.md says which array it suits.
 tv: false
 kind: learned
 weights: null  # a file from fwi-train-prior; null is the shipped one

@@ -13,7 +13,7 @@ import yaml
 from fwi_torch.app.config_folder import config_folder
 from fwi_torch.app.result import Result
 from fwi_torch.errors import FwiWarning, InputError, PriorError
-from fwi_torch.inversion.checkpoint import check_same_run, describe_run, pack, unpack
+from fwi_torch.inversion.checkpoint import check_same_run, pack, unpack
 from fwi_torch.inversion.loop import Inversion
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.reconstruction import Callback
@@ -54,9 +54,9 @@ def invert(
     Args:
         measurement: The data and their geometry.
         method: A name or a `Method`.
-        prior: None or "tv" for the method's total variation; "learned" for the shipped network, or the `Path` of
-            a retrained one; a `Prior`; a module or function, taken as a `Denoiser`; or a list of these, which then
-            act together.
+        prior: None or "tv" for the method's total variation; "learned" for that and then the shipped network, or
+            the `Path` of a retrained one; a `Prior`; a module or function, taken as a `Denoiser`; or a list of
+            these, which then act together.
         calibration: "none", "source" (a gain per frequency) or "elements" (also one per element).
             None means "source" for uncalibrated data, else "none".
         device: Where to work. None means where the data are.
@@ -69,7 +69,7 @@ def invert(
     """
     inversion = check_inversion(measurement, method, prior, calibration=calibration, device=device)
     problem, shards = inversion.problem, Shards.current()
-    run = describe_run(problem.measurement, problem.method, inversion.priors, problem.calibration)
+    run = inversion.description()
     state = inversion.start()
     if checkpoint is not None and (saved := _read_on_rank_0(Path(checkpoint), shards)):
         check_same_run(saved[0], run)
@@ -101,17 +101,21 @@ def check_inversion(
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
     priors: list[Prior] = []
+    tv, learned = method.total_variation(is_one_sided(measurement)), None
     for entry in prior if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]:
         if entry is None or entry == "tv":
-            priors += filter(None, [method.total_variation(is_one_sided(measurement))])
+            priors += filter(None, [tv])
         elif entry == "learned" or isinstance(entry, os.PathLike):
-            priors.append(_trained(measurement, Path(entry) if isinstance(entry, os.PathLike) else SHIPPED_WEIGHTS))
+            learned = _trained(measurement, Path(entry) if isinstance(entry, os.PathLike) else SHIPPED_WEIGHTS)
         elif isinstance(entry, str):
             raise InputError(f'prior is {entry!r}; give "tv", "learned", a Path, a Prior, an nn.Module or a function')
         else:
             priors.append(entry if isinstance(entry, Prior) else Denoiser(entry))
+    if learned and tv and not priors:  # it refines what another prior has found
+        priors.append(tv)
     calibration = calibration or ("none" if measurement.calibrated else "source")
-    return Inversion(measurement, method, priors, calibration, resolve_device(device or measurement.data.device))
+    device = resolve_device(device or measurement.data.device)
+    return Inversion(measurement, method, priors, calibration, device, learned)
 
 
 def _trained(measurement: Measurement, path: Path) -> TrainedPrior:

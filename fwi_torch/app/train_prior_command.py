@@ -23,7 +23,7 @@ from fwi_torch.sharding import resolve_device
 from fwi_torch.training.trainer import train
 
 SHIPPED_SETUP = "+scenario=solid_cyst"
-LOGGED_STEPS = 50  # per band, in one point of the log
+LOGGED_STEPS = 50  # in one point of the log
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,17 @@ def run(config: Config, console: Console) -> None:
     folder = output_folder.make_folder(config)
     output_folder.write_config(folder, config)
     console.say(f"Writing to {folder}")
-    recent: dict[int, list[float]] = {}
+    recent: list[dict[str, float]] = []
     with SummaryWriter(str(folder / output_folder.TENSORBOARD)) as log, console.progress("Training") as bar:
 
-        def report(step: int, band: int, rmse: float) -> None:
-            recent.setdefault(band, []).append(rmse)
-            if len(recent[band]) == LOGGED_STEPS or step == settings.steps:
-                rmse = mean(recent.pop(band))
-                log.add_scalar(f"rmse/band_{band + 1}", rmse, step)
-                bar.reach(step / settings.steps, f"RMSE {rmse:.2f} m/s in band {band + 1}")
+        def report(step: int, losses: dict[str, float]) -> None:
+            recent.append(losses)
+            if len(recent) == LOGGED_STEPS or step == settings.steps:
+                means = {name: mean(entry[name] for entry in recent) for name in losses}
+                recent.clear()
+                for name, loss in means.items():
+                    log.add_scalar(f"loss/{name}", loss, step)
+                bar.reach(step / settings.steps, f"loss {sum(means.values()):.3f}")
 
         network = train(measurement, settings.steps, settings.seed, device, report)
     save_prior(folder / output_folder.PRIOR, network.state_dict(), describe_setup(measurement))

@@ -56,10 +56,9 @@ class _Split:
 
     def update(self, image: Tensor, relaxation: float, context: PriorContext) -> None:
         self.current, self.previous = self.prior.split(image), self.value
-        unrolled = self.prior.unrolled
-        point = self.current if unrolled else torch.lerp(self.value, self.current, relaxation).sub_(self.dual)
+        point = torch.lerp(self.value, self.current, relaxation).sub_(self.dual)
         try:
-            self.value = self.prior.proximal(point, replace(context, memory=self.memory, previous=self.value))
+            self.value = self.prior.proximal(point, replace(context, memory=self.memory))
         except FwiError:
             raise
         except Exception as error:
@@ -71,8 +70,7 @@ class _Split:
             raise PriorError(
                 f"the prior {self.prior.name} returned NaN or infinite values; check its scale and weights"
             )
-        if not unrolled:
-            self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
+        self.dual = self.value - point  # u + z - K image, without the factor ρ that the paper prints
 
     def saved(self) -> dict[str, Tensor]:
         return {"value": self.value, "dual": self.dual, **{f".{name}": value for name, value in self.memory.items()}}
@@ -81,7 +79,6 @@ class _Split:
 def admm(problem: Problem, state: State, subproblem: Subproblem, priors: Sequence[Prior], iterations: int) -> Proposal:
     """Go on from the state's splits, and estimate the speckle's level on the way."""
     method, mesh, channels = problem.method, state.mesh, 1 + problem.method.complex_unknown
-    interval = 1 if any(prior.unrolled for prior in priors) else LEVEL_INTERVAL
 
     # Every precision is a multiple of 1 / level², so one factorisation serves while the level is being estimated.
     root_volume, curvature = math.sqrt(problem.grid(state).cell_volume), subproblem.curvature
@@ -105,7 +102,7 @@ def admm(problem: Problem, state: State, subproblem: Subproblem, priors: Sequenc
         sines = subproblem.solve(mean)
         speckle = (sines - mean) * speckle_share
         image = from_sines(sines - speckle - reference, mesh)
-        if method.speckle and iteration % interval == interval - 1:
+        if method.speckle and iteration % LEVEL_INTERVAL == LEVEL_INTERVAL - 1:
             estimate = max(floor, min(ceiling, LEVEL_MARGIN * float(speckle.norm()) / math.sqrt(subproblem.freedom)))
             change = math.sqrt(estimate / level)
             level *= change

@@ -14,13 +14,16 @@ from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior
+from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.regions.shapes import Interface, Lesion, Region
 
-KINDS = {"Lesion": Lesion, "Interface": Interface}
+KINDS: dict[str, type[Lesion | Interface]] = {"Lesion": Lesion, "Interface": Interface}
 SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
 
 
-def describe_run(measurement: Measurement, method: Method, priors: Sequence[Prior], calibration: str) -> dict[str, Any]:
+def describe_run(
+    measurement: Measurement, method: Method, priors: Sequence[Prior | TrainedPrior], calibration: str
+) -> dict[str, Any]:
     """Everything that decides the result, under the names that the user knows."""
     acquisition = measurement.acquisition
     run = {
@@ -86,6 +89,7 @@ def unpack(packed: dict[str, Any], device: torch.device) -> State:
         Region(KINDS[kind](**shape), v.to(device), *rest) for kind, shape, v, *rest in packed["regions"]
     ]
     values["splits"] = [{name: value.to(device) for name, value in split.items()} for split in packed["splits"]]
+    values["learned"] = {name: value.to(device) for name, value in packed.get("learned", {}).items()}
     for name in ("imaged", "best"):
         values[name] = packed[name] and unpack(packed[name], device)
     return State(**values)

@@ -59,8 +59,7 @@ def _propose(
 ) -> tuple[Proposal, torch.Tensor, int]:
     """The full step, within the bounds; the residual that the linear model leaves; and ADMM's iterations."""
     method, sensitivity = problem.method, problem.sensitivity(state, band.count)[0]
-    iterations = max((prior.unrolled for prior in priors), default=0) or method.admm_iterations
-    residual = point.residual
+    iterations, residual = method.admm_iterations, point.residual
     if band.modes:
         nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False)
         dense = DenseSubproblem(point, sensitivity, band.modes, nuisances)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -12,10 +13,11 @@ from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.inversion import attempts
 from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
-from fwi_torch.inversion.checkpoint import pack, unpack
+from fwi_torch.inversion.checkpoint import describe_run, pack, unpack
 from fwi_torch.inversion.confidence import confidence
 from fwi_torch.inversion.detail import detail_step
 from fwi_torch.inversion.image_step import image_step
+from fwi_torch.inversion.learned_step import learned_step
 from fwi_torch.inversion.memory import peak_memory
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
@@ -28,11 +30,13 @@ from fwi_torch.inversion.trust import doubts_after, doubts_before
 from fwi_torch.measurement import Measurement
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
+from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.resources import require_memory
 from fwi_torch.sharding import Shards
 from fwi_torch.spectral import resample
 
 LATER_ATTEMPT_SHARE = 0.15  # of their cost counts toward the progress, since most are never made
+LEARNED_WORK = 4.0  # a learned step over a matrix-free one
 
 
 class Inversion:
@@ -45,7 +49,13 @@ class Inversion:
     """
 
     def __init__(
-        self, measurement: Measurement, method: Method, priors: Sequence[Prior], calibration: str, device: torch.device
+        self,
+        measurement: Measurement,
+        method: Method,
+        priors: Sequence[Prior],
+        calibration: str,
+        device: torch.device,
+        learned: TrainedPrior | None = None,
     ) -> None:
         if calibration not in CALIBRATIONS:
             raise InputError(f"calibration is {calibration!r}; give one of {', '.join(CALIBRATIONS)}")
@@ -62,15 +72,22 @@ class Inversion:
         if tight:  # speckle scatters to both sides, so a background at a bound has none
             method = replace(method, speckle=False)
         with_regions = any(prior.proposes_regions for prior in priors)
-        self.plan = plan_steps(measurement, method, with_regions, calibration != "none")
+        self.plan = plan_steps(measurement, method, with_regions, calibration != "none", learned is not None)
         measurement = measurement.at(range(self.plan[-1].band.count))
         self.memory = peak_memory(measurement, method, self.plan, device)
         require_memory(self.memory, device, "shrink x_range or z_range, lower method.highest_frequency, or add GPUs")
         self.doubts = doubts_before(measurement) + [doubt for prior in priors for doubt in prior.doubts]
+        self.doubts += learned.doubts if learned else ()
+        self.learned = learned
         # A search makes discrete choices, so a resumed run must repeat every solve exactly to make the same ones.
         searches = any(step.action is Action.SEARCH for step in self.plan)
         self.problem = Problem(measurement, method, calibration, device, warm_starts=not searches)
         self.priors = [*priors, Bounds(*self.problem.limits)] if tight else priors
+
+    def description(self) -> dict[str, Any]:
+        """What a checkpoint must share with this run."""
+        problem, learned = self.problem, [self.learned] if self.learned else []
+        return describe_run(problem.measurement, problem.method, [*self.priors, *learned], problem.calibration)
 
     def start(self) -> State:
         problem = self.problem
@@ -90,6 +107,8 @@ class Inversion:
         state = with_new_gains(problem, state.on(step.grid.shape), step.band.count)
         if step.action is Action.DETAIL:
             outcome = detail_step(problem, state, step.band)
+        elif step.action is Action.LEARN and self.learned:
+            outcome = learned_step(problem, state, step.band, self.learned)
         else:
             outcome = (self._admm if step.action is Action.ADMM else self._regions)(state, step)
         stage_end = max(index for index, other in enumerate(self.plan) if other.stage == step.stage) + 1
@@ -160,6 +179,7 @@ class Inversion:
     def _progress(self, state: State) -> float:
         def cost(step: Step) -> float:
             work = step.band.modes**1.5 if step.band.modes else 2e4 * step.band.count**2
+            work *= LEARNED_WORK if step.action is Action.LEARN else 1
             return work * (LATER_ATTEMPT_SHARE if (step.attempt or 0) > 1 else 1 if step.attempt is None else 0.4)
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))

@@ -116,15 +116,19 @@ class Problem:
             noise = (noise * rms).square().mean().sqrt() / rms
         return 2**0.5 / noise
 
+    def scale(self, state: State, count: int) -> Tensor:
+        """The gain over the noise of every sample (F, T, R), masked or not."""
+        scale = (self.whitening(state, count) * state.gains[:count])[:, None, None] * state.element_gains[:count, None]
+        return scale.expand_as(self.data[:count])
+
     def linearise(self, state: State, medium: Tensor, count: int) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium."""
         fields = [self.fields(index, medium) for index in range(count)]
         if state.refreshed is not None:
             fields = [replace(entry, receivers=self._receivers(i, state.refreshed)) for i, entry in enumerate(fields)]
         whitening = self.whitening(state, count)[:, None, None] * self.mask[:count]
-        elements = state.element_gains[:count, None]
-        scale = whitening * state.gains[:count, None, None] * elements
-        weights = self.weights[:count] * elements
+        scale = self.scale(state, count) * self.mask[:count]
+        weights = self.weights[:count] * state.element_gains[:count, None]
         prediction = scale * (weights @ torch.stack([entry.response for entry in fields]))
         jacobian = Jacobian(fields, weights, scale, state.mesh, self.unit)
         return Linearisation(medium, jacobian, prediction, whitening * self.data[:count] - prediction)

@@ -30,6 +30,11 @@ MODEL_ERROR = 0.01  # of the regions' own echo; what is left below it is not wor
 DRAWS = 12
 
 
+def loss_unit(problem: Problem) -> float:
+    """`LOSS_SCALE` as a region's imaginary amplitude."""
+    return LOSS_SCALE * NEPER_PER_M_HZ * problem.speed / (2 * math.pi * TYPICAL_CONTRAST)
+
+
 class RegionFit:
     """Each region's loss, and any unknown gains, are nuisances. Without `layers_free`, layers and losses stay.
 
@@ -43,7 +48,7 @@ class RegionFit:
         self._problem, self._state, self._layers_free = problem, state, layers_free
         self._typical, self._blank = TYPICAL_CONTRAST * problem.speed, torch.zeros_like(state.image[0])
         self._root_volume = math.sqrt(problem.grid(state).cell_volume)
-        self._loss_unit = LOSS_SCALE * NEPER_PER_M_HZ * problem.speed**2 / (2 * math.pi) / self._typical
+        self._loss_unit = loss_unit(problem)
         self._lossy = state.regions if layers_free else []
 
         point = problem.linearise(state, state.reference, band.count)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import accumulate
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
@@ -16,6 +17,7 @@ LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a de
 DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
+MOST_ROWS, LEARNED_STEPS = 9000, 3  # of the learned prior, which factors a matrix of so many rows in each step
 # Unknown gains are sought by attempts that count up to 0. After the first, each changes the best so far: by a
 # sign, and by moving the strongest lesion's far side this many range ghosts.
 GAUGE_MOVES = ((1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 1), (-1, 0))
@@ -33,6 +35,7 @@ class Action(Enum):
     JUDGE = auto()  # keep the best attempt so far
     RESTART = auto()  # image again, from the best attempt's gains and regions
     ADOPT = auto()  # go on from the best attempt, or from the image if that explains the data better
+    LEARN = auto()  # a Gauss-Newton step for the regions and the blobs, under the learned prior
     DETAIL = auto()  # a Gauss-Newton step for the speckle alone
 
 
@@ -117,7 +120,35 @@ def detail_band(measurement: Measurement, method: Method, top: Band) -> Band | N
     return Band(count, wavelengths[count - 1], 0) if count > top.count else None
 
 
-def plan_steps(measurement: Measurement, method: Method, with_regions: bool, calibrating: bool) -> list[Step]:
+def independent_values(measurement: Measurement) -> list[int]:
+    """About how many real values of each frequency's data are independent, given reciprocity and the wavelength."""
+    positions = measurement.acquisition.probe.positions
+    aperture = float((positions.amax(0) - positions.amin(0)).sum())
+    waves = aperture * measurement.acquisition.frequencies / measurement.background.speed
+    beams = (2.3 * waves + 5).clamp_max(len(positions))
+    return (beams * (beams + 1)).long().tolist()
+
+
+def learned_band(measurement: Measurement, method: Method, top: Band, widest: Band) -> Band:
+    """As many frequencies as suit the learned prior's steps: the dense band's at least."""
+    if not top.modes or not method.speckle:
+        raise InputError(
+            "the learned prior needs method.speckle, a speed_range well round the background, and a band with a dense "
+            "Hessian; use method=default without complex_unknown, shrink the domain, or use prior=tv"
+        )
+    totals = accumulate(independent_values(measurement)[: widest.count])
+    count, frequencies = sum(total <= MOST_ROWS for total in totals), measurement.acquisition.frequencies.tolist()
+    if count < top.count:
+        raise InputError(
+            f"the learned prior can take only the lowest {count} of these frequencies; "
+            "lower method.highest_frequency, keep fewer frequencies, or use prior=tv"
+        )
+    return Band(count, measurement.background.speed / frequencies[count - 1], 0)
+
+
+def plan_steps(
+    measurement: Measurement, method: Method, with_regions: bool, calibrating: bool, learned: bool = False
+) -> list[Step]:
     """Every step that the inversion may take, in order."""
     bands = choose_bands(measurement, method)
     dense = [band for band in bands if band.modes] or bands
@@ -165,6 +196,10 @@ def plan_steps(measurement: Measurement, method: Method, with_regions: bool, cal
         add_imaging(dense[:-1], first_extra)
     for band in bands[bands.index(top) :]:
         add(Action.ADMM, band, at_least_fine(band), method.steps)
-    if detail := detail_band(measurement, method, bands[-1]):
+    detail = detail_band(measurement, method, bands[-1])
+    if learned:
+        detail = detail or replace(bands[-1], modes=0)
+        add(Action.LEARN, learned_band(measurement, method, top, detail), at_least_fine(detail), LEARNED_STEPS)
+    if detail:
         add(Action.DETAIL, detail, at_least_fine(detail))
     return plan

@@ -40,6 +40,7 @@ class State:
         imaged: The state that the priors alone reached, while regions are tried.
         best: The best attempt at regions so far.
         confirmed: Whether another attempt has agreed with it.
+        learned: What the learned prior's steps hand on.
     """
 
     reference: Tensor
@@ -61,6 +62,7 @@ class State:
     imaged: State | None = None
     best: State | None = None
     confirmed: bool = False
+    learned: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def mesh(self) -> tuple[int, ...]:

@@ -89,10 +89,10 @@ def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
             "may be far off; compare it with another prior's"
         ]
     bottoms = [
-        float(kind.centre(values)[0, 0] + kind.radii(values)[0, 0])
+        float(kind.centre(values)[0, 0] + kind.radii(values)[0, 0]) - kind.mesh[0]
         for kind, values, *_ in state.regions
         if isinstance(kind, Lesion) and values[0, 0].abs() > STRIKING
     ]
-    if max(bottoms, default=0) > state.mesh[0] + 0.5:
+    if max(bottoms, default=0) > 0.5:
         return ["a lesion reaches below the domain, where no echo checks it, so it may be wrong; deepen z_range"]
     return []

@@ -69,8 +69,9 @@ def _row_blocks(
     separable = scale.min() > 0 and torch.allclose(per_transmit * per_receiver, scale, rtol=1e-5, atol=0)
     if fields.receivers is fields.sources and separable:
         # A receiver's factor goes into its field, and so must come out of its transmit weights.
-        left, gains = _reciprocal_rows(sources * per_receiver[:, None], weights * per_transmit / per_receiver)
-        right = left
+        sources = sources * per_receiver[:, None]
+        mixing, gains = reciprocal_mixing(sources, weights * per_transmit / per_receiver)
+        left = right = mixing @ sources
     else:
         left, gains = weights @ sources, scale
         right = shards.gather(fields.receivers, helmholtz.elements).flatten(1)
@@ -83,8 +84,8 @@ def _row_blocks(
         yield left, right, (i[part], j[part], gains[i[part], j[part]])
 
 
-def _reciprocal_rows(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Mixtures B of the fields, and gains g, with |W P diag(a) Pᵀ|² = Σ_{i ≤ j} g_ij² |B_i diag(a) B_jᵀ|².
+def reciprocal_mixing(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A mixing M of the fields P, and gains g, with |W P diag(a) Pᵀ|² = Σ_{i ≤ j} g_ij² |(M P)_i diag(a) (M P)_jᵀ|².
 
     The fields span few dimensions at low frequencies, and reciprocity makes (i, j) and (j, i) one row.
     """
@@ -98,4 +99,4 @@ def _reciprocal_rows(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     squares = (powers[:, None] + powers).triu() - powers.diag()
     # Every rank must use the same mixtures, or their shares of the rows would not add up.
     mixing = Shards.current().agree((mixtures @ rotation).mH.to(fields.dtype))
-    return mixing @ fields, squares.sqrt().to(fields.real.dtype)
+    return mixing, squares.sqrt().to(fields.real.dtype)

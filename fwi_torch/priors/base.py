@@ -26,7 +26,6 @@ class PriorContext:
         background_speed: In m/s.
         iteration: Of ADMM, within this Gauss-Newton step.
         memory: Tensors that the prior keeps from call to call. They are saved in checkpoints.
-        previous: What the proximal map returned last, or K times the image at the start.
     """
 
     level: float
@@ -34,7 +33,6 @@ class PriorContext:
     background_speed: float
     iteration: int = 0
     memory: dict[str, Tensor] = field(default_factory=dict)
-    previous: Tensor | None = None
 
 
 class Prior(ABC):
@@ -47,10 +45,6 @@ class Prior(ABC):
 
     stiffness: float = 0.05
     """ADMM's penalty ρ times the squared level. The proximal map should remove noise of level / √stiffness."""
-
-    unrolled: int = 0
-    """Above zero, `proximal` is one step of a trained iteration. It is called so often per Gauss-Newton step, on the
-    image itself, without ADMM's dual and relaxation."""
 
     proposes_regions: bool = False
     """Whether the search for layers and lesions follows, and starts from this prior's image."""

@@ -1,4 +1,4 @@
-"""`prior=learned`: a network that was trained to fill in what one array cannot see."""
+"""`prior=learned`: a network that was trained to anticipate what one array cannot see."""
 
 from __future__ import annotations
 
@@ -7,18 +7,18 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import InputError, PriorError
 from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
-from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
-from fwi_torch.priors.network import Corrector
-from fwi_torch.spectral import resample, smooth
+from fwi_torch.priors.blobs import BlobBelief
+from fwi_torch.priors.network import Anticipator
+from fwi_torch.spectral import resample
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 CELLS_PER_WAVELENGTH = 15.4  # at the lowest frequency, so that a scaled setup looks the same to the network
-BLUR_OVER_REGIONS = 2.0  # cells
-REGION_CONTRAST = 20.0  # m/s; a fainter region may stand in for a smooth change, so the network may redraw it
+FADE = (2.0, 4.0)  # cells, in depth and along the array
 ALIKE = 0.1  # relative difference up to which a setup counts as the trained one
 
 
@@ -45,8 +45,8 @@ def describe_setup(measurement: Measurement) -> dict[str, float]:
     }
 
 
-class TrainedPrior(Prior):
-    """image ← image + Corrector(image, change), where `change` is the Wiener estimate of the image's error.
+class TrainedPrior:
+    """The belief that the learned steps combine with the data: Gaussian speckle of varying strength, and blobs.
 
     Args:
         measurement: Sets the network's cells.
@@ -54,35 +54,45 @@ class TrainedPrior(Prior):
         setup: `describe_setup` of the array that it was trained for.
     """
 
-    stiffness = 9.0  # the data's change then goes to the speckle, and the image moves by the network alone
-    unrolled = 8
-    proposes_regions = True
+    name = "learned"
 
     def __init__(self, measurement: Measurement, weights: dict[str, Tensor], setup: dict[str, float]) -> None:
-        self._shape = network_grid(measurement).shape
+        self.shape = network_grid(measurement).shape
         with torch.device("meta"):  # so that the user's random numbers are not used up
-            self.network = Corrector()
+            self.network = Anticipator()
         self.network.load_state_dict({name: value.float() for name, value in weights.items()}, assign=True)
         differences = [
             f"the {name} is {value:.3g}, not {setup[name]:.3g}"
             for name, value in describe_setup(measurement).items()
             if not math.isclose(value, setup.get(name, value), rel_tol=ALIKE)
         ]
-        if differences:
-            self.doubts = (
-                f"the learned prior was trained for another array: {'; '.join(differences)}; "
-                "retrain it with fwi-train-prior, or use prior=tv",
-            )
+        remedy = "retrain it with fwi-train-prior, or use prior=tv"
+        doubt = f"the learned prior was trained for another array: {'; '.join(differences)}; {remedy}"
+        self.doubts = (doubt,) if differences else ()
 
-    def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
-        assert context.previous is not None
-        image = context.previous[:1]
-        change = (1 + self.stiffness) * (values[:1] - image)
-        seen = resample(torch.stack([context.reference + image, change]), self._shape)
+    @torch.no_grad()
+    def anticipate(self, structure: Tensor, cover: Tensor, speckle: Tensor) -> tuple[Tensor, Tensor]:
+        """The speckle's variance per cell of the mesh, in (m/s)², and the blobs' log rates on the network's cells.
+
+        The maps are those of `Anticipator`, each of shape (*mesh).
+        """
+        seen = resample(torch.stack([structure, cover, speckle]), self.shape)[:, None]
         # Tissue has no left or right, so the network's errors in a mirror partly cancel its errors here.
-        straight, mirrored = self.network.to(values.device)(*torch.cat([seen, seen.flip(-1)], 1))
-        correction = (straight + mirrored.flip(-1))[None] / 2
-        if context.reference.any():  # regions describe their part better, so the network adds what is smooth between
-            between = (resample(context.reference, self._shape).abs() < REGION_CONTRAST).to(image.dtype)
-            correction = smooth(correction, [BLUR_OVER_REGIONS] * 2) * smooth(between, [BLUR_OVER_REGIONS / 2] * 2)
-        return with_smoothed_loss(image + resample(correction, image.shape[1:]), values)
+        both = self.network.to(structure.device)(*torch.cat([seen, seen.flip(-1)], 1))
+        log_variance, log_rates = ((straight + mirrored.flip(-1)) / 2 for straight, mirrored in both)
+        variance = interpolate(log_variance.exp()[None, None], structure.shape, mode="bilinear")[0, 0]
+        if not (variance.sum() + log_rates.sum()).isfinite():
+            raise PriorError("the prior learned returned NaN or infinite values; check its weights")
+        return variance * (variance.numel() / log_variance.numel()), log_rates
+
+    def blob_belief(self, log_rates: Tensor) -> BlobBelief:
+        """The belief with these rates."""
+        return BlobBelief(log_rates, *self.network.amplitudes.detach().exp().tolist())
+
+    def window(self, like: Tensor) -> Tensor:
+        """The share of a blob that each cell of a mesh shows. It fades at the edges, as the training's media do."""
+        profiles = []
+        for cells, points, fade in zip(self.shape, like.shape, FADE, strict=True):
+            position = (torch.arange(points).to(like) + 0.5) * (cells / points)
+            profiles.append(torch.sin(math.pi / 2 * (position.minimum(cells - position) / fade).clamp_max(1)) ** 2)
+        return torch.outer(*profiles)

@@ -16,6 +16,8 @@ from fwi_torch.tensors import making_constants
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
+SLOPE_MARGIN = 1.1  # sines per cell
+DISTINCT = 0.22  # typical contrasts
 
 
 def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
@@ -43,10 +45,33 @@ def averaged(regions: Sequence[Region], like: Tensor) -> Tensor:
     return torch.nn.functional.avg_pool2d(draw([refined(region, least) for region in regions], doubled), 2)
 
 
-def slopes(region: Region, like: Tensor) -> Tensor:
-    """The derivatives (P, *mesh) of the region's real amplitude by its parameters."""
-    spectrum, window = _all_sines(region.kind.mesh, like.dtype, like.device)
-    return resample(spectrum.image(spectrum.derivatives(region.kind, region.values)[0] * window), like.shape)
+def slopes(region: Region, like: Tensor, shape: Sequence[int]) -> Tensor:
+    """The derivatives (P, *mesh) of the region's real amplitude, as far as a grid of this shape shows them."""
+    mesh = region.kind.mesh
+    box = tuple(slice(round(SLOPE_MARGIN * cells)) for cells in shape)
+    spectrum = Spectrum(mesh, torch.arange(math.prod(mesh), device=like.device).view(mesh)[box].flatten(), like.dtype)
+    return resample(spectrum.image(spectrum.derivatives(region.kind, region.values)[0]), like.shape)
+
+
+def wall(region: Region, like: Tensor) -> Tensor:
+    """A lesion's wall alone, with an amplitude of one."""
+    assert isinstance(region.kind, Lesion)
+    return _map(region._replace(values=region.kind.painted(region.values, 0, 1)), like)
+
+
+def cover(regions: Sequence[Region], like: Tensor) -> Tensor:
+    """1 inside the distinct lesions and layers, and 0 elsewhere. A faint region may stand in for a smooth change."""
+    covered, jump = torch.zeros_like(like), 0.0
+    for region in sorted(regions, key=lambda region: float(region.values[0, 3])):  # the interfaces from the top down
+        kind, values = region.kind, region.values.clone()
+        if isinstance(kind, Lesion):
+            distinct = float(values[0, :2].abs().max()) > DISTINCT
+            values = kind.painted(values, distinct, distinct)
+        else:
+            above, jump = jump, jump + float(values[0, 0])
+            values[0, 0], values[0, 2] = (abs(jump) > DISTINCT) - (abs(above) > DISTINCT), 0
+        covered += _map(region._replace(values=values), like)
+    return covered
 
 
 def extent(region: Region, like: Tensor) -> Tensor:

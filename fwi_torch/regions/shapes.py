@@ -183,10 +183,17 @@ class Lesion:
         inner = outline(-half_wall)
         # A wall is equally thick all round, which a larger copy of a lobed outline is not.
         outer = inner + 2 * half_wall[spread] * _normals(inner) if len(self.mesh) == 2 else outline(half_wall)
-        # The data cannot tell a small lesion's wall from its interior, so there the wall fades out.
-        resolved = (1 + (2.5 * self.wall / radii.mean(-1, keepdim=True)) ** 2) ** -2
-        half, wall = values[..., 0:1] / 2, values[..., 1:2] * resolved
+        half, wall = values[..., 0:1] / 2, values[..., 1:2] * self._resolved(values)
         return _steps([outer, inner], [half + wall, half - wall])
+
+    def painted(self, values: Tensor, inside: float, wall: float) -> Tensor:
+        """The same shapes with these amplitudes inside and in the wall."""
+        excess = (wall - inside / 2) / self._resolved(values)
+        return torch.cat([torch.full_like(excess, inside), excess, values[..., 2:]], -1)
+
+    def _resolved(self, values: Tensor) -> Tensor:
+        """The data cannot tell a small lesion's wall from its interior, so there the wall's excess fades out."""
+        return (1 + (2.5 * self.wall / self.radii(values).mean(-1, keepdim=True)) ** 2) ** -2
 
     def belief(self, values: Tensor) -> Belief:
         ndim = len(self.mesh)

@@ -1,4 +1,4 @@
-"""What an array sees of an image's error. At zero contrast the Hessian is fixed, so no example needs a wave solve."""
+"""What an array shows of the speckle. At zero contrast the Hessian is fixed, so no example needs a wave solve."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.inversion.dense import NEGLIGIBLE_ROW, visible_sines
+from fwi_torch.inversion.levels import LOUDEST, QUIETEST
 from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import choose_bands
@@ -30,26 +31,26 @@ class Sight:
     strengths: Tensor
     samples: int
 
-    def change(self, images: Tensor, truths: Tensor, loudness: Tensor, noise: Tensor) -> Tensor:
-        """The Wiener estimate (H + 1 / loudness)⁻¹ Jᴴ r of truths - images, all of shape (B, *mesh).
+    def speckle(self, truth: Tensor, fitted: Tensor, variance: float, noise: Tensor) -> Tensor:
+        """The Wiener estimate of truth - fitted, as an inversion would make it. All are of shape (*mesh).
 
         Args:
-            images: The present estimates.
-            truths: What made the data.
-            loudness: (B,): the prior's variance in the Hessian's unit.
-            noise: (B, at least the rank): normal numbers times the noise's share of the data's RMS.
+            truth: What made the data.
+            fitted: The regions that the inversion found.
+            variance: The speckle's per cell, as the inversion takes it.
+            noise: At least as many normal numbers as the rank, times the noise's share of the data's RMS.
         """
-        mesh = images.shape[1:]
-        sines = to_sines(torch.stack([truths, images]), mesh)
-        true, present = sines[..., self.modes] @ self.directions
-        rms = ((true.square() * self.strengths).sum(1, keepdim=True) / self.samples).sqrt()
-        descent = self.strengths * (true - present) + self.strengths.sqrt() * rms * noise[:, : len(self.strengths)]
-        change = descent / (self.strengths + 1 / loudness[:, None]) @ self.directions.T
-        return from_sines(torch.zeros_like(sines[0]).index_copy_(1, self.modes, change), mesh)
+        sines = to_sines(torch.stack([truth, fitted]), truth.shape)
+        true, present = sines[:, self.modes] @ self.directions
+        noise = noise[: len(true)] * ((true.square() * self.strengths).sum() / self.samples).sqrt()
+        loudness = (variance / noise.square().mean()).clamp(QUIETEST, LOUDEST)
+        descent = self.strengths * (true - present) + self.strengths.sqrt() * noise
+        change = self.directions @ (descent / (self.strengths + 1 / loudness))
+        return from_sines(torch.zeros_like(sines[0]).index_copy_(0, self.modes, change), truth.shape)
 
 
-def sights(measurement: Measurement, examples: Tensor) -> list[Sight]:
-    """One for each band of the default method. Typical media (B, *mesh) set the weights of the frequencies."""
+def sight(measurement: Measurement, examples: Tensor) -> Sight:
+    """That of the default method's widest dense band. Typical media (B, *mesh) set the weights of the frequencies."""
     measurement = measurement.at(measurement.acquisition.frequencies.argsort().tolist())
     bands = [band for band in choose_bands(measurement, Method()) if band.modes]
     if not bands:
@@ -61,13 +62,9 @@ def sights(measurement: Measurement, examples: Tensor) -> list[Sight]:
     jacobian = problem.linearise(state, blank, count).jacobian
     echoes = torch.stack([jacobian(torch.stack([example, blank[0]])) for example in examples])
     state = replace(state, noise=echoes.flatten(2).norm(dim=2).median(0).values)
-    found = []
-    for band in bands:
-        jacobian = problem.linearise(state, blank, band.count).jacobian
-        sensitivity = problem.sensitivity(state, band.count)[0]
-        modes = visible_sines(sensitivity, mesh, band.modes)
-        matrix = hessian(jacobian, modes, NEGLIGIBLE_ROW * float(sensitivity.max()))
-        strengths, directions = torch.linalg.eigh(matrix / matrix.diagonal().max())
-        kept = strengths > WEAKEST
-        found.append(Sight(modes, directions[:, kept], strengths[kept], 2 * math.prod(jacobian.scale.shape)))
-    return found
+    sensitivity = problem.sensitivity(state, count)[0]
+    modes, jacobian = visible_sines(sensitivity, mesh, bands[-1].modes), problem.linearise(state, blank, count).jacobian
+    matrix = hessian(jacobian, modes, NEGLIGIBLE_ROW * float(sensitivity.max()))
+    strengths, directions = torch.linalg.eigh(matrix / matrix.diagonal().max())
+    kept = strengths > WEAKEST
+    return Sight(modes, directions[:, kept], strengths[kept], 2 * math.prod(jacobian.scale.shape))

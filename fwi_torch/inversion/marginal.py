@@ -1,0 +1,55 @@
+"""The data's likelihood with Gaussian speckle of varying strength integrated out, exactly."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from fwi_torch.physics.jacobian import Jacobian
+from fwi_torch.physics.rows import Rows
+from fwi_torch.spectral import resample
+
+NEGLIGIBLE_ROW = 0.1  # speckle over noise, in power
+JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making the covariance indefinite
+PROBES = 8
+
+
+class Marginal:
+    """Speckle and noise give the rows' values the covariance K = I + R V Rᵀ = L Lᵀ.
+
+    Args:
+        jacobian: J at the medium without its speckle, in units of the noise.
+        variance: V per cell of the mesh, in (m/s)².
+    """
+
+    def __init__(self, jacobian: Jacobian, variance: Tensor) -> None:
+        self.rows, self._mesh = Rows(jacobian, NEGLIGIBLE_ROW / float(variance.mean())), variance.shape
+        coarse = interpolate(variance[None, None], self.rows.shape, mode="bilinear", antialias=True)[0, 0]
+        self._variance = coarse * (coarse.numel() / variance.numel())
+        matrix = self.rows.covariance(self._variance)
+        for power in range(5):
+            matrix.diagonal().mul_(1 + JITTER * 10**power).add_(power == 0)
+            self._factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not failed:
+                break
+
+    def white(self, values: Tensor) -> Tensor:
+        """L⁻¹ values, (B, n). Half of its squared norm is the negative log-likelihood, up to a constant."""
+        return torch.linalg.solve_triangular(self._factor, values.T, upper=False).T
+
+    def noise(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ white, (B, n): what the most probable speckle leaves of the values."""
+        return torch.linalg.solve_triangular(self._factor.T, white.T, upper=True).T
+
+    def speckle(self, white: Tensor) -> Tensor:
+        """The most probable speckle (*mesh), given white values (n,)."""
+        return resample(self._variance * self.rows.adjoint(self.noise(white[None])[0]), self._mesh)
+
+    def excess(self, white: Tensor) -> tuple[float, float]:
+        """The power of the speckle and of the noise that white values (n,) hold, over what was expected of each."""
+        draws = torch.randn(PROBES, len(white), device="cpu", generator=torch.Generator().manual_seed(0))
+        values = torch.cat([white[None], draws.to(white)])
+        noise = self.noise(values).square().sum(1)
+        speckle = values.square().sum(1) - noise
+        return float(speckle[0] / speckle[1:].mean().clamp_min(1)), float(noise[0] / noise[1:].mean().clamp_min(1))
