@@ -26,13 +26,14 @@ from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.sharding import Shards
 from fwi_torch.simulation import simulate
 
-SIZES = (1, 2, 3, 6)
+SIZES, LEARNED_SIZES = (1, 2, 3, 6), (1, 2)
 PATIENCE = 240  # s after which a group counts as hung
 TISSUE = Background(1540.0, 0.5)
 PROBE = Probe.linear(5, 1.4e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.15e6, 0.3e6, 0.45e6, 0.6e6], torch.linspace(-0.6, 0.6, 5), 1540)
 GRID = Grid(Domain(x=(-4e-3, 4e-3), z=(1e-3, 8e-3)), (28, 32))
 DENSE = Method(steps=1, region_attempts=1, admm_iterations=30, cells_per_wavelength=7.0)
+IMAGE_ALONE = Method(steps=1, region_attempts=0, admm_iterations=30, cells_per_wavelength=7.0)
 MATRIX_FREE = Method(steps=2, max_modes=0, admm_iterations=6, cg_iterations=12, continuation=False)
 
 
@@ -106,6 +107,7 @@ def everything(folder):
         "regions": max(report.scalars.get("regions", 0) for report in reports),
         "steps": len(reports),
         "matrix-free": invert(measurement, MATRIX_FREE).speed,
+        "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,
         "2D": derivatives(None),
         "3D": derivatives((-1e-3, 1e-3)),
         "collectives": collectives(),

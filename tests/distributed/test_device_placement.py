@@ -93,11 +93,13 @@ def whole_run(case, device, folder):
         measurement = replace(
             measurement, mask=mask, initial_speed=speed.lerp(torch.full_like(speed, TISSUE.speed), 0.9)
         )
+    elif case == "learned":
+        keys["prior"] = "learned"
     return invert(measurement, method, **keys).speed
 
 
 @pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
-@pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "3D"])
+@pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D"])
 def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypatch):
     from_numpy = torch.from_numpy
     monkeypatch.setattr(torch, "from_numpy", lambda array: on_host(from_numpy(array)))

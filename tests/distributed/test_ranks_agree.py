@@ -58,6 +58,11 @@ def test_the_inversion_is_the_same(results, size, method):
         assert (found[method] - results("all_1")[method]).abs().max() < SAME_SPEED
 
 
+def test_the_learned_prior_gives_the_same(results):
+    for found in every_rank(results, 2):
+        assert (found["learned"] - results("all_1")["learned"]).abs().max() < SAME_SPEED
+
+
 @several_ranks
 @pytest.mark.parametrize("space", ["2D", "3D"])
 def test_every_rank_gets_the_whole_data_and_derivatives(results, size, space):

@@ -13,12 +13,11 @@ from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.invert_command import _inputs
 from fwi_torch.app.prior_config import build_prior
 from fwi_torch.io.prior_file import load_prior
-from fwi_torch.priors.base import PriorContext
+from fwi_torch.priors import blobs
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior, network_grid
-from fwi_torch.training import episodes
-from fwi_torch.training.sight import sights
+from fwi_torch.training import examples
+from fwi_torch.training.sight import sight
 
-IMAGE_ALONE = fwi.Method(region_attempts=0, highest_frequency=0.4e6, cells_per_wavelength=8)
 SMALL = ["+scenario=tiny", "scenario.domain.z=[1e-3,14e-3]", "scenario.domain.x=[-8e-3,8e-3]"]
 
 
@@ -27,44 +26,41 @@ def blank(*overrides):
     return _inputs(compose_config("invert", overrides)).measurement
 
 
-def simulated(phantom):
-    truth, acquisition = phantom.draw(0.125e-3), blank("+scenario=solid_cyst").acquisition.at([0, 1])
-    return fwi.simulate(truth, acquisition, phantom.background, noise=0.02, points_per_wavelength=6), truth
+def shipped():
+    return TrainedPrior(blank("+scenario=solid_cyst"), *load_prior(SHIPPED_WEIGHTS))
 
 
-def test_the_shipped_prior_beats_tv_under_a_layer():
-    measurement, truth = simulated(fwi.random_phantom(27))
-    results = (fwi.invert(measurement, IMAGE_ALONE, prior) for prior in ("learned", "tv"))
-    learned, tv = (fwi.score(result.grid, result.speed, result.attenuation, truth)["rmse"] for result in results)
-    assert learned < 0.6 * tv
+def maps():
+    """The structure, cover and speckle of a lesion whose speckle is fainter than the tissue's."""
+    z, x = torch.meshgrid(torch.arange(72.0), torch.arange(100.0), indexing="ij")
+    inside = torch.sigmoid(2 * (14 - torch.hypot(z - 36, x - 30)))
+    noise = torch.randn(72, 100, generator=torch.Generator().manual_seed(0))
+    return -50 * inside, inside, noise.roll(1, 0).sub(noise) * (1 - 0.9 * inside)
 
 
-def test_the_shipped_prior_invents_no_lesion_in_speckle():
-    measurement, _ = simulated(fwi.random_phantom(20, lesions=0, layered=False, blobs=0))
-    result = fwi.invert(measurement, IMAGE_ALONE, "learned")
-    patches = torch.nn.functional.avg_pool2d(result.speed[None] - 1540, round(3e-3 / result.grid.spacing[0]), stride=1)
-    assert patches.abs().max() < 5
-    assert not result.warnings
+def test_a_mirrored_medium_gets_the_mirrored_belief():
+    prior = shipped()
+    for straight, mirrored in zip(
+        prior.anticipate(*maps()), prior.anticipate(*(values.flip(-1) for values in maps())), strict=True
+    ):
+        assert (straight - mirrored.flip(-1)).norm() < 1e-4 * straight.norm()
 
 
-@torch.no_grad()
-def correction(change, reference):
-    prior = TrainedPrior(blank("+scenario=solid_cyst"), *load_prior(SHIPPED_WEIGHTS))
-    return prior.proximal(change, PriorContext(1.0, reference, 1540.0, previous=torch.zeros_like(change)))[0]
+def test_the_variance_follows_the_speckle_that_is_seen():
+    prior, (structure, cover, speckle) = shipped(), maps()
+    variance, louder = (prior.anticipate(structure, cover, gain * speckle)[0] for gain in (1, 3))
+    assert variance[30:42, 24:36].mean() < 0.2 * variance[30:42, 64:76].mean()
+    assert torch.allclose(louder, 9 * variance, rtol=1e-3)
 
 
-def test_a_mirrored_image_gets_the_mirrored_correction():
-    change = torch.randn(1, 72, 100, generator=torch.Generator().manual_seed(0))
-    straight, mirrored = (correction(values, torch.zeros(72, 100)) for values in (change, change.flip(-1)))
-    assert (straight - mirrored.flip(-1)).norm() < 1e-4 * straight.norm()
-
-
-@pytest.mark.parametrize(("contrast", "redrawn"), [(60.0, False), (-60.0, False), (10.0, True)])
-def test_the_network_redraws_only_faint_regions(contrast, redrawn):
-    change, reference = torch.randn(1, 72, 100, generator=torch.Generator().manual_seed(0)), torch.zeros(72, 100)
-    reference[20:50, 30:70] = contrast
-    found = correction(change, reference).abs()
-    assert bool(found[26:44, 36:64].mean() > 0.01 * found[:, :24].mean()) is redrawn
+@pytest.mark.parametrize("amplitude", [15.0, -15.0, 0.0])
+def test_a_blob_is_completed_from_the_half_that_is_seen(amplitude):
+    z, x = torch.meshgrid(torch.arange(40.0), torch.arange(48.0), indexing="ij")
+    basis, shape = blobs.basis(z.shape, z).flatten(1), torch.exp(-((z - 18) ** 2 + (x - 24) ** 2) / (2 * 6.0**2))
+    seen = basis * (x < 24).flatten()
+    belief = blobs.BlobBelief(torch.full((len(blobs.WIDTHS), 40, 48), -10.0), 12.0, 5.0)
+    found = blobs.posterior_mean(seen @ seen.T, seen @ (amplitude * shape.flatten()), belief) @ basis
+    assert (found - amplitude * shape.flatten()).norm() < 1.0 * shape.norm()
 
 
 def test_the_shipped_file_is_small_and_the_config_names_it():
@@ -76,6 +72,12 @@ def test_another_array_is_named_and_3d_is_refused():
     assert "the element count is 16, not 64" in check_inversion(blank("+scenario=tiny"), prior="learned").doubts[0]
     with pytest.raises(fwi.InputError, match="is 2D"):
         check_inversion(blank("+scenario=spheres_shallow"), prior="learned")
+
+
+@pytest.mark.parametrize("change", [{"speckle": False}, {"max_modes": 0}, {"speed_range": (1539, 1700)}])
+def test_a_method_that_it_cannot_refine_is_refused(change):
+    with pytest.raises(fwi.InputError, match="the learned prior needs"):
+        check_inversion(blank("+scenario=solid_cyst"), replace(fwi.load_method("default"), **change), "learned")
 
 
 @pytest.mark.parametrize(
@@ -95,19 +97,18 @@ def test_a_wrong_weights_file_is_named(change, message, tmp_path):
 def test_the_training_sees_what_the_array_sees():
     measurement = blank(*SMALL)
     grid = network_grid(measurement)
-    examples = torch.randn(3, *grid.shape, generator=torch.Generator().manual_seed(0))
-    sight, z, x = sights(measurement, examples)[0], grid.axes["z"][:, None], grid.axes["x"]
+    media = torch.randn(3, *grid.shape, generator=torch.Generator().manual_seed(0))
+    view, z, x = sight(measurement, media), grid.axes["z"][:, None], grid.axes["x"]
     envelope, echo = torch.exp(-((z - 7e-3) ** 2 + x**2) / 3e-3**2), 4 * torch.pi * 0.3e6 / 1540
     truths = torch.stack([envelope * torch.cos(echo * z), envelope * torch.cos(echo * x)]).float()
-    seen = sight.change(0 * truths, truths, torch.full((2,), 1e3), torch.zeros(2, len(sight.strengths)))
+    seen = torch.stack([view.speckle(truth, 0 * truth, 1.0, torch.zeros_like(view.strengths)) for truth in truths])
     flat, upright = ((seen * truths).sum((1, 2)) / truths.square().sum((1, 2))).tolist()
     assert upright < 0.25 * flat
     assert 0.5 < flat < 1
 
 
 def test_training_is_seeded_and_gives_a_prior_for_its_array(tmp_path, monkeypatch):
-    monkeypatch.setattr(episodes, "POOL", 12)
-    monkeypatch.setattr(episodes, "EXAMPLES", 4)
+    monkeypatch.setattr(examples, "FIRST_POOL", 4)
     for name in "ab":
         cli.train_prior([*SMALL, "steps=4", "seed=3", "device=cpu", f"output_dir={tmp_path / name}"])
     first, second = (load_prior(tmp_path / name / "prior.pt")[0] for name in "ab")

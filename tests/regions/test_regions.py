@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 import torch
 
-from fwi_torch.regions.drawing import averaged, draw, refined
+from fwi_torch.regions.drawing import averaged, cover, draw, refined
 from fwi_torch.regions.fit import Misfit, _evaluate, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
@@ -64,6 +64,13 @@ def test_finer_cells_sharpen_an_edge_and_do_not_move_it(regions):
     assert (resample(sharp, longest) - coarse).norm() < 0.006 * coarse.norm()
 
 
+def test_distinct_layers_and_lesions_cover_the_tissue_and_faint_ones_do_not():
+    strong, faint = lesion(FLAT, (40, 20), (9, 9), amplitude=-0.8), lesion(FLAT, (40, 60), (9, 9), amplitude=0.1)
+    covered = cover([strong, interface(FLAT, 20, 0.7), faint, interface(FLAT, 8, -0.7)], torch.zeros(FLAT))
+    above, layer, below, in_strong, in_faint = covered[[2, 14, 27, 40, 40], [40, 40, 40, 20, 60]].tolist()
+    assert (above, layer, below, in_strong, in_faint) == pytest.approx((0, 1, 0, 1, 0), abs=0.05)
+
+
 def test_a_wall_is_equally_thick_round_a_lobed_lesion():
     kind, values, *_ = lesion(FLAT, (30, 35), (14, 9), shear=0.3)
     values[0, kind.plain + 4] = 40  # five lobes, 8% deep
@@ -105,7 +112,8 @@ def test_derivatives_match_finite_differences(region):
     low = (sine_wavenumbers(kind.mesh, values).norm(dim=0) < 0.9).nonzero()[:, 0]
     spectrum, nudges = Spectrum(kind.mesh, low, torch.float64), 1e-5 * torch.eye(values.shape[1])
     expected = (spectrum(kind, values + nudges) - spectrum(kind, values - nudges)) / 2e-5
-    errors = (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / expected.norm(dim=1)
+    sizes = expected.norm(dim=1)  # the finest lobes leave almost nothing in these long waves
+    errors = (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / sizes.clamp_min(1e-4 * sizes.max())
     # The derivative is an integral of its own, so the two differ by the quadrature: little on an outline, more on a
     # surface's coarser points, and most for the finest lobes.
     assert errors[:8].max() < (2e-3 if len(kind.mesh) == 2 else 0.02)
