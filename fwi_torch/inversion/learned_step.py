@@ -26,6 +26,7 @@ REFITS = 3  # per linearisation; a region's drawing is far less linear than the 
 REWEIGHTINGS = 4  # of the regions' heavy-tailed prior
 LENGTHS = (1.0, 0.4, 0.1)
 FINER = 1.5  # the regions' cells per cell of the mesh; with fewer, a drawing would dim the edges' highest echoes
+LEAST_VARIANCE = 1e-6  # (m/s)²; a scaled variance could never come back from zero
 SETTLED_CHANGE = 0.25  # m/s, RMS, of the structure
 
 
@@ -39,7 +40,7 @@ def learned_step(problem: Problem, state: State, band: Band, prior: TrainedPrior
     for refit in range(REFITS):
         fit.refit(prior.blob_belief(kept["log_rates"]) if refit in (0, REFITS - 1) else None)
     new = fit.structure.put_in(state, torch.tensordot(fit.smooth.to(basis), basis, 1))
-    variance = kept["variance"] * fit.marginal.excess(fit.left)[0]
+    variance = (kept["variance"] * fit.marginal.excess(fit.left)[0]).clamp_min(LEAST_VARIANCE)
     speckle = torch.stack([fit.marginal.speckle(fit.left), state.speckle[1]])
     kept = kept | {"amounts": fit.structure.amounts, "smooth": fit.smooth, "variance": variance}
     new = replace(new, speckle=speckle, learned=kept)
@@ -51,8 +52,10 @@ def learned_step(problem: Problem, state: State, band: Band, prior: TrainedPrior
 
 def _begun(problem: Problem, state: State, prior: TrainedPrior) -> State:
     least = [round(FINER * cells) for cells in state.mesh]
-    structure = Structure.of(problem, [refined(region, least) for region in state.regions], state.image[0])
-    variance, log_rates = prior.anticipate((state.reference + state.image)[0], structure.cover, state.speckle[0])
+    # A faint image is blobs and speckle, poorly drawn. It was fitted to these data, so they would never drop it.
+    image = state.image[0] * (state.image[0].abs().max() > prior.strongest_blob)
+    structure = Structure.of(problem, [refined(region, least) for region in state.regions], image)
+    variance, log_rates = prior.anticipate(state.reference[0] + image, structure.cover, state.speckle[0])
     smooth = structure.amounts.new_zeros(len(blobs.basis(prior.shape, variance)))
     kept = {"image": structure.image, "amounts": structure.amounts, "smooth": smooth}
     state = replace(state, learned=kept | {"variance": variance, "log_rates": log_rates}, refreshed=None)

@@ -11,6 +11,7 @@ from fwi_torch.physics.rows import Rows
 from fwi_torch.spectral import resample
 
 NEGLIGIBLE_ROW = 0.1  # speckle over noise, in power
+LEAST_JUDGED = 1.0  # (m/s)²; rows are judged at this variance or more, since the structure needs them too
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making the covariance indefinite
 PROBES = 8
 
@@ -24,7 +25,8 @@ class Marginal:
     """
 
     def __init__(self, jacobian: Jacobian, variance: Tensor) -> None:
-        self.rows, self._mesh = Rows(jacobian, NEGLIGIBLE_ROW / float(variance.mean())), variance.shape
+        self.rows = Rows(jacobian, NEGLIGIBLE_ROW / max(float(variance.mean()), LEAST_JUDGED))
+        self._mesh = variance.shape
         coarse = interpolate(variance[None, None], self.rows.shape, mode="bilinear", antialias=True)[0, 0]
         self._variance = coarse * (coarse.numel() / variance.numel())
         matrix = self.rows.covariance(self._variance)

@@ -17,7 +17,7 @@ LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a de
 DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
-MOST_ROWS, LEARNED_STEPS = 9000, 3  # of the learned prior, which factors a matrix of so many rows in each step
+MOST_ROWS, LEARNED_STEPS = 9000, 4  # of the learned prior, which factors a matrix of so many rows in each step
 # Unknown gains are sought by attempts that count up to 0. After the first, each changes the best so far: by a
 # sign, and by moving the strongest lesion's far side this many range ghosts.
 GAUGE_MOVES = ((1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1), (1, 1), (-1, 0))

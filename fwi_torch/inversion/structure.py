@@ -23,7 +23,7 @@ class Structure:
     Attributes:
         problem: Gives the units.
         regions: The layers and lesions.
-        image: What the other priors drew, (*mesh). Its share falls if it only fitted speckle.
+        image: What the other priors drew, (*mesh). The data set its share.
         amounts: In float64, each believed standard normal: the image's share, the regions' losses, the walls' losses.
     """
 

@@ -89,6 +89,12 @@ class TrainedPrior:
         """The belief with these rates."""
         return BlobBelief(log_rates, *self.network.amplitudes.detach().exp().tolist())
 
+    @property
+    def strongest_blob(self) -> float:
+        """The |amplitude| in m/s that a blob is not expected to pass."""
+        mean, scatter = self.network.amplitudes.detach().exp().tolist()
+        return mean + scatter
+
     def window(self, like: Tensor) -> Tensor:
         """The share of a blob that each cell of a mesh shows. It fades at the edges, as the training's media do."""
         profiles = []

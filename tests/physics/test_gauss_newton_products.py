@@ -74,7 +74,8 @@ def test_the_rows_hold_all_that_the_data_hold(case):
 
 
 def test_white_noise_stays_white_in_the_rows():
-    rows, samples = Rows(jacobian_of("element gains")[0], 0.0), torch.eye(40, dtype=torch.complex128).view(-1, 2, 4, 5)
+    rows = Rows(jacobian_of("element gains")[0], 1e-20)  # without the row that no transmit reaches
+    samples = torch.eye(40, dtype=torch.complex128).view(-1, 2, 4, 5)
     values = rows.compress(torch.cat([samples, 1j * samples]))
     assert error(values.T @ values, torch.eye(values.shape[1])) < 1e-8
 

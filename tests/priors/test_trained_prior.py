@@ -35,7 +35,8 @@ def maps():
     z, x = torch.meshgrid(torch.arange(72.0), torch.arange(100.0), indexing="ij")
     inside = torch.sigmoid(2 * (14 - torch.hypot(z - 36, x - 30)))
     noise = torch.randn(72, 100, generator=torch.Generator().manual_seed(0))
-    return -50 * inside, inside, noise.roll(1, 0).sub(noise) * (1 - 0.9 * inside)
+    band = torch.hypot(torch.fft.fftfreq(72)[:, None], torch.fft.fftfreq(100)) < 0.39  # the echoes of 0.6 MHz
+    return -50 * inside, inside, torch.fft.ifft2(band * torch.fft.fft2(noise * (1 - 0.9 * inside))).real
 
 
 def test_a_mirrored_medium_gets_the_mirrored_belief():

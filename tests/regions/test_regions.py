@@ -107,17 +107,22 @@ def test_two_interfaces_make_a_layer(mesh):
     "region",
     [lesion(FLAT, (30, 35), (12, 9), shear=0.3), lesion(SOLID, (15, 9, 18), (7, 6, 8)), interface(FLAT, 20, 1.0)],
 )
-def test_derivatives_match_finite_differences(region):
+def test_derivatives_match_finite_differences(region, monkeypatch):
     kind, values = region.kind, region.values + 0.05
     low = (sine_wavenumbers(kind.mesh, values).norm(dim=0) < 0.9).nonzero()[:, 0]
     spectrum, nudges = Spectrum(kind.mesh, low, torch.float64), 1e-5 * torch.eye(values.shape[1])
-    expected = (spectrum(kind, values + nudges) - spectrum(kind, values - nudges)) / 2e-5
-    sizes = expected.norm(dim=1)  # the finest lobes leave almost nothing in these long waves
-    errors = (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / sizes.clamp_min(1e-4 * sizes.max())
+
+    def errors():
+        expected = (spectrum(kind, values + nudges) - spectrum(kind, values - nudges)) / 2e-5
+        return (spectrum.derivatives(kind, values)[0] - expected).norm(dim=1) / expected.norm(dim=1)
+
     # The derivative is an integral of its own, so the two differ by the quadrature: little on an outline, more on a
-    # surface's coarser points, and most for the finest lobes.
-    assert errors[:8].max() < (2e-3 if len(kind.mesh) == 2 else 0.02)
-    assert errors.max() < 0.1
+    # surface's coarser points, and most for the finest lobes. Twice the points must all but remove it.
+    assert errors()[:8].max() < (2e-3 if len(kind.mesh) == 2 else 0.02)
+    assert errors().max() < 0.2
+    samples = kind.samples(values, spectrum.highest)
+    monkeypatch.setattr(type(kind), "samples", lambda *_: 2 * samples)
+    assert errors().max() < 0.02
 
 
 def test_the_search_closes_a_lesion_from_its_top_and_bottom_alone():
