@@ -82,13 +82,15 @@ class _Fit:
             residual = residual + (1 - problem.mask[: band.count]) * jacobian(state.speckle)
         self.marginal = marginal = Marginal(jacobian, state.learned["variance"])
         rows = marginal.rows
-        self.left = self._residual = marginal.white(rows.compress(residual)[None])[0]
-        self._trust = 1 / max(1, *marginal.excess(self.left))
         nuisances = gain_nuisances(problem, point, phases=True, magnitudes=bool(state.regions))
         gains = rows.compress(torch.stack([residual, *nuisances])[1:])
-        speckle = Shards.current().agree(marginal.speckle(self.left))
+        speckle = Shards.current().agree(marginal.speckle(marginal.white(rows.compress(residual)[None])[0]))
         speckled = problem.linearise(state, point.medium + torch.stack([speckle, state.speckle[1]]), band.count)
         self.misfits = problem.misfits(state, speckled.residual)
+        # The speckle's own multiple scattering is taken out, or blobs would be drawn to mimic it.
+        residual = speckled.residual + jacobian(speckled.medium - point.medium)
+        self.left = self._residual = marginal.white(rows.compress(residual)[None])[0]
+        self._trust = 1 / max(1, *marginal.excess(self.left))
 
         real, imaginary = structure.slopes(rows.shape)
         maps, sizes = torch.cat([real, imaginary, basis]), [len(real), len(imaginary), len(basis)]
