@@ -31,12 +31,12 @@ def shipped():
 
 
 def maps():
-    """The structure, cover and speckle of a lesion whose speckle is fainter than the tissue's."""
+    """The structure, cover and speckle of a lesion whose speckle is three times the tissue's."""
     z, x = torch.meshgrid(torch.arange(72.0), torch.arange(100.0), indexing="ij")
     inside = torch.sigmoid(2 * (14 - torch.hypot(z - 36, x - 30)))
     noise = torch.randn(72, 100, generator=torch.Generator().manual_seed(0))
     band = torch.hypot(torch.fft.fftfreq(72)[:, None], torch.fft.fftfreq(100)) < 0.39  # the echoes of 0.6 MHz
-    return -50 * inside, inside, torch.fft.ifft2(band * torch.fft.fft2(noise * (1 - 0.9 * inside))).real
+    return -50 * inside, inside, torch.fft.ifft2(band * torch.fft.fft2(noise * (1 + 2 * inside))).real
 
 
 def test_a_mirrored_medium_gets_the_mirrored_belief():
@@ -50,7 +50,7 @@ def test_a_mirrored_medium_gets_the_mirrored_belief():
 def test_the_variance_follows_the_speckle_that_is_seen():
     prior, (structure, cover, speckle) = shipped(), maps()
     variance, louder = (prior.anticipate(structure, cover, gain * speckle)[0] for gain in (1, 3))
-    assert variance[30:42, 24:36].mean() < 0.2 * variance[30:42, 64:76].mean()
+    assert variance[30:42, 24:36].mean() / variance[30:42, 64:76].mean() == pytest.approx(9, rel=0.5)
     assert torch.allclose(louder, 9 * variance, rtol=1e-3)
 
 
