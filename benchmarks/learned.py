@@ -6,12 +6,12 @@ from statistics import mean, median
 import torch
 from common import arguments, load_case, print_table, scored_run
 from quality import CASES
-from unseen import EMPTY_SEEDS, SEEDS, SPACING, measured, run, without_lesions
+from unseen import EMPTY_SEEDS, SPACING, measured, run, without_lesions
 
 import fwi_torch as fwi
 
 SETTINGS = {"": {}, "_learned": {"prior": "learned"}}  # by the suffix of the runs' names
-DRAWS = (SEEDS, range(1020, 1040))  # the median of twenty is rough, so a second draw checks it
+SEEDS = range(1020, 1040)  # the lower seeds have served to tune the learned steps
 # Shapes that the phantom generator never draws, as functions of x and z in mm.
 UNLIKE = {
     "rectangle": lambda x, z: 60.0 * ((x.abs() < 9) & ((z - 17).abs() < 5)),
@@ -21,10 +21,10 @@ UNLIKE = {
 
 
 def unseen(output, options, suffix):
-    phantoms = {seed: fwi.random_phantom(seed) for draw in DRAWS for seed in draw}
+    phantoms = {seed: fwi.random_phantom(seed) for seed in SEEDS}
     runs = {seed: run(output, f"phantom_{seed}", phantom, suffix, **options) for seed, phantom in phantoms.items()}
     errors = {seed: scores["rmse"] for seed, scores in runs.items()}
-    groups = {"all": phantoms, **{f"seeds {draw[0]} to {draw[-1]}": draw for draw in DRAWS}}
+    groups = {"all": phantoms}
     groups["with blobs"] = [seed for seed, phantom in phantoms.items() if phantom.blobs]
     groups["without blobs"] = [seed for seed, phantom in phantoms.items() if not phantom.blobs]
     medians = {

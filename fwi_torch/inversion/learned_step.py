@@ -128,8 +128,10 @@ class _Fit:
             curvature, pull = with_prior()
             answers = torch.linalg.solve(curvature, coupling)  # how the rest would follow each smooth map
             own = matrix[held:, held:] - coupling.T @ answers
-            gradient = descent[held:] - answers.T @ pull + own @ self.smooth
-            smooth = blobs.posterior_mean(own.float(), gradient.float(), belief).double()
+            gradient = descent[held:] - answers.T @ pull
+            power = blobs.credence(own, gradient)
+            gradient = power * (gradient + own @ self.smooth)
+            smooth = blobs.posterior_mean(power * own.float(), gradient.float(), belief).double()
             descent[:held] -= coupling @ (smooth - self.smooth)
             self.smooth = smooth
         for _ in range(REWEIGHTINGS):

@@ -19,6 +19,8 @@ KNOT_SPACING = 4.0
 MOST_BLOBS = 3
 CHAINS, WARM_SWEEPS, SWEEPS = 8, 8, 6  # of the Gibbs sampler
 FIRST_SHARE = 0.05  # of the misfit that the chains feel at first, so that they do not stay in the nearest minimum
+CAUTION = 2.0  # a blob's evidence is divided by it, since a badly drawn edge is no white noise
+WEAKEST = 1e-6  # of the largest curvature; below it a direction holds only rounding
 
 
 class BlobBelief(NamedTuple):
@@ -48,6 +50,18 @@ def _profiles(cells: int, like: Tensor) -> Tensor:
     exponent = 0.5 * ((index[:, None] - index) / index.new_tensor(WIDTHS)[:, None, None]) ** 2
     profiles = torch.exp(-exponent) @ torch.linalg.pinv(_splines(cells, cells, index))
     return (profiles * (profiles.abs() > 1e-7)).to(like.dtype)  # subnormal numbers would slow every product
+
+
+def credence(matrix: Tensor, gradient: Tensor) -> float:
+    """The power to which a likelihood with this curvature Q (N, N) and this gradient g (N,) at its fit is raised.
+
+    Were the model right, g would have the covariance Q. Any excess is summed over hundreds of faint directions,
+    and would pass for a blob.
+    """
+    curvatures, directions = torch.linalg.eigh(matrix)
+    seen = curvatures > WEAKEST * curvatures[-1]
+    dispersion = ((gradient @ directions[:, seen]).square() / curvatures[seen]).sum() / seen.sum().clamp_min(1)
+    return 1 / (CAUTION * max(1.0, float(dispersion)))
 
 
 def posterior_mean(matrix: Tensor, gradient: Tensor, belief: BlobBelief) -> Tensor:

@@ -64,6 +64,14 @@ def test_a_blob_is_completed_from_the_half_that_is_seen(amplitude):
     assert (found - amplitude * shape.flatten()).norm() < 1.0 * shape.norm()
 
 
+@pytest.mark.parametrize(("noise", "dispersion"), [(0.0, 1), (1.0, 1), (2.0, 4)])
+def test_evidence_counts_less_where_the_gradient_scatters_more_than_it_should(noise, dispersion):
+    generator = torch.Generator().manual_seed(0)
+    columns = torch.randn(500, 400, generator=generator, dtype=torch.float64)  # so a fifth of the maps is unseen
+    gradient = columns @ (noise * torch.randn(400, generator=generator, dtype=torch.float64))
+    assert blobs.credence(columns @ columns.T, gradient) == pytest.approx(1 / (blobs.CAUTION * dispersion), rel=0.2)
+
+
 def test_the_shipped_file_is_small_and_the_config_names_it():
     assert SHIPPED_WEIGHTS.stat().st_size <= 2e6
     assert build_prior(compose_config("invert", ["prior=learned"])["prior"]) == ["learned"]
