@@ -1,0 +1,60 @@
+"""About the least error that any prior can reach on the unseen phantoms, with their six frequencies.
+
+An oracle is given every shape, blob and attenuation, and the speckle's variance. Only the speckle itself is left to
+the data, which are made linear in it. Its posterior mean then has the least squared error.
+"""
+
+import json
+from dataclasses import replace
+from statistics import median
+
+import torch
+from common import arguments, print_table
+from learned import SEEDS
+from unseen import SPACING, measured
+
+import fwi_torch as fwi
+from fwi_torch.app.api import check_inversion
+from fwi_torch.inversion.calibration import with_new_gains
+from fwi_torch.inversion.detail import _of_learned_variance
+from fwi_torch.spectral import resample, smooth
+
+DRAWS = 8  # of other speckle, from which its variance is taken
+LEAST_VARIANCE = 1e-4  # (m/s)²
+
+
+def oracle_rmse(output, phantom):
+    truth, shapes = phantom.draw(SPACING), phantom.draw(SPACING, speckled=False)
+    inversion = check_inversion(measured(output, f"phantom_{phantom.seed}", truth, phantom.background, phantom.seed))
+    problem, step = inversion.problem, inversion.plan[-1]
+    mesh = step.grid.shape
+    state = with_new_gains(problem, inversion.start().on(mesh), step.band.count)
+
+    others = torch.stack([replace(phantom, seed=seed).draw(SPACING).speed for seed in range(DRAWS)])
+    variance = smooth(resample(others - shapes.speed, mesh).square().mean(0), [1.0, 1.0]).clamp_min(LEAST_VARIANCE)
+    contrast = phantom.background.contrast(shapes.speed, shapes.attenuation) / problem.unit
+    point = problem.linearise(state, resample(torch.stack([contrast.real, contrast.imag]), mesh), step.band.count)
+    speckle = resample(truth.speed - shapes.speed, mesh)
+    echoes = point.jacobian(torch.stack([speckle, torch.zeros_like(speckle)]))
+    noise = 2**0.5 * torch.randn(echoes.shape, dtype=echoes.dtype, generator=torch.Generator().manual_seed(0))
+
+    state = replace(state, learned={"variance": variance})
+    found = _of_learned_variance(problem, state, step.band, replace(point, residual=echoes + noise))[0]
+    return fwi.score(truth.grid, shapes.speed + resample(found, truth.grid.shape), shapes.attenuation, truth)["rmse"]
+
+
+def main():
+    parser = arguments(__doc__, cases=False)
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    errors = {}
+    for seed in options.seeds:
+        if not (path := options.output / f"phantom_{seed}_oracle.json").exists():
+            path.write_text(json.dumps({"rmse": oracle_rmse(options.output, fwi.random_phantom(seed))}))
+        errors[seed] = json.loads(path.read_text())["rmse"]
+    print_table(["Seed", "RMSE"], [*errors.items(), ["median", f"{median(errors.values()):.2f}"]])
+
+
+if __name__ == "__main__":
+    main()
