@@ -9,6 +9,8 @@ from quality import CASES
 from unseen import EMPTY_SEEDS, SPACING, measured, run, without_lesions
 
 import fwi_torch as fwi
+from fwi_torch.io.prior_file import load_prior, save_prior
+from fwi_torch.priors.trained import SHIPPED_WEIGHTS
 
 SETTINGS = {"": {}, "_learned": {"prior": "learned"}}  # by the suffix of the runs' names
 SEEDS = range(1020, 1040)  # the lower seeds have served to tune the learned steps
@@ -56,6 +58,15 @@ def unlike(output, options, suffix):
     return found
 
 
+def without_network(output):
+    """Options for the same steps under a flat belief: even speckle, and blobs equally likely everywhere."""
+    weights, setup = load_prior(SHIPPED_WEIGHTS)
+    output.mkdir(parents=True, exist_ok=True)
+    flat = {name: 0 * value if name.startswith("leave.") else value for name, value in weights.items()}
+    save_prior(output / "flat.pt", flat, setup)
+    return {"prior": output / "flat.pt"}
+
+
 def main():
     parser = arguments(__doc__)
     parts = {"unseen": unseen, "empty": empty, "unlike": unlike}
@@ -67,8 +78,9 @@ def main():
         return {name: scores["rmse"] for name, (_, scores) in runs.items()}
 
     for name in chosen.only:
-        columns = [parts.get(name, cases)(chosen.output, SETTINGS[suffix], suffix) for suffix in SETTINGS]
-        header = [name, *(suffix[1:] or "default" for suffix in SETTINGS)]
+        settings = SETTINGS | ({"_flat": without_network(chosen.output)} if name == "unseen" else {})
+        columns = [parts.get(name, cases)(chosen.output, options, suffix) for suffix, options in settings.items()]
+        header = [name, *(suffix[1:] or "default" for suffix in settings)]
         print_table(header, [[row, *(column[row] for column in columns)] for row in columns[0]])
 
 

@@ -17,6 +17,7 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Band
 from fwi_torch.inversion.state import Outcome, State
 from fwi_torch.inversion.structure import Structure
+from fwi_torch.inversion.trust import reaches_below
 from fwi_torch.priors import blobs
 from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.regions.drawing import refined
@@ -58,6 +59,7 @@ def _begun(problem: Problem, state: State, prior: TrainedPrior) -> State:
     variance, log_rates = prior.anticipate(state.reference[0] + image, structure.cover, state.speckle[0])
     smooth = structure.amounts.new_zeros(len(blobs.basis(prior.shape, variance)))
     kept = {"image": structure.image, "amounts": structure.amounts, "smooth": smooth}
+    kept["reached_below"] = smooth.new_tensor(reaches_below(state.regions))
     state = replace(state, learned=kept | {"variance": variance, "log_rates": log_rates}, refreshed=None)
     return structure.put_in(state, torch.zeros_like(variance))
 

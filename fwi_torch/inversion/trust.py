@@ -12,7 +12,7 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Action, Step, needed_frequency
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
 from fwi_torch.measurement import Measurement
-from fwi_torch.regions.shapes import Lesion
+from fwi_torch.regions.shapes import Lesion, Region
 
 DIRECT_WAVE_MATCH = 0.9
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
@@ -88,11 +88,19 @@ def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
             "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
             "may be far off; compare it with another prior's"
         ]
-    bottoms = [
-        float(kind.centre(values)[0, 0] + kind.radii(values)[0, 0]) - kind.mesh[0]
-        for kind, values, *_ in state.regions
-        if isinstance(kind, Lesion) and values[0, 0].abs() > STRIKING
-    ]
-    if max(bottoms, default=0) > 0.5:
-        return ["a lesion reaches below the domain, where no echo checks it, so it may be wrong; deepen z_range"]
+    # The learned steps let such a lesion fade, but they do not mend the search that placed it.
+    if reaches_below(state.regions) or state.learned.get("reached_below"):
+        return [
+            "the search found a lesion that reaches below the domain, where no echo checks it, so it and the lesions "
+            "beside it may be wrong; deepen z_range"
+        ]
     return []
+
+
+def reaches_below(regions: Sequence[Region]) -> bool:
+    """Whether a lesion with a striking interior or wall passes the domain's bottom."""
+    return any(
+        kind.centre(values)[0, 0] + kind.radii(values)[0, 0] > kind.mesh[0] + 0.5
+        for kind, values, *_ in regions
+        if isinstance(kind, Lesion) and values[0, :2].abs().max() > STRIKING
+    )

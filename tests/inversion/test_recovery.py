@@ -7,6 +7,7 @@ from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scor
 import fwi_torch as fwi
 from fwi_torch.app.api import check_inversion
 from fwi_torch.inversion import attempts
+from fwi_torch.inversion.learned_step import _begun
 from fwi_torch.inversion.trust import doubts_after
 from fwi_torch.metrics import resample
 from fwi_torch.regions.shapes import Lesion, Region
@@ -45,16 +46,22 @@ def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
     assert not any("prior alone" in warning for warning in fwi.invert(case()[0], QUICK).warnings)
 
 
-@pytest.mark.parametrize(("depth", "amplitude", "doubted"), [(0.9, -1.0, True), (0.7, -1.0, False), (0.9, 0.1, False)])
-def test_a_strong_lesion_that_reaches_below_the_domain_is_doubted(depth, amplitude, doubted):
-    inversion = check_inversion(case(CYST)[0], QUICK)
+@pytest.mark.parametrize(
+    ("depth", "inside", "wall", "doubted"),
+    [(0.9, -1.0, 0.0, True), (0.9, 0.0, 0.6, True), (0.7, -1.0, 0.6, False), (0.9, 0.1, 0.1, False)],
+)
+def test_a_strong_lesion_that_reaches_below_the_domain_is_doubted(depth, inside, wall, doubted):
+    inversion = check_inversion(case(CYST)[0], QUICK, "learned")
     state = inversion.start()
     kind, cells = Lesion(state.mesh, 1.0), torch.tensor([state.mesh], dtype=torch.float64)
     values = kind.make(cells * torch.tensor([depth, 0.5]), 0.2 * cells, cells.new_zeros(1))
-    values[0, 0] = amplitude
+    values[0, 0], values[0, 1] = inside, wall
     state = replace(state, fitted=True, regions=[Region(kind, values)])
-    doubts = doubts_after(inversion.problem, inversion.plan, state, torch.zeros(3))
-    assert ["reaches below the domain" in doubt for doubt in doubts] == [True] * doubted
+    # The learned steps may let the lesion fade, which does not lift the doubt.
+    faded = replace(_begun(inversion.problem, state, inversion.learned), regions=[])
+    for last in (state, faded):
+        doubts = doubts_after(inversion.problem, inversion.plan, last, torch.zeros(3))
+        assert ["reaches below the domain" in doubt for doubt in doubts] == [True] * doubted
 
 
 def test_the_error_is_larger_where_the_confidence_is_lower():
