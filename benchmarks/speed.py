@@ -61,14 +61,15 @@ def inversion(folder, path, *keys):
     metrics, estimate = json.loads((folder / "run" / "metrics.json").read_text()), ""
     if path:
         method = fwi.Method(**compose_config("invert", keys)["method"])
-        estimate = f"{check_inversion(fwi.load(path), method).memory / 1e9:.2f}"
+        prior = "learned" if "prior=learned" in keys else None
+        estimate = f"{check_inversion(fwi.load(path), method, prior).memory / 1e9:.2f}"
     return [f"{seconds:.1f}", f"{metrics['peak_memory_gb']:.2f}", estimate, metrics["rmse"]]
 
 
 def commands(cases, folder):
     path = cases / "solid_cyst.npz"
     case = [f"data.path={path}", f"truth.path={cases}/solid_cyst.truth.npz"]
-    rows = [[f"method={name}", *inversion(folder, path, *case, f"method={name}")] for name in ("default", "fast")]
+    rows = [[key, *inversion(folder, path, *case, key)] for key in ("method=default", "method=fast", "prior=learned")]
     rows += [[f"+scenario={name}", *inversion(folder, None, f"+scenario={name}")] for name in ("tiny", "solid_cyst")]
     rows.append(["--help", f"{command('invert.py', '--help'):.2f}", "", "", ""])
     print_table(["Command", "Seconds", "Peak GB", "Estimate", "RMSE"], rows)
