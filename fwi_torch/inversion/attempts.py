@@ -43,8 +43,13 @@ def _speckle(state: State) -> float:
     )
 
 
-def is_needed(state: State, step: Step) -> bool:
-    """False for a step with no region to work on, and for further attempts once two have agreed."""
+def is_needed(state: State, step: Step, asked: int) -> bool:
+    """False for a step with no region to work on, and for further attempts once two have agreed.
+
+    Attempts beyond those `asked` for are made only while the regions would be given up.
+    """
+    if step.attempt is not None and step.attempt >= asked and is_convincing(state):
+        return False
     if (step.attempt or 0) > 0 and state.confirmed:
         return False
     if step.action is Action.SEED:
@@ -117,13 +122,19 @@ def judge(state: State) -> State:
     return replace(state, best=replace(state, imaged=None, best=None))
 
 
-def adopt(state: State) -> State:
-    """Go on from the best attempt, or from the image when no regions explain the data nearly as well."""
+def is_convincing(state: State) -> bool:
+    """Whether the best attempt so far explains the data nearly as well as the image does, or better."""
     best, imaged = state.best, state.imaged
     assert best is not None
     assert imaged is not None
-    convincing = best.unexplained < CONVINCING or _speckle(best) <= ACCEPTABLE * _speckle(imaged)
-    return replace(best if convincing else imaged, position=state.position, steps=state.steps)
+    return best.unexplained < CONVINCING or _speckle(best) <= ACCEPTABLE * _speckle(imaged)
+
+
+def adopt(state: State) -> State:
+    """Go on from the best attempt if it is convincing, or else from the image."""
+    chosen = state.best if is_convincing(state) else state.imaged
+    assert chosen is not None
+    return replace(chosen, position=state.position, steps=state.steps)
 
 
 def restart(state: State) -> State:

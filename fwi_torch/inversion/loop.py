@@ -161,7 +161,7 @@ class Inversion:
         """Do the plan's bookkeeping, and pass over steps with nothing to do, up to the next wave solve."""
         while not self.is_finished(state):
             step = self.plan[state.position]
-            if not attempts.is_needed(state, step):
+            if not attempts.is_needed(state, step, self.problem.method.region_attempts):
                 pass
             elif step.action is Action.PROPOSE:
                 state = attempts.propose(self.problem, state.on(step.grid.shape), step)
@@ -177,10 +177,12 @@ class Inversion:
         return state
 
     def _progress(self, state: State) -> float:
+        usual = min(2, max(1, self.problem.method.region_attempts))
+
         def cost(step: Step) -> float:
             work = step.band.modes**1.5 if step.band.modes else 2e4 * step.band.count**2
             work *= LEARNED_WORK if step.action is Action.LEARN else 1
-            return work * (LATER_ATTEMPT_SHARE if (step.attempt or 0) > 1 else 1 if step.attempt is None else 0.4)
+            return work * (LATER_ATTEMPT_SHARE if (step.attempt or 0) >= usual else 1 if step.attempt is None else 0.4)
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))
 

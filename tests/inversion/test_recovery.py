@@ -8,6 +8,7 @@ import fwi_torch as fwi
 from fwi_torch.app.api import check_inversion
 from fwi_torch.inversion import attempts
 from fwi_torch.inversion.learned_step import _begun
+from fwi_torch.inversion.schedule import Action
 from fwi_torch.inversion.trust import doubts_after
 from fwi_torch.metrics import resample
 from fwi_torch.regions.shapes import Lesion, Region
@@ -44,6 +45,16 @@ def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
         result = fwi.invert(case(CYST)[0], QUICK)
     assert len(result.warnings) == 1
     assert not any("prior alone" in warning for warning in fwi.invert(case()[0], QUICK).warnings)
+
+
+@pytest.mark.parametrize(("unexplained", "made"), [(0.05, {0}), (0.5, {0, 1, 2})])
+def test_more_attempts_than_asked_for_are_made_only_before_giving_the_regions_up(unexplained, made):
+    inversion = check_inversion(case(CYST)[0], QUICK)
+    start = inversion.start()
+    best = replace(start, density=10.0, unexplained=unexplained)
+    state = replace(start, imaged=replace(start, density=1.0), best=best)
+    proposals = [step for step in inversion.plan if step.action is Action.PROPOSE]
+    assert {step.attempt for step in proposals if attempts.is_needed(state, step, asked=1)} == made
 
 
 @pytest.mark.parametrize(
