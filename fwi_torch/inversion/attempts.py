@@ -12,8 +12,9 @@ import torch
 
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.region_step import range_ghost, with_regions
-from fwi_torch.inversion.schedule import GAUGE_MOVES, Action, Step
+from fwi_torch.inversion.schedule import GAUGE_MOVES, Action, Step, last_attempt
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
+from fwi_torch.inversion.trust import has_striking_image, reaches_below
 from fwi_torch.regions.drawing import draw, extent
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
@@ -43,14 +44,15 @@ def _speckle(state: State) -> float:
     )
 
 
-def is_needed(state: State, step: Step, asked: int) -> bool:
+def is_needed(problem: Problem, state: State, step: Step) -> bool:
     """False for a step with no region to work on, and for further attempts once two have agreed.
 
-    Attempts beyond those `asked` for are made only while the regions would be given up.
+    Attempts beyond `region_attempts` are made only while the best seems to have failed, even if two agree on it.
     """
-    if step.attempt is not None and step.attempt >= asked and is_convincing(state):
-        return False
-    if (step.attempt or 0) > 0 and state.confirmed:
+    if step.attempt is not None and step.attempt >= problem.method.region_attempts:
+        if not _seems_failed(problem, state):
+            return False
+    elif (step.attempt or 0) > 0 and state.confirmed:
         return False
     if step.action is Action.SEED:
         return not state.regions
@@ -60,8 +62,8 @@ def is_needed(state: State, step: Step, asked: int) -> bool:
 def propose(problem: Problem, state: State, step: Step) -> State:
     """The state from which an attempt begins.
 
-    The first takes the image's layers and lesions, and the second its layers alone. Later ones take the best
-    attempt without its suspect lesions. Those that seek unknown gains come before them all.
+    The first takes the image's layers and lesions, and the second and the last its layers alone. Those between take
+    the best attempt without its suspect lesions. Those that seek unknown gains come before them all.
     """
     imaged, kind = state.imaged or state, lesion_kind(step)
     image = imaged.image[0] / (TYPICAL_CONTRAST * problem.speed)
@@ -69,7 +71,7 @@ def propose(problem: Problem, state: State, step: Step) -> State:
     if attempt < 0 and best is not None and best.regions:
         regions, factor = _gauged(problem, best, *GAUGE_MOVES[attempt])
         gains = gains / factor
-    elif attempt >= 2 and best is not None:
+    elif 2 <= attempt < last_attempt(problem.method) and best is not None:
         regions = _without_suspects(best, kind)
     else:
         regions = find_interfaces(image, Interface(state.mesh), 1.6 * kind.wall)
@@ -122,7 +124,7 @@ def judge(state: State) -> State:
     return replace(state, best=replace(state, imaged=None, best=None))
 
 
-def is_convincing(state: State) -> bool:
+def _is_convincing(state: State) -> bool:
     """Whether the best attempt so far explains the data nearly as well as the image does, or better."""
     best, imaged = state.best, state.imaged
     assert best is not None
@@ -130,9 +132,20 @@ def is_convincing(state: State) -> bool:
     return best.unexplained < CONVINCING or _speckle(best) <= ACCEPTABLE * _speckle(imaged)
 
 
+def _seems_failed(problem: Problem, state: State) -> bool:
+    """Whether the best attempt loses to an image that shows something, or has a lesion that reaches below the domain.
+
+    Even a faint lesion there is a sign: it soaks up the echoes that a wrong one above it leaves.
+    """
+    best, imaged = state.best, state.imaged
+    assert best is not None
+    assert imaged is not None
+    return reaches_below(best.regions, least=0) or (not _is_convincing(state) and has_striking_image(problem, imaged))
+
+
 def adopt(state: State) -> State:
     """Go on from the best attempt if it is convincing, or else from the image."""
-    chosen = state.best if is_convincing(state) else state.imaged
+    chosen = state.best if _is_convincing(state) else state.imaged
     assert chosen is not None
     return replace(chosen, position=state.position, steps=state.steps)
 

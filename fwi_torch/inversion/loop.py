@@ -161,7 +161,7 @@ class Inversion:
         """Do the plan's bookkeeping, and pass over steps with nothing to do, up to the next wave solve."""
         while not self.is_finished(state):
             step = self.plan[state.position]
-            if not attempts.is_needed(state, step, self.problem.method.region_attempts):
+            if not attempts.is_needed(self.problem, state, step):
                 pass
             elif step.action is Action.PROPOSE:
                 state = attempts.propose(self.problem, state.on(step.grid.shape), step)

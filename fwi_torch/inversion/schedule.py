@@ -17,7 +17,7 @@ LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a de
 DEEPEST = 11.0  # longest wavelengths that the domain's depth may hold
 EARLY_MESH = 0.75  # of `cells_per_wavelength`, before the last band
 MATRIX_FREE_MESH = 5.0  # cells per wavelength at most
-ATTEMPTS_BEFORE_GIVING_UP = 3  # at the regions; one for each way to begin
+USUAL_ATTEMPTS = 3  # at the regions; one for each way to begin
 MOST_ROWS, LEARNED_STEPS = 9000, 4  # of the learned prior, which factors a matrix of so many rows in each step
 # Unknown gains are sought by attempts that count up to 0. After the first, each changes the best so far: by a
 # sign, and by moving the strongest lesion's far side this many range ghosts.
@@ -147,6 +147,11 @@ def learned_band(measurement: Measurement, method: Method, top: Band, widest: Ba
     return Band(count, measurement.background.speed / frequencies[count - 1], 0)
 
 
+def last_attempt(method: Method) -> int:
+    """The index of the attempt that searches afresh in the widest dense band, after all the others."""
+    return max(method.region_attempts, USUAL_ATTEMPTS)
+
+
 def plan_steps(
     measurement: Measurement, method: Method, with_regions: bool, calibrating: bool, learned: bool = False
 ) -> list[Step]:
@@ -188,9 +193,12 @@ def plan_steps(
                 add_attempt(attempt, (Action.SEED, coarse, 1), (Action.REFIT, coarse, 4))
             add(Action.RESTART, searched)
         add_imaging(imaged, 1)
-        for attempt in range(max(method.region_attempts, ATTEMPTS_BEFORE_GIVING_UP)):
+        for attempt in range(last_attempt(method)):
             searches = [(Action.SEARCH, coarse, 6)] * (attempt != 2) + [(Action.SEARCH, searched, 8)]
             add_attempt(attempt, (Action.REFIT, searched, 3), *searches)
+        # The widest band tells a lesion from its ghosts best, at several times the cost. It is judged as the others.
+        widest = (Action.REFIT, searched, 2), (Action.SEARCH, top, 7), (Action.REFIT, searched, 2)
+        add_attempt(last_attempt(method), *widest)
         add(Action.ADOPT, searched)
         add(Action.POLISH, top, count=3)
     else:

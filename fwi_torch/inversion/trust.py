@@ -83,7 +83,7 @@ def doubts_after(problem: Problem, plan: Sequence[Step], state: State, misfits: 
 
 def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
     """The signs that the search for layers and lesions has failed."""
-    if not state.fitted and state.image[0].abs().max() > STRIKING * TYPICAL_CONTRAST * problem.speed:
+    if not state.fitted and has_striking_image(problem, state):
         return [
             "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
             "may be far off; compare it with another prior's"
@@ -97,10 +97,15 @@ def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
     return []
 
 
-def reaches_below(regions: Sequence[Region]) -> bool:
-    """Whether a lesion with a striking interior or wall passes the domain's bottom."""
+def has_striking_image(problem: Problem, state: State) -> bool:
+    """Whether the priors have drawn anything that could mislead."""
+    return bool(state.image[0].abs().max() > STRIKING * TYPICAL_CONTRAST * problem.speed)
+
+
+def reaches_below(regions: Sequence[Region], least: float = STRIKING) -> bool:
+    """Whether a lesion whose interior or wall exceeds `least` typical contrasts passes the domain's bottom."""
     return any(
         kind.centre(values)[0, 0] + kind.radii(values)[0, 0] > kind.mesh[0] + 0.5
         for kind, values, *_ in regions
-        if isinstance(kind, Lesion) and values[0, :2].abs().max() > STRIKING
+        if isinstance(kind, Lesion) and values[0, :2].abs().max() > least
     )

@@ -47,14 +47,35 @@ def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
     assert not any("prior alone" in warning for warning in fwi.invert(case()[0], QUICK).warnings)
 
 
-@pytest.mark.parametrize(("unexplained", "made"), [(0.05, {0}), (0.5, {0, 1, 2})])
-def test_more_attempts_than_asked_for_are_made_only_before_giving_the_regions_up(unexplained, made):
+def lesion_at(mesh, depth, inside, wall):
+    kind, cells = Lesion(mesh, 1.0), torch.tensor([mesh], dtype=torch.float64)
+    values = kind.make(cells * torch.tensor([depth, 0.5]), 0.2 * cells, cells.new_zeros(1))
+    values[0, 0], values[0, 1] = inside, wall
+    return Region(kind, values)
+
+
+@pytest.mark.parametrize(
+    ("unexplained", "image", "depth", "made"),
+    [(0.05, 60, 0.5, {0}), (0.5, 60, 0.5, {0, 1, 2, 3}), (0.5, 5, 0.5, {0}), (0.05, 60, 0.9, {0, 1, 2, 3})],
+)
+def test_more_attempts_than_asked_for_are_made_only_after_a_failure(unexplained, image, depth, made):
     inversion = check_inversion(case(CYST)[0], QUICK)
     start = inversion.start()
-    best = replace(start, density=10.0, unexplained=unexplained)
-    state = replace(start, imaged=replace(start, density=1.0), best=best)
+    best = replace(start, density=10.0, unexplained=unexplained, regions=[lesion_at(start.mesh, depth, 0.1, 0.1)])
+    state = replace(start, imaged=replace(start, density=1.0, image=start.image + image), best=best, confirmed=True)
     proposals = [step for step in inversion.plan if step.action is Action.PROPOSE]
-    assert {step.attempt for step in proposals if attempts.is_needed(state, step, asked=1)} == made
+    assert {step.attempt for step in proposals if attempts.is_needed(inversion.problem, state, step)} == made
+
+
+def test_the_last_attempt_forgets_the_lesions_and_searches_the_widest_dense_band():
+    inversion = check_inversion(case(CYST)[0], fwi.Method())
+    first, *steps, _ = (step for step in inversion.plan if step.attempt == 3)
+    start = inversion.start().on(first.grid.shape)
+    best = replace(start, regions=[lesion_at(start.mesh, depth, 1.0, 0.0) for depth in (0.3, 0.9)])
+    assert attempts.propose(inversion.problem, replace(start, imaged=start, best=best), first).regions == []
+    widest = max(step.band.count for step in inversion.plan if step.band.modes)
+    assert {step.band.count for step in steps if step.action is Action.SEARCH} == {widest}
+    assert {step.band for step in inversion.plan if step.action is Action.JUDGE} == {steps[-1].band}
 
 
 @pytest.mark.parametrize(
@@ -64,10 +85,7 @@ def test_more_attempts_than_asked_for_are_made_only_before_giving_the_regions_up
 def test_a_strong_lesion_that_reaches_below_the_domain_is_doubted(depth, inside, wall, doubted):
     inversion = check_inversion(case(CYST)[0], QUICK, "learned")
     state = inversion.start()
-    kind, cells = Lesion(state.mesh, 1.0), torch.tensor([state.mesh], dtype=torch.float64)
-    values = kind.make(cells * torch.tensor([depth, 0.5]), 0.2 * cells, cells.new_zeros(1))
-    values[0, 0], values[0, 1] = inside, wall
-    state = replace(state, fitted=True, regions=[Region(kind, values)])
+    state = replace(state, fitted=True, regions=[lesion_at(state.mesh, depth, inside, wall)])
     # The learned steps may let the lesion fade, which does not lift the doubt.
     faded = replace(_begun(inversion.problem, state, inversion.learned), regions=[])
     for last in (state, faded):
