@@ -17,7 +17,7 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Band
 from fwi_torch.inversion.state import Outcome, State
 from fwi_torch.inversion.structure import Structure
-from fwi_torch.inversion.trust import reaches_below
+from fwi_torch.inversion.trust import overlap, reaches_below
 from fwi_torch.priors import blobs
 from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.regions.drawing import refined
@@ -60,6 +60,7 @@ def _begun(problem: Problem, state: State, prior: TrainedPrior) -> State:
     smooth = structure.amounts.new_zeros(len(blobs.basis(prior.shape, variance)))
     kept = {"image": structure.image, "amounts": structure.amounts, "smooth": smooth}
     kept["reached_below"] = smooth.new_tensor(reaches_below(state.regions))
+    kept["overlapped"] = smooth.new_tensor(overlap(state.regions))
     state = replace(state, learned=kept | {"variance": variance, "log_rates": log_rates}, refreshed=None)
     return structure.put_in(state, torch.zeros_like(variance))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import Action, Step, needed_frequency
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, State
 from fwi_torch.measurement import Measurement
+from fwi_torch.regions.search import cuts_into
 from fwi_torch.regions.shapes import Lesion, Region
 
 DIRECT_WAVE_MATCH = 0.9
@@ -94,6 +96,11 @@ def _doubts_about_regions(problem: Problem, state: State) -> list[str]:
             "the search found a lesion that reaches below the domain, where no echo checks it, so it and the lesions "
             "beside it may be wrong; deepen z_range"
         ]
+    if overlap(state.regions) or state.learned.get("overlapped"):
+        return [
+            "the search found lesions that overlap, which is how it patches a misplaced one, so they may be wrong; "
+            "compare the map with that of method.region_attempts=0"
+        ]
     return []
 
 
@@ -106,6 +113,15 @@ def reaches_below(regions: Sequence[Region], least: float = STRIKING) -> bool:
     """Whether a lesion whose interior or wall exceeds `least` typical contrasts passes the domain's bottom."""
     return any(
         kind.centre(values)[0, 0] + kind.radii(values)[0, 0] > kind.mesh[0] + 0.5
-        for kind, values, *_ in regions
-        if isinstance(kind, Lesion) and values[0, :2].abs().max() > least
+        for kind, values in _lesions_above(regions, least)
     )
+
+
+def overlap(regions: Sequence[Region]) -> bool:
+    """Whether two striking lesions cut into each other. The search places none so, but a fit can move them there."""
+    pairs = combinations(_lesions_above(regions, STRIKING), 2)
+    return any(cuts_into(kind, values, [other]).item() for (kind, values), (_, other) in pairs)
+
+
+def _lesions_above(regions: Sequence[Region], least: float) -> list[tuple[Lesion, torch.Tensor]]:
+    return [(k, values) for k, values, *_ in regions if isinstance(k, Lesion) and values[0, :2].abs().max() > least]

@@ -138,8 +138,13 @@ class LesionSearch:
         """True for a lesion that lies largely outside the domain, or cuts into another."""
         centres, reach = self.kind.centre(values), 0.6 * self.kind.radii(values)
         found = ((centres < reach) | (centres + reach > values.new_tensor(self.kind.mesh))).any(1)
-        outlines = self.kind.boundary(values, 16).points
-        for other in others:
-            for inner, points in ((other, outlines), (values, self.kind.boundary(other, 16).points)):
-                found |= (self.kind.depth_in(inner, points) < 0.95).float().mean(1) > 0.15
-        return found
+        return found | cuts_into(self.kind, values, others)
+
+
+def cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """True for each of the lesions (B, P) that overlaps one of the others by more than a touch."""
+    found, outlines = values.new_zeros(len(values), dtype=torch.bool), kind.boundary(values, 16).points
+    for other in others:
+        for inner, points in ((other, outlines), (values, kind.boundary(other, 16).points)):
+            found |= (kind.depth_in(inner, points) < 0.95).float().mean(1) > 0.15
+    return found

@@ -79,18 +79,27 @@ def test_the_last_attempt_forgets_the_lesions_and_searches_the_widest_dense_band
 
 
 @pytest.mark.parametrize(
-    ("depth", "inside", "wall", "doubted"),
-    [(0.9, -1.0, 0.0, True), (0.9, 0.0, 0.6, True), (0.7, -1.0, 0.6, False), (0.9, 0.1, 0.1, False)],
+    ("lesions", "doubt"),
+    [
+        ([(0.9, -1.0, 0.0)], "reaches below the domain"),
+        ([(0.9, 0.0, 0.6)], "reaches below the domain"),
+        ([(0.7, -1.0, 0.6)], None),
+        ([(0.9, 0.1, 0.1)], None),
+        ([(0.4, 1.0, 0.0), (0.6, -1.0, 0.0)], "lesions that overlap"),
+        ([(0.4, 1.0, 0.0), (0.6, 0.1, 0.0)], None),
+        ([(0.3, 1.0, 0.0), (0.7, -1.0, 0.0)], None),
+    ],
 )
-def test_a_strong_lesion_that_reaches_below_the_domain_is_doubted(depth, inside, wall, doubted):
+def test_strong_lesions_that_reach_below_the_domain_or_overlap_are_doubted(lesions, doubt):
     inversion = check_inversion(case(CYST)[0], QUICK, "learned")
     state = inversion.start()
-    state = replace(state, fitted=True, regions=[lesion_at(state.mesh, depth, inside, wall)])
-    # The learned steps may let the lesion fade, which does not lift the doubt.
+    state = replace(state, fitted=True, regions=[lesion_at(state.mesh, *lesion) for lesion in lesions])
+    # The learned steps may let a lesion fade, which does not lift the doubt.
     faded = replace(_begun(inversion.problem, state, inversion.learned), regions=[])
     for last in (state, faded):
         doubts = doubts_after(inversion.problem, inversion.plan, last, torch.zeros(3))
-        assert ["reaches below the domain" in doubt for doubt in doubts] == [True] * doubted
+        assert len(doubts) == bool(doubt)
+        assert all(doubt in found for found in doubts)
 
 
 def test_the_error_is_larger_where_the_confidence_is_lower():
