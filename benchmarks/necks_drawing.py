@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage, spatial
 
 MM = 1e-3
-CELL = 0.0375 * MM
-Z = CELL * np.arange(-9, round(32 * MM / CELL) + 1)  # from a little behind the probe
+CELL = 0.025 * MM
+Z = CELL * np.arange(-13, round(32 * MM / CELL) + 1)  # from a little behind the probe
 X = np.linspace(-19.8 * MM, 19.8 * MM, round(39.6 * MM / CELL) + 1)  # a little wider than the probe
 SPECKLE = 0.002 * MM / CELL  # the gland's relative deviation of density: it scatters alike on any cells
 DEEPEST_NODULE = 28 * MM

@@ -25,6 +25,17 @@ def _real_tensor(name: str, values: object) -> Tensor:
     return tensor.to(torch.float64)
 
 
+def checked_frequencies(values: object) -> Tensor:
+    """A list of frequencies (F,) as float64, once it is sure to be in Hz."""
+    frequencies = _real_tensor("frequencies", values)
+    if frequencies.ndim != 1 or not len(frequencies):
+        raise InputError(f"frequencies has shape {tuple(frequencies.shape)}; give a list in Hz")
+    if (lowest := float(frequencies.detach().min())) < LOWEST_FREQUENCY:
+        hint = f"; it looks like MHz, so write {lowest * 1e6:g}" if lowest > 0 else ""
+        raise InputError(f"frequencies holds {lowest:g}, but must be in Hz{hint}")
+    return frequencies
+
+
 @dataclass(frozen=True, eq=False)
 class Probe:
     """Elements that face +z: centres (E, 3) as x, y, z, a width along x and a height along y, all in m.
@@ -68,15 +79,9 @@ class Acquisition:
     apodization: Tensor
 
     def __post_init__(self) -> None:
-        fields = {"frequencies": "frequencies", "delays": "tx_delays", "apodization": "tx_apodization"}
-        for attribute, name in fields.items():
+        object.__setattr__(self, "frequencies", checked_frequencies(self.frequencies))
+        for attribute, name in {"delays": "tx_delays", "apodization": "tx_apodization"}.items():
             object.__setattr__(self, attribute, _real_tensor(name, getattr(self, attribute)))
-        if self.frequencies.ndim != 1 or not len(self.frequencies):
-            raise InputError(f"frequencies has shape {tuple(self.frequencies.shape)}; give a list in Hz")
-        lowest = float(self.frequencies.min())
-        if lowest < LOWEST_FREQUENCY:
-            hint = f"; it looks like MHz, so write {lowest * 1e6:g}" if lowest > 0 else ""
-            raise InputError(f"frequencies holds {lowest:g}, but must be in Hz{hint}")
         if self.delays.ndim != 2 or self.delays.shape[1] != len(self.probe) or not len(self.delays):
             raise InputError(
                 f"tx_delays has shape {tuple(self.delays.shape)}; give (transmits, {len(self.probe)}), "

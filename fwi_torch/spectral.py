@@ -96,7 +96,12 @@ def smooth(values: Tensor, widths: Sequence[float]) -> Tensor:
 @making_constants()
 def _blur(cells: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     index = torch.arange(cells, dtype=torch.float64, device="cpu")
-    exponent = 0.5 * ((index[:, None] - index) / width) ** 2
+    return gaussian_windows(index, index, width).to(device, dtype)
+
+
+def gaussian_windows(centres: Tensor, points: Tensor, width: float) -> Tensor:
+    """(centres, points): the weights of a Gaussian mean round each centre, whose standard deviation is `width`."""
+    exponent = 0.5 * ((centres[:, None] - points) / width) ** 2
     # The far tail is cut, because subnormal numbers slow matrix products many times over.
     weights = torch.exp(-exponent) * (exponent < 12)
-    return (weights / weights.sum(1, keepdim=True)).to(device, dtype)
+    return weights / weights.sum(1, keepdim=True)

@@ -18,6 +18,11 @@ def as_tensor(values: object) -> Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
+def phasor(phase: Tensor, magnitude: Tensor | float = 1.0) -> Tensor:
+    """magnitude · exp(j phase). On a CPU it is several times faster than `torch.polar` or a complex `exp`."""
+    return torch.complex(magnitude * phase.cos(), magnitude * phase.sin())
+
+
 @contextmanager
 def making_constants() -> Iterator[None]:
     """For tensors that are cached. Made inside a transform or inference mode, they would fail outside it."""

@@ -22,7 +22,7 @@ def _conjugate(values: Tensor) -> Tensor:
 
 
 @contextmanager
-def _primals(ctx: Any) -> Iterator[list[Tensor]]:
+def primals(ctx: Any) -> Iterator[list[Tensor]]:
     """The saved tensors for a `jvp` rule.
 
     PyTorch runs the rule with forward mode off, so a `jvp` of a `jvp` would silently lose its second-order term.
@@ -31,7 +31,7 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
         yield [forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
 
 
-def _entries(info: Any, in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
+def vmap_entries(info: Any, in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
     """The inputs of each call that a `vmap` stands for."""
     for index in range(info.batch_size):
         yield [item if axis is None else item.select(axis, index) for item, axis in zip(inputs, in_dims, strict=True)]
@@ -56,7 +56,7 @@ class FieldSolve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, None]:
         contrast_change, rhs_change = tangents[:2]
-        with _primals(ctx) as (contrast, fields):
+        with primals(ctx) as (contrast, fields):
             rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
             if contrast_change is not None:
                 rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
@@ -74,7 +74,7 @@ class FieldSolve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> Any:
-        solves = [FieldSolve.apply(*entry) for entry in _entries(info, in_dims, (contrast, rhs, helmholtz))]
+        solves = [FieldSolve.apply(*entry) for entry in vmap_entries(info, in_dims, (contrast, rhs, helmholtz))]
         return tuple(torch.stack(parts) for parts in zip(*solves, strict=True)), (0, 0)
 
 
@@ -104,7 +104,7 @@ class Scattering(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        with _primals(ctx) as (sources, receivers):
+        with primals(ctx) as (sources, receivers):
             return ctx.helmholtz.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
 
     @staticmethod
@@ -117,7 +117,7 @@ class Scattering(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
-        return torch.stack([Scattering.apply(*entry) for entry in _entries(info, in_dims, inputs)]), 0
+        return torch.stack([Scattering.apply(*entry) for entry in vmap_entries(info, in_dims, inputs)]), 0
 
 
 def scatter(contrast: Tensor, helmholtz: Helmholtz) -> Tensor:

@@ -32,6 +32,7 @@ class Echoes:
         dead_channels: Receivers counted from 0.
         band: The echoes' -6 dB band in Hz.
         ring_down: How long the direct wave lasts after it arrives, in s.
+        wanted: The frequencies that the user has asked for, in Hz. None leaves the choice to the method.
     """
 
     recording: Recording
@@ -39,6 +40,7 @@ class Echoes:
     dead_channels: list[int]
     band: Range
     ring_down: float
+    wanted: Range | None = None
 
     @classmethod
     def of(cls, recording: Recording, wanted: Range | None = None) -> Echoes:
@@ -48,7 +50,8 @@ class Echoes:
         samples, usable, dead_channels = cleaned_samples(recording)
         recording = replace(recording, samples=samples)
         band = detect_band(recording, wanted)
-        echoes = cls(recording, usable, dead_channels, band, _ring_down(recording, usable, 1 / (band[1] - band[0])))
+        ring_down = _ring_down(recording, usable, 1 / (band[1] - band[0]))
+        echoes = cls(recording, usable, dead_channels, band, ring_down, wanted)
         # Sizes in the wrong unit must stop here, before an image is laid out in wavelengths.
         background = Background(recording.sound_speed or Background.speed)
         wavelength = (0.0, background.speed / band[1])
@@ -88,12 +91,15 @@ def _holding(recording: Recording, wanted: Range) -> Recording:
     return recording
 
 
-def _ring_down(recording: Recording, usable: np.ndarray, pulse_length: float) -> float:
-    """How long an element hears its own firing, by the median over those that fire. At least one pulse length."""
+def after_firing(recording: Recording, usable: np.ndarray, pulse_length: float) -> tuple[np.ndarray, np.ndarray]:
+    """The power that an element hears in each sample after it fires, by the median over some of those that do.
+
+    Also returns the whole traces' power, (some, N). Both are empty if no element both fires and listens.
+    """
     rate, count = recording.sampling_frequency, recording.samples.shape[-1]
     transmit, element = np.nonzero(usable & (recording.apodization != 0))
     if not len(transmit):
-        return pulse_length
+        return np.zeros(0), np.zeros((0, count))
     some = slice(None, None, len(transmit) // 256 + 1)
     transmit, element = transmit[some], element[some]
     power = np.square(np.abs(recording.samples[transmit, element]), dtype=np.float64)
@@ -101,7 +107,14 @@ def _ring_down(recording: Recording, usable: np.ndarray, pulse_length: float) ->
     firing = np.round((recording.delays[transmit, element] - recording.start_times[transmit]) * rate).astype(int)
     after = np.arange(min(round(LONGEST_RING_DOWN * pulse_length * rate), count) + 1)
     indices = firing[:, None] + after
-    level = np.median(np.take_along_axis(power, indices.clip(0, count - 1), 1) * (indices >= 0), axis=0)
+    return np.median(np.take_along_axis(power, indices.clip(0, count - 1), 1) * (indices >= 0), axis=0), power
+
+
+def _ring_down(recording: Recording, usable: np.ndarray, pulse_length: float) -> float:
+    """How long an element hears its own firing. At least one pulse length."""
+    rate, (level, power) = recording.sampling_frequency, after_firing(recording, usable, pulse_length)
+    if not len(level):
+        return pulse_length
     # The peak is sought right after the firing, so that an early echo does not count as crosstalk.
     peak = level[: round(2 * pulse_length * rate) + 1].argmax()
     quiet = level[peak:] <= max(RING_DOWN_LEVEL * level[peak], ABOVE_ECHOES * np.median(power), 1e-6 * power.max())

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
+from torch import Tensor
 
 from fwi_torch.grid import Range
 from fwi_torch.recording.recording import Recording
@@ -16,10 +18,13 @@ NOTCH_LEVEL = 10 ** (-20 / 10)  # a dip that stays above this does not end the b
 SMOOTHING = 0.03  # of the peak's frequency
 EDGE_SHARE = 0.125  # of the record, faded at each end
 
+Array = TypeVar("Array", np.ndarray, Tensor)
 
-def fade(distance: np.ndarray) -> np.ndarray:
+
+def fade(distance: Array) -> Array:
     """A raised cosine: 0 up to a distance of 0, and 1 from a distance of 1 on."""
-    return np.sin(np.pi / 2 * np.clip(distance, 0, 1)) ** 2
+    angle = math.pi / 2 * distance.clip(0, 1)
+    return (angle.sin() if isinstance(angle, Tensor) else np.sin(angle)) ** 2
 
 
 def fourier_transform(recording: Recording, transmit: int, traces: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
