@@ -14,7 +14,7 @@ from learned import SEEDS
 from unseen import SPACING, measured
 
 import fwi_torch as fwi
-from fwi_torch.app.api import check_inversion
+from fwi_torch.api import check_inversion
 from fwi_torch.inversion.calibration import with_new_gains
 from fwi_torch.inversion.detail import _of_learned_variance
 from fwi_torch.spectral import resample, smooth

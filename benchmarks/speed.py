@@ -18,7 +18,7 @@ from common import print_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fwi_torch as fwi
-from fwi_torch.app.api import check_inversion
+from fwi_torch.api import check_inversion
 from fwi_torch.app.configuration import compose_config
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from fwi_torch.acquisition import Acquisition
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
 from fwi_torch.medium import Background, check_speed
+from fwi_torch.recording.echoes import Echoes
 from fwi_torch.tensors import as_tensor
 from fwi_torch.units import check_units
 
@@ -34,6 +35,7 @@ class Measurement:
         initial_speed: A starting map in m/s, on any grid over the domain.
         speed_range: The lowest and highest speed that the medium can have, in m/s. None means soft tissue.
         calibrated: False when the data still hold an unknown pulse, as a recording's do.
+        echoes: The traces that the data came from, if they are a recording's. Tomography works on them.
     """
 
     data: Tensor
@@ -44,6 +46,7 @@ class Measurement:
     initial_speed: Tensor | None = None
     speed_range: tuple[float, float] | None = None
     calibrated: bool = True
+    echoes: Echoes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_units(self.acquisition, self.background, self.domain)

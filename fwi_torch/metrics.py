@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
-from skimage.metrics import structural_similarity
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import Medium
+from fwi_torch.regrid import averaged, regrid
 
 SCORING_CELL = 0.25e-3  # m; finer detail is speckle, which no inversion at these frequencies resolves
 SSIM_WINDOW = 7
@@ -30,7 +28,7 @@ def score(grid: Grid, speed: Tensor, attenuation: Tensor, truth: Medium) -> dict
     cells = Grid.covering(truth.grid.domain, [max(SCORING_CELL, step) for step in truth.grid.spacing])
     found = {"speed": resample(speed, grid, truth.grid), "attenuation": resample(attenuation, grid, truth.grid)}
     true = {"true_speed": truth.speed.detach().cpu(), "true_attenuation": truth.attenuation.detach().cpu()}
-    found_cells, true_cells = _average(found["speed"], cells.shape), _average(true["true_speed"], cells.shape)
+    found_cells, true_cells = averaged(found["speed"], cells.shape), averaged(true["true_speed"], cells.shape)
     labels = torch.zeros(()) if truth.targets is None else truth.targets.cpu()
     regions = (labels == label for label in range(1, int(labels.max()) + 1))
     return {
@@ -60,19 +58,7 @@ def check_covers(grid: Grid, wanted: Grid) -> None:
 def resample(values: Tensor, grid: Grid, onto: Grid) -> Tensor:
     """A map on `grid`, read as constant per cell, on the cells of `onto`; float64 on the CPU."""
     check_covers(grid, onto)
-    # Cells larger than the map's are sampled at several points, so that no value is skipped.
-    splits = (math.ceil(new / old - 1e-6) for new, old in zip(onto.spacing, grid.spacing, strict=True))
-    points = Grid(onto.domain, tuple(cells * split for cells, split in zip(onto.shape, splits, strict=True)))
-    values = values.detach().cpu().double()
-    for dim, (old, new) in enumerate(zip(grid.axes.values(), points.axes.values(), strict=True)):
-        values = values.index_select(dim, torch.bucketize(new, (old[1:] + old[:-1]) / 2))
-    return _average(values, onto.shape)
-
-
-def _average(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if values.shape == shape:
-        return values.double()
-    return interpolate(values.double()[None, None], size=shape, mode="area")[0, 0]
+    return regrid(values, grid, onto)
 
 
 def _rms(error: Tensor) -> float:
@@ -80,6 +66,8 @@ def _rms(error: Tensor) -> float:
 
 
 def _ssim(found: Tensor, true: Tensor) -> float | None:
+    from skimage.metrics import structural_similarity  # slow to load, and most runs have no truth
+
     data_range = float(true.max() - true.min())
     window = min(SSIM_WINDOW, (min(true.shape) - 1) // 2 * 2 + 1)
     if data_range < 1e-6 or window < 3:

@@ -2,6 +2,7 @@
 # unknown, isotropic TV, and one ADMM update per Gauss-Newton step.
 defaults: [default, _self_]
 
+fit: waveform
 continuation: false
 balance: false
 steps: 20

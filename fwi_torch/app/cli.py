@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from fwi_torch.app.config_folder import config_folder
 from fwi_torch.app.console import Console
+from fwi_torch.config_folder import config_folder
 
 USES = {
     "invert": {

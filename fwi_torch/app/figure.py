@@ -10,9 +10,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 
 from fwi_torch.app.sections import MM, Panel, Plane, Point, panels, planes, strongest_feature, target_centres
-from fwi_torch.inversion.reconstruction import Reconstruction
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
+from fwi_torch.stage import Estimate
 
 if TYPE_CHECKING:
     from fwi_torch.recording.bmode import BMode
@@ -25,7 +25,7 @@ MOST_PROFILES = 3
 BMODE_RANGE = 50.0  # dB
 
 
-def draw_result(figure: Figure, maps: Reconstruction, truth: Medium | None, bmode: BMode | None = None) -> Figure:
+def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMode | None = None) -> Figure:
     """Fill an empty figure. A 3D result is shown in three orthogonal slices through its first target or feature."""
     shown = panels(maps, truth)
     points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
@@ -52,7 +52,7 @@ def draw_result(figure: Figure, maps: Reconstruction, truth: Medium | None, bmod
     return figure
 
 
-def _headline(maps: Reconstruction, truth: Medium | None) -> str:
+def _headline(maps: Estimate, truth: Medium | None) -> str:
     parts = [] if maps.finished else ["Unfinished run"]
     if truth is not None:
         scores = score(maps.grid, maps.speed, maps.attenuation, truth)

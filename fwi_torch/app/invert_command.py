@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
+from fwi_torch.api import check_inversion, invert
 from fwi_torch.app import output_folder
-from fwi_torch.app.api import check_inversion, invert
 from fwi_torch.app.configuration import CONFIG_FILE, Config
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
@@ -17,11 +17,11 @@ from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
-from fwi_torch.inversion.method import Method
 from fwi_torch.io.loading import load_with_bmode
 from fwi_torch.io.medium_file import load_medium
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Medium
+from fwi_torch.method import Method
 from fwi_torch.metrics import check_covers
 from fwi_torch.phantoms import from_mapping
 from fwi_torch.recording.bmode import BMode

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from fwi_torch.app.api import PriorLike
+from fwi_torch.api import PriorLike
 from fwi_torch.errors import InputError
 from fwi_torch.priors.learned import Denoiser, Energy, Generator
 

@@ -13,13 +13,13 @@ import psutil
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import Config
 from fwi_torch.app.console import Console
-from fwi_torch.app.result import Result
 from fwi_torch.errors import PriorError
-from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.recording.bmode import BMode
+from fwi_torch.result import Result
+from fwi_torch.stage import Estimate, StepReport
 
 
 class RunWriter:
@@ -35,7 +35,7 @@ class RunWriter:
         self._truth, self._bmode = truth, bmode
         self._log = TensorBoardLog(folder / output_folder.TENSORBOARD, truth)
         self._bar = console.progress("Inverting")
-        self._latest: Reconstruction | None = None
+        self._latest: Estimate | None = None
 
     def record(self, report: StepReport) -> None:
         """The inversion's callback."""
@@ -49,7 +49,7 @@ class RunWriter:
         rmse = f", RMSE {scores['rmse']:.1f} m/s" if scores else ""
         self._bar.reach(report.progress, f"step {report.step}, misfit {report.current.misfit:.3f}{rmse}")
 
-    def finish(self, reconstruction: Reconstruction) -> None:
+    def finish(self, reconstruction: Estimate) -> None:
         """Write the result, its figure and its metrics."""
         if reconstruction.finished:
             self._bar.reach(1.0)
@@ -73,7 +73,7 @@ class RunWriter:
     def finish_early(self, error: BaseException) -> None:
         """Write the last good maps, if there are any, as an unfinished result."""
         kept = error.result if isinstance(error, PriorError) else None
-        latest = kept if isinstance(kept, Reconstruction) else self._latest
+        latest = kept if isinstance(kept, Estimate) else self._latest
         if latest is None:
             self._close()
             return
@@ -84,7 +84,7 @@ class RunWriter:
         self._bar.close()
         self._log.close()
 
-    def _scores(self, maps: Reconstruction) -> dict[str, Any]:
+    def _scores(self, maps: Estimate) -> dict[str, Any]:
         return {} if self._truth is None else score(maps.grid, maps.speed, maps.attenuation, self._truth)
 
     def _draw(self, result: Result) -> None:

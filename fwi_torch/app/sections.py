@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from fwi_torch.grid import Grid, Range
-from fwi_torch.inversion.reconstruction import Reconstruction
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import SCORING_CELL, resample
+from fwi_torch.stage import Estimate
 
 MM = 1e3  # per m
 Point = dict[str, float]  # m by axis name
@@ -47,7 +47,7 @@ def planes(grid: Grid) -> list[Plane]:
     return [("z", "x")] if grid.ndim == 2 else [("z", "x"), ("z", "y"), ("y", "x")]
 
 
-def panels(maps: Reconstruction, truth: Medium | None) -> dict[str, Panel]:
+def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
     """The estimate's maps by name. A truth adds its own and the error, and shares its colour scales."""
     speed, attenuation = _array(maps.speed), _array(maps.attenuation)
     speeds, attenuations = _limits(2.0, speed), _limits(0.1, attenuation)
@@ -81,7 +81,7 @@ def target_centres(truth: Medium | None) -> list[Point]:
     return [_centroid(truth.grid, cells.numpy()) for cells in regions if len(cells)]
 
 
-def strongest_feature(maps: Reconstruction) -> Point:
+def strongest_feature(maps: Estimate) -> Point:
     """Where the smoothed speed is farthest from its median, or the middle of a uniform map."""
     speed = _array(maps.speed)
     deviation = np.abs(gaussian_filter(speed - np.median(speed), max(speed.shape) / 25))

@@ -11,8 +11,8 @@ from PIL import Image, ImageDraw
 from torch.utils.tensorboard import SummaryWriter
 
 from fwi_torch.app.sections import Panel, Plane, Point, panels, planes, strongest_feature, target_centres
-from fwi_torch.inversion.reconstruction import StepReport
 from fwi_torch.medium import Medium
+from fwi_torch.stage import StepReport
 
 LONGEST_SIDE = 300  # pixels, as are the others
 MARGIN, GAP, BAR_WIDTH, LABEL_WIDTH = 18, 8, 12, 48

@@ -4,36 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
+from fwi_torch.checkpoint import describe_run
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.inversion import attempts
 from fwi_torch.inversion.calibration import CALIBRATIONS, with_assumed_scale, with_element_gains, with_new_gains
-from fwi_torch.inversion.checkpoint import describe_run, pack, unpack
+from fwi_torch.inversion.checkpoint import pack, unpack
 from fwi_torch.inversion.confidence import confidence
 from fwi_torch.inversion.detail import detail_step
 from fwi_torch.inversion.image_step import image_step
 from fwi_torch.inversion.learned_step import learned_step
 from fwi_torch.inversion.memory import peak_memory
-from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import UNKNOWN_NOISE
 from fwi_torch.inversion.problem import Problem
-from fwi_torch.inversion.reconstruction import Reconstruction, StepReport
 from fwi_torch.inversion.region_step import on_fine_cells, region_step
 from fwi_torch.inversion.schedule import Action, Band, Step, plan_steps
 from fwi_torch.inversion.state import TYPICAL_CONTRAST, Outcome, State
 from fwi_torch.inversion.trust import doubts_after, doubts_before
 from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
 from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.resources import require_memory
-from fwi_torch.sharding import Shards
 from fwi_torch.spectral import resample
+from fwi_torch.stage import Estimate, Report, StepReport
 
 LATER_ATTEMPT_SHARE = 0.15  # of their cost counts toward the progress, since most are never made
 LEARNED_WORK = 4.0  # a learned step over a matrix-free one
@@ -119,13 +119,11 @@ class Inversion:
             regions = [region._replace(unbeaten_at=math.inf) for region in state.regions]
             state = replace(state, merits=[], refreshed=None, regions=regions)
         state = self._advance(state)
-        if (shards := Shards.current()).size > 1:  # rounding must not lead the ranks to different decisions
-            state = unpack(shards.share(pack(state)), problem.device)
         misfits = dict(zip(current.frequencies.tolist(), outcome.misfits.tolist(), strict=True))
         return state, StepReport(state.steps, self._progress(state), misfits, outcome.scalars, current)
 
     @torch.no_grad()
-    def result(self, state: State) -> Reconstruction:
+    def result(self, state: State) -> Estimate:
         """The maps of a state, with their misfit from a full solve."""
         band = self.plan[min(state.position, len(self.plan) - 1)].band
         state = with_new_gains(self.problem, replace(state, refreshed=None), band.count)
@@ -186,7 +184,7 @@ class Inversion:
 
         return sum(map(cost, self.plan[: state.position])) / sum(map(cost, self.plan))
 
-    def _reconstruction(self, state: State, medium: torch.Tensor, band: Band, misfits: torch.Tensor) -> Reconstruction:
+    def _reconstruction(self, state: State, medium: torch.Tensor, band: Band, misfits: torch.Tensor) -> Estimate:
         """The maps of the state's `medium`, which may be on finer cells than the state."""
         problem, part, cells = self.problem, slice(band.count), tuple(medium.shape[1:])
         contrast = problem.unit * torch.complex(*problem.bounded(medium))
@@ -197,7 +195,7 @@ class Inversion:
                 problem.measurement.background.attenuation * (1 - problem.speed / speed) * (contrast.imag == 0)
             )
         gains = (state.gains[part, None] * state.element_gains[part]).cpu() * problem.rms[part, None]
-        return Reconstruction(
+        return Estimate(
             Grid(problem.measurement.domain, cells),
             speed.cpu(),
             attenuation.clamp_min(0).cpu(),
@@ -208,3 +206,37 @@ class Inversion:
             tuple(self.doubts),
             finished=False,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """An `Inversion`'s state as plain data."""
+
+    values: dict[str, Any]
+    finished: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class WaveformFit:
+    """An `Inversion` as one stage."""
+
+    inversion: Inversion
+
+    def memory(self) -> int:
+        return self.inversion.memory
+
+    def start(self, estimate: Estimate) -> Packed:
+        return Packed(pack(self.inversion.start()))
+
+    def done(self, state: Packed) -> bool:
+        return state.finished
+
+    def step(self, state: Packed) -> tuple[Packed, Estimate, Report]:
+        inversion, report = self.inversion, Report(1.0, {}, {})
+        values = unpack(state.values, inversion.problem.device)
+        if not inversion.is_finished(values):
+            values, taken = inversion.step(values)
+            estimate, report = taken.current, Report(taken.progress, taken.misfits, taken.scalars)
+        if finished := inversion.is_finished(values):
+            estimate = inversion.result(values)
+        return Packed(pack(values), finished), estimate, report

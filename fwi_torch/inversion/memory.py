@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 
 from fwi_torch.inversion.matrix_free import affordable_products
-from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.problem import solver_options
 from fwi_torch.inversion.schedule import Action, Step, independent_values
 from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import field_grid, field_memory
 
 INTERPRETER = 0.55e9  # bytes of Python, PyTorch and the plots, on the CPU

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.noise import LEAST_NOISE, reciprocity_noise
 from fwi_torch.inversion.schedule import slowdown
 from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.spectral import resample, smooth, to_sines

@@ -9,8 +9,8 @@ from itertools import accumulate
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
-from fwi_torch.inversion.method import Method
 from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
 
 BAND_RATIO = 1.45  # each band ends at least this far above the one before
 LEAST_BAND = 3.05  # times the lowest frequency, where no useful band suits a dense Hessian

@@ -6,12 +6,14 @@ import warnings
 
 import numpy as np
 
+from fwi_torch.choice import choose_fit
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
 from fwi_torch.io.options import Options
 from fwi_torch.io.tree import check_size
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background
+from fwi_torch.method import Method
 from fwi_torch.recording.conversion import ghost_free_count, to_measurement
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.gate import aperture_range, depth_range
@@ -55,7 +57,8 @@ def measure(echoes: Echoes, options: Options) -> Measurement:
         frequencies = np.linspace(*band, count) if count > 1 else np.array([sum(band) / 2])
     measurement = to_measurement(echoes, frequencies, background, domain, options.gate)
     needed = ghost_free_count(band, domain, background.speed)
-    if options.frequencies is None and options.frequency_count is None and needed > count:
+    unasked = options.frequencies is None and options.frequency_count is None
+    if unasked and needed > count and choose_fit(measurement, Method(), None)[0] == "waveform":
         period = background.speed / (2 * (frequencies[1] - frequencies[0]))
         warnings.warn(
             f"{count} frequencies leave ghosts {period * 1e3:.1f} mm apart in depth, in a domain "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -43,11 +44,19 @@ def to_measurement(
     decades = round(math.log10(np.abs(data).max()))
     data *= 10.0**-decades if abs(decades) > SAFE_DECADES else 1.0
     mask = torch.from_numpy(echoes.usable & data.any(0))
-    return Measurement(
-        torch.from_numpy(data.astype(np.complex64)), acquisition, background, domain, mask, calibrated=False
-    )
+    values = torch.from_numpy(data.astype(np.complex64))
+    return Measurement(values, acquisition, background, domain, mask, calibrated=False, echoes=_gated(echoes, gate))
 
 
 def ghost_free_count(band: Range, domain: Domain, speed: float) -> int:
     """How many frequencies across `band` tell all of the domain's depths apart. A step Δf repeats every c / 2Δf."""
     return math.ceil((band[1] - band[0]) * 2 * domain.lengths[0] / speed) + 1
+
+
+def _gated(echoes: Echoes, gate: Range | None) -> Echoes:
+    if gate is None:
+        return echoes
+    samples = echoes.recording.samples
+    windows = np.stack([fixed_window(echoes, transmit, gate) for transmit in range(len(samples))])
+    gated = samples * windows[:, None].astype(samples.real.dtype)
+    return replace(echoes, recording=replace(echoes.recording, samples=gated))

@@ -76,7 +76,7 @@ class Migration:
         """From the fields' products (B, F, edges, X) to the images' conjugates (B, edges, offsets, 2 X)."""
         size, pitch, k = self._propagator.columns, self._waves.pitch, self._wavenumbers
         lateral = 2 * math.pi * torch.fft.fftfreq(2 * size, pitch / 2, dtype=k.dtype, device=k.device)
-        # The product's spectrum is aliased. Of each two aliases, one has a receiver's wavenumber that the pitch samples.
+        # The product's spectrum is aliased. The pitch samples the received wavenumber of one alias in two.
         received = (lateral.view(2, size).T[..., None] + k * angles.sin()[:, None, None, None]).abs()
         heard = (received < math.pi / pitch) & (received < FULL_SINE * k)
         vertical = k * angles.cos()[:, None, None, None] + (k**2 - received**2).relu().sqrt()

@@ -136,7 +136,9 @@ def _band(echoes: Echoes, aliased: float) -> Range:
     if echoes.wanted is not None and echoes.wanted[0] < echoes.wanted[1]:
         return echoes.wanted
     (frequencies, power), (low, high) = power_spectrum(echoes.recording), echoes.band
-    weak = frequencies[power < max(BAND_FLOOR * power[(frequencies >= low) & (frequencies <= high)].max(), 2 * power.min())]
+    weak = frequencies[
+        power < max(BAND_FLOOR * power[(frequencies >= low) & (frequencies <= high)].max(), 2 * power.min())
+    ]
     reach = (WIDEST_BAND - 1) / (WIDEST_BAND + 1) * echoes.center_frequency
     lowest = max(weak[weak < low].max(initial=frequencies[0]), min(low, echoes.center_frequency - reach))
     highest = min(weak[weak > high].min(initial=frequencies[-1]), WIDEST_BAND * lowest)
@@ -167,7 +169,13 @@ def _thinned(angles: np.ndarray) -> np.ndarray:
 
 
 def _decoded(
-    echoes: Echoes, transmits: np.ndarray, speed: float, count: int, length: int, frequencies: np.ndarray, bins: np.ndarray
+    echoes: Echoes,
+    transmits: np.ndarray,
+    speed: float,
+    count: int,
+    length: int,
+    frequencies: np.ndarray,
+    bins: np.ndarray,
 ) -> tuple[Tensor, Tensor]:
     """WᴴW and WᴴD, both (F, E, E), from each trace's first `count` samples and an FFT of `length`."""
     recording, ringing = echoes.recording, _crosstalk(echoes)

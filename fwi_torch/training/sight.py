@@ -11,11 +11,11 @@ from torch import Tensor
 from fwi_torch.errors import InputError
 from fwi_torch.inversion.dense import NEGLIGIBLE_ROW, visible_sines
 from fwi_torch.inversion.levels import LOUDEST, QUIETEST
-from fwi_torch.inversion.method import Method
 from fwi_torch.inversion.problem import Problem
 from fwi_torch.inversion.schedule import choose_bands
 from fwi_torch.inversion.state import State
 from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.spectral import from_sines, to_sines
 

@@ -13,11 +13,11 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fwi_torch.app import cli, figure, invert_command, scenario_cache
-from fwi_torch.app.result import Result
 from fwi_torch.errors import FwiWarning, InputError, PriorError
 from fwi_torch.grid import Grid
-from fwi_torch.inversion.reconstruction import StepReport
 from fwi_torch.io.loading import load
+from fwi_torch.result import Result
+from fwi_torch.stage import StepReport
 
 TINY = "+scenario=tiny"
 SCRIPTS = Path(__file__).parents[2] / "scripts"

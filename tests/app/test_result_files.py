@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fwi_torch.app.figure import draw_result
-from fwi_torch.app.result import Result
 from fwi_torch.app.tensorboard_log import TensorBoardLog
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain
-from fwi_torch.inversion.reconstruction import StepReport
 from fwi_torch.io.medium_file import save_medium
 from fwi_torch.medium import Background
 from fwi_torch.phantoms import Ellipse, Phantom
 from fwi_torch.recording.bmode import BMode
+from fwi_torch.result import Result
+from fwi_torch.stage import StepReport
 
 MM = 1e-3
 

@@ -16,11 +16,11 @@ import torch._dynamo  # torch.func imports it on first use, which would cost eve
 import torch.distributed as dist
 
 from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.app.api import invert
+from fwi_torch.api import invert
 from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.grid import Domain, Grid
-from fwi_torch.inversion.method import Method
 from fwi_torch.medium import Background, Medium
+from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.sharding import Shards

@@ -14,8 +14,7 @@ from stand_in_devices import META, PRETEND, PretendDevice, StrictMeta, on_host
 
 from fwi_torch import sharding
 from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.app.api import invert
-from fwi_torch.app.result import Result
+from fwi_torch.api import invert
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.medium import Medium
@@ -25,6 +24,7 @@ from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.resources import batch_size
+from fwi_torch.result import Result
 from fwi_torch.simulation import simulate
 
 BOX = Domain(x=(-2e-3, 2e-3), z=(2e-3, 4e-3), y=(-1e-3, 1e-3))

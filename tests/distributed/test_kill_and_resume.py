@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from fwi_torch.app import cli
-from fwi_torch.app.result import Result
 from fwi_torch.io.checkpoint_file import load_checkpoint
+from fwi_torch.result import Result
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "invert.py"
 KILLED_AFTER = 3  # steps

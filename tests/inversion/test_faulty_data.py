@@ -6,7 +6,7 @@ from scipy.special import hankel2
 from small_cases import QUICK, SHALLOW_CYST, case, scores
 
 import fwi_torch as fwi
-from fwi_torch.app.api import check_inversion
+from fwi_torch.api import check_inversion
 from fwi_torch.inversion.noise import reciprocity_noise
 
 

@@ -5,7 +5,7 @@ import torch
 from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
-from fwi_torch.app.api import check_inversion
+from fwi_torch.api import check_inversion
 from fwi_torch.inversion import attempts
 from fwi_torch.inversion.learned_step import _begun
 from fwi_torch.inversion.schedule import Action

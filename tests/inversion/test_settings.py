@@ -5,7 +5,7 @@ import torch
 from small_cases import CYST, QUICK, case, clean_result
 
 import fwi_torch as fwi
-from fwi_torch.app.api import check_inversion
+from fwi_torch.api import check_inversion
 
 
 class Killed(Exception):

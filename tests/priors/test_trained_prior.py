@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import fwi_torch as fwi
+from fwi_torch.api import check_inversion
 from fwi_torch.app import cli
-from fwi_torch.app.api import check_inversion
 from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.invert_command import _inputs
 from fwi_torch.app.prior_config import build_prior

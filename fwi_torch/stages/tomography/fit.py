@@ -1,17 +1,13 @@
-"""One Gauss-Newton step on the speckle's phases."""
+"""The speckle's phases as a residual, with its derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.optim.admm_gauss_newton import SavedSplit, Solved, admm
-from fwi_torch.optim.cell_step import CellStep
-from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.recording.migration import Migration
 from fwi_torch.recording.plane_waves import PlaneWaves
 from fwi_torch.sharding import Shards
@@ -21,7 +17,6 @@ from fwi_torch.stages.tomography.rays import Rays
 
 CHANCE_COHERENCE = 0.3  # what unrelated speckle reaches in one window
 BEST_COHERENCE = 0.95  # beyond it the rays' error exceeds the phase's
-OUTLIERS = 3.0  # a phase that is 1/√OUTLIERS of its coherence's scatter off counts half
 DELAY_DEVIATION = 0.3e-6  # s, of a pulse delay that the file does not state
 
 
@@ -39,25 +34,32 @@ class PhaseFit:
     Each rank migrates its share of the waves, and sums the Hessian over its share of the windows.
     """
 
-    def __init__(self, waves: PlaneWaves, grid: Grid, rows: int, device: torch.device, shards: Shards) -> None:
-        self.grid, self.speed, self._shards = grid, waves.speed, shards
+    def __init__(self, waves: PlaneWaves, grid: Grid, device: torch.device, shards: Shards) -> None:
+        self.grid, self.speed, self._shards, rows = grid, waves.speed, shards, grid.shape[0]
         self.pairs, like = Pairs.of(waves, grid, rows), torch.empty(0, dtype=torch.float32, device=device)
         self.migration = Migration(waves.part(shards.part(len(waves.angles)), device), grid, rows)
         self._correlate = Correlator(self.pairs, self.migration, grid, like)
         self._rays, self._reach = Rays(self.pairs, grid, waves.speed, like), self.pairs.reach(grid).to(like)
+        self._reach[:, 0] = 0  # the top windows hold the skin's own echo and the elements' near field
 
     def medium(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         """The slowness (Z, X) in s/m and the pulse's delay in s."""
         slowness = (1 - 2 * unknowns[:-1] / self.speed).sqrt() / self.speed
         return slowness.view(self.grid.shape), DELAY_DEVIATION * unknowns[-1:]
 
-    def compare(self, unknowns: Tensor) -> Comparison:
-        """Focus the echoes through the medium. Through the true one, every phase is zero but for noise."""
+    def images(self, unknowns: Tensor) -> Tensor:
+        """Each wave's image (T, z, x), focused through the medium."""
         slowness, delay = self.medium(unknowns)
-        images = self._shards.gather(self.migration(1 / slowness, float(delay)), len(self.pairs.angles))
+        return self._shards.gather(self.migration(1 / slowness, float(delay)), len(self.pairs.angles))
+
+    def compare(self, unknowns: Tensor) -> Comparison:
+        """Through the true medium, every phase is zero but for noise."""
+        images = self.images(unknowns)
         correlation = self._correlate(images)
         coherence = correlation.abs().clamp_max(BEST_COHERENCE).square()
-        return Comparison(correlation.angle(), self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence), images)
+        return Comparison(
+            correlation.angle(), self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence), images
+        )
 
     def descent(self, unknowns: Tensor, weighted: Tensor) -> Tensor:
         """Jᵀ applied to weighted phases."""

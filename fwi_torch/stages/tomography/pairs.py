@@ -63,7 +63,9 @@ class Pairs:
         scale = 4 * math.pi / waves.speed
         z = grid.spacing[0] * torch.arange(1, rows + 1).to(angles)
         count = math.ceil(grid.shape[1] / WINDOW_STRIDE)
-        x = sum(grid.domain.x) / 2 + WINDOW_STRIDE * grid.spacing[1] * (torch.arange(count).to(angles) - (count - 1) / 2)
+        x = sum(grid.domain.x) / 2 + WINDOW_STRIDE * grid.spacing[1] * (
+            torch.arange(count).to(angles) - (count - 1) / 2
+        )
         return cls(angles, indices[kept], middles[kept], (scale * low * inset[0], scale * high * inset[1]), z, x)
 
     @property

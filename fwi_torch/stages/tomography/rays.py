@@ -14,6 +14,7 @@ from fwi_torch.tensors import phasor
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated
 OVERHANG = 0.2  # of the row below a window's centre that its rays cross, on average
+BLOCK = 192  # cells, of the Hessian's rows at a time
 SAMPLED_BAND = (0.75, 1.0, 1.25)  # of the mean wavenumber
 
 
@@ -67,9 +68,6 @@ class Rays:
             hessian[-1, -1] += by_ray[:, -1, -1].sum()
         scales = scales * unit
         return (hessian.triu() + hessian.triu(1).T) * scales * scales[:, None]
-
-
-BLOCK = 192
 
 
 def _kernels(pairs: Pairs, received: Tensor, grid: Grid, wavenumber: float) -> Tensor:

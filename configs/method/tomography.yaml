@@ -1,0 +1,4 @@
+# Speed from the phases of a clinical probe's speckle. docs/tomography.md explains it.
+defaults: [default, _self_]
+
+fit: tomography

@@ -1,0 +1,137 @@
+"""Where a run stands, as plain tensors and numbers, with a record of the run that it belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
+from fwi_torch.io.result_file import estimate_from, named_values
+from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
+from fwi_torch.priors.base import Prior
+from fwi_torch.priors.trained import TrainedPrior
+from fwi_torch.sharding import Shards
+from fwi_torch.stage import Estimate, Stage
+
+S = TypeVar("S")
+SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
+
+
+class Position(NamedTuple):
+    """The stage at work, the steps of all stages so far, the latest estimate, and the stage's state once it has one."""
+
+    stage: int
+    steps: int
+    estimate: Estimate
+    state: Any = None
+
+
+def save(path: Path | None, description: dict[str, Any], at: Position) -> None:
+    """On rank 0, and only if there is a path."""
+    if path is not None and Shards.current().rank == 0:
+        grid = at.estimate.grid
+        estimate = {"values": named_values(at.estimate), "domain": asdict(grid.domain), "shape": grid.shape}
+        save_checkpoint(path, description, {**at._asdict(), "estimate": estimate, "state": _plain(at.state)})
+
+
+def resume(
+    path: Path | None, description: dict[str, Any], stages: Sequence[Stage[Any]], first: Estimate, device: torch.device
+) -> Position:
+    """Where the checkpoint left off, or the start if there is none."""
+    if path is None or (found := _read_on_rank_0(path)) is None:
+        return Position(0, 0, first)
+    check_same_run(found[0], description)
+    saved, estimate = found[1], first
+    if stored := saved["estimate"]:
+        estimate = estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
+    state = replace(stages[saved["stage"]].start(estimate), **_moved(saved["state"], device))
+    return Position(saved["stage"], saved["steps"], estimate, state)
+
+
+def shared(state: Any, device: torch.device) -> Any:
+    """Rank 0's state on every rank, since rounding must not lead them to different decisions."""
+    shards = Shards.current()
+    return state if shards.size == 1 else replace(state, **_moved(shards.share(_plain(state)), device))
+
+
+def describe_run(
+    measurement: Measurement, method: Method, priors: Sequence[Prior | TrainedPrior], calibration: str
+) -> dict[str, Any]:
+    """Everything that decides the result, under the names that the user knows."""
+    acquisition = measurement.acquisition
+    run = {
+        "frequencies": acquisition.frequencies,
+        "element_positions": acquisition.probe.positions,
+        "element_width": acquisition.probe.width,
+        "element_height": acquisition.probe.height,
+        "tx_delays": acquisition.delays,
+        "tx_apodization": acquisition.apodization,
+        "background_speed": measurement.background.speed,
+        "background_attenuation": measurement.background.attenuation,
+        **{f"{name}_range": edges for name, edges in asdict(measurement.domain).items()},
+        "initial_speed": measurement.initial_speed,
+        "speed_range": measurement.speed_range,
+        "mask": measurement.mask,
+        "data": measurement.data,
+        **{f"method.{name}": value for name, value in asdict(method).items()},
+        "calibration": calibration,
+        "prior": [prior.name for prior in priors],
+    }
+    for index, prior in enumerate(priors):
+        for name, value in vars(prior).items():
+            if isinstance(value, nn.Module):
+                value = torch.tensor([float(weights.double().norm()) for weights in value.state_dict().values()])
+            if isinstance(value, int | float | str | Tensor):
+                run[f"prior[{index}].{name}"] = value
+    return {
+        name: value.detach().cpu().contiguous() if isinstance(value, Tensor) else value for name, value in run.items()
+    }
+
+
+def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
+    """Refuse a checkpoint of another run, naming the first difference. Settings are named before data."""
+    for name in sorted(saved.keys() & current.keys(), key=lambda name: (not name.startswith("method."), name)):
+        old, new = saved[name], current[name]
+        if isinstance(old, Tensor) and isinstance(new, Tensor) and old.shape == new.shape:
+            old, new = old.to(torch.complex128), new.to(torch.complex128)
+            if (old - new).norm() <= SAME_WITHIN * old.norm():
+                continue
+        elif not isinstance(old, Tensor) and not isinstance(new, Tensor) and old == new:
+            continue
+        values = "differs" if isinstance(old, Tensor) or isinstance(new, Tensor) else f"was {old!r} and is now {new!r}"
+        raise InputError(f"the checkpoint is of another run: {name} {values}; restore it, or use a new output_dir")
+
+
+def _plain(state: Any) -> dict[str, Any]:
+    return {field.name: _moved(getattr(state, field.name), torch.device("cpu")) for field in fields(state)}
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {name: _moved(entry, device) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_moved(entry, device) for entry in value]
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+def _read_on_rank_0(path: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """Ranks need not share a file system, and all must fail together."""
+    shards = Shards.current()
+    found: tuple[dict[str, Any], dict[str, Any]] | InputError | None = None
+    if shards.rank == 0 and path.exists():
+        try:
+            found = load_checkpoint(path)
+        except InputError as error:
+            found = error
+    found = shards.share(found)
+    if isinstance(found, InputError):
+        raise found
+    return found

@@ -1,0 +1,73 @@
+"""Runs a list of stages, and keeps the checkpoint from which they go on."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fwi_torch.checkpoint import Position, resume, save, shared
+from fwi_torch.errors import FwiWarning, PriorError
+from fwi_torch.result import Result
+from fwi_torch.stage import Callback, Estimate, Stage, StepReport
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """An inversion that is ready to run.
+
+    Attributes:
+        stages: In order.
+        first: The estimate that the first stage gets, with the warnings that are known beforehand.
+        device: Where the stages keep their states.
+        description: What a checkpoint must share with this run.
+        choice: Which fit it runs, and why.
+    """
+
+    stages: Sequence[Stage[Any]]
+    first: Estimate
+    device: torch.device
+    description: dict[str, Any]
+    choice: str
+
+    @property
+    def memory(self) -> int:
+        """The estimated peak on one rank, in bytes."""
+        return max(stage.memory() for stage in self.stages)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings that are known beforehand."""
+        return list(self.first.warnings)
+
+    def run(self, callbacks: Sequence[Callback] = (), checkpoint: Path | None = None) -> Result:
+        """Take every step that the checkpoint, if it exists, has not taken."""
+        at = resume(checkpoint, self.description, self.stages, self.first, self.device)
+        _warn(self.first.warnings)
+        while at.stage < len(self.stages):
+            stage = self.stages[at.stage]
+            state = stage.start(at.estimate) if at.state is None else at.state
+            if stage.done(state):
+                at = Position(at.stage + 1, at.steps, at.estimate)
+                continue
+            try:
+                state, estimate, report = stage.step(state)
+            except PriorError as error:
+                error.result = Result.of(at.estimate)
+                raise
+            at = Position(at.stage, at.steps + 1, replace(estimate, finished=False), shared(state, self.device))
+            save(checkpoint, self.description, at)
+            progress = (at.stage + report.progress) / len(self.stages)
+            for callback in callbacks:
+                callback(StepReport(at.steps, progress, report.misfits, report.scalars, at.estimate))
+        _warn([message for message in at.estimate.warnings if message not in self.first.warnings])
+        return Result.of(replace(at.estimate, finished=True))
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FwiWarning, stacklevel=4)

@@ -1,0 +1,83 @@
+"""Whether a recording's echoes are speckle, and down to what depth."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.migration import Migration
+from fwi_torch.recording.plane_waves import PlaneWaves, plane_waves
+from fwi_torch.spectral import gaussian_windows, transform
+
+FEWEST_ELEMENTS = 16
+SURVEYED_WAVES = 6  # the middle ones, which a wrong speed shifts least against each other
+WINDOW = 3.0  # wavelengths, a Gaussian's deviation
+FEWEST_WINDOWS = 4  # in depth
+EVEN = 0.4  # geometric over arithmetic mean of the intensity. Speckle and noise have 0.56, and a point far less.
+COHERENT = 0.27  # between two sets of waves; noise reaches about 0.15
+DYNAMIC_RANGE = 10 ** (-30 / 10)  # of the brightest window; below it lie a bright point's own side lobes
+LEAST_SHARE = 0.3  # of the windows, in a row and in the image, that must hold speckle
+POINT_CONTRAST = 100.0  # peak over median intensity; speckle and noise reach about 20
+
+
+class Survey(NamedTuple):
+    """What the echoes of a recording are.
+
+    Attributes:
+        kind: "speckle", from unresolved scatterers; "points", from a few reflectors; or "noise".
+        depth: The z in m down to which there is speckle.
+        waves: The plane waves that were imaged. None if the probe or the record is too small to make any.
+    """
+
+    kind: Literal["speckle", "points", "noise"]
+    depth: float
+    waves: PlaneWaves | None
+
+
+_surveys: WeakKeyDictionary[Echoes, tuple[tuple[float, float], Survey]] = WeakKeyDictionary()
+
+
+def survey_speckle(echoes: Echoes, speed: float, depth: float) -> Survey:
+    """Image a recording at `speed` in m/s down to z = `depth` in m. The answer is kept while the echoes live."""
+    if echoes not in _surveys or _surveys[echoes][0] != (speed, depth):
+        _surveys[echoes] = (speed, depth), _survey(echoes, speed, depth)
+    return _surveys[echoes][1]
+
+
+def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
+    (x, z), window = echoes.recording.positions.T, WINDOW * speed / echoes.center_frequency
+    rows = math.floor((depth - z.max()) / window)
+    in_a_row = len(x) >= FEWEST_ELEMENTS and x.max() - x.min() > max(z.max() - z.min(), 4 * window)
+    if rows < FEWEST_WINDOWS or not in_a_row:
+        return Survey("points", depth, None)
+    waves = plane_waves(echoes, speed, depth)
+    first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
+    grid = Grid(Domain(waves.x_range, (waves.surface, depth)), (rows, 2))
+    migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.device), grid, rows)
+    images = migration(waves.sent.real.new_full(grid.shape, speed))
+    centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
+    axes = zip(centres, (migration.z, migration.x), strict=True)
+    windows = [gaussian_windows(*pair, window).to(images.real) for pair in axes]
+
+    intensity = images.sum(0).abs().square().clamp_min(torch.finfo(images.dtype).tiny)
+    level, typical = transform(intensity, windows), transform(intensity.log(), windows).exp()
+    speckled = (typical > EVEN * level) & (typical > DYNAMIC_RANGE * level.max())
+    speckled &= _coherence(images, windows) > COHERENT
+    filled = (speckled.float().mean(1) >= LEAST_SHARE).nonzero()
+    deepest = int(filled.max()) + 1 if len(filled) else 0
+    if len(filled) >= FEWEST_WINDOWS and speckled[:deepest].float().mean() >= LEAST_SHARE:
+        return Survey("speckle", waves.surface + deepest * grid.spacing[0], waves)
+    return Survey("points" if intensity.max() > POINT_CONTRAST * intensity.median() else "noise", depth, waves)
+
+
+def _coherence(images: Tensor, windows: list[Tensor]) -> Tensor:
+    """Between the even and the odd waves' images. One wave alone cannot tell speckle from noise."""
+    even, odd = images[::2].sum(0), images[1::2].sum(0) if len(images) > 1 else images[0]
+    powers = transform(even.abs().square(), windows).sqrt() * transform(odd.abs().square(), windows).sqrt()
+    return transform(even * odd.conj(), windows).abs() / powers.clamp_min(torch.finfo(powers.dtype).tiny)

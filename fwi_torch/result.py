@@ -1,0 +1,53 @@
+"""An estimate that can plot, save and load itself."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fwi_torch.errors import InputError
+from fwi_torch.io.medium_file import load_medium
+from fwi_torch.io.result_file import estimate_from, named_values
+from fwi_torch.io.saving import save_arrays
+from fwi_torch.medium import Medium
+from fwi_torch.stage import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Estimate):
+    """What `invert` returns. `Estimate` lists the attributes."""
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Result:
+        return cls(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
+
+    def plot(self, truth: Medium | None = None) -> Figure:
+        """A pyplot figure of the maps and their profiles, in mm and m/s, beside the truth if given."""
+        from matplotlib import pyplot
+
+        from fwi_torch.app.figure import draw_result
+
+        return draw_result(pyplot.figure(), self, truth)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file, atomically: each attribute under its name, and the cell centres `z`, (`y`,) `x` in m."""
+        if Path(path).suffix.lower() != ".npz":
+            raise InputError(f"{path} must end with .npz")
+        save_arrays(path, {**named_values(self), **self.grid.axes, "warnings": np.array(self.warnings, dtype=str)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """Read what `save` wrote."""
+        grid = load_medium(path).grid
+        try:
+            with np.load(path) as stored:
+                return cls.of(estimate_from(grid, stored))
+        except (KeyError, ValueError):
+            raise InputError(f"{path} holds maps, but is not a result; give an inversion's result.npz") from None

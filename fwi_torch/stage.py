@@ -1,0 +1,117 @@
+"""An inversion is a short list of stages. Each takes an estimate and returns a better one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+from torch import Tensor
+
+from fwi_torch.grid import Grid
+from fwi_torch.recording.bmode import BMode
+
+S = TypeVar("S")
+
+
+@dataclass(frozen=True, eq=False)
+class Focus:
+    """What a map does for the echo image.
+
+    Attributes:
+        bmode: The image focused through the map.
+        plain_bmode: The image focused at 1540 m/s, as a scanner does it.
+        coherence: How well the transmits' images agree through the map, from 0 to 1.
+        plain_coherence: The same at 1540 m/s.
+        pulse_delay: By how much the echoes come later than the file says, in s.
+    """
+
+    bmode: BMode
+    plain_bmode: BMode
+    coherence: float
+    plain_coherence: float
+    pulse_delay: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The maps that an inversion has found, on the CPU.
+
+    Attributes:
+        grid: The cells of the maps.
+        speed: In m/s.
+        attenuation: In dB/cm/MHz. Tomography leaves it at the background's.
+        confidence: From 0, where the prior filled the speed in, to 1, where the data fix it.
+        misfit: The RMS over the fitted frequencies of |prediction - data| / |data|. For tomography, the RMS of the
+            speckle's phases in radians.
+        frequencies: The fitted frequencies in Hz, of shape (F,).
+        gains: The complex gains by which the prediction was multiplied, of shape (F, R). Ones without calibration.
+        warnings: Reasons not to trust the maps.
+        finished: False when the run was cut short.
+        fit: "waveform" or "tomography".
+        focus: From tomography, the echo images.
+        speed_errors: From tomography, draws (D, *mesh) of the error that the speed may have, in m/s.
+    """
+
+    grid: Grid
+    speed: Tensor
+    attenuation: Tensor
+    confidence: Tensor
+    misfit: float
+    frequencies: Tensor
+    gains: Tensor
+    warnings: tuple[str, ...] = ()
+    finished: bool = True
+    fit: str = "waveform"
+    focus: Focus | None = None
+    speed_errors: Tensor | None = None
+
+
+class Report(NamedTuple):
+    """How one step went. `StepReport` explains the attributes; `progress` is here the stage's own."""
+
+    progress: float
+    misfits: dict[float, float]
+    scalars: dict[str, float]
+
+
+class Stage(Protocol[S]):
+    """One part of an inversion. Making one checks its settings, and does no long work.
+
+    Its state S is a frozen dataclass of tensors, numbers and text, and of lists and dicts of those. A step depends
+    on nothing else that changes, which is what lets a checkpoint resume it exactly.
+    """
+
+    def memory(self) -> int:
+        """The estimated peak on one rank, in bytes."""
+
+    def start(self, estimate: Estimate) -> S:
+        """The state from which to improve on an estimate."""
+
+    def step(self, state: S) -> tuple[S, Estimate, Report]:
+        """Take one step."""
+
+    def done(self, state: S) -> bool:
+        """Whether no step is left."""
+
+
+@dataclass(frozen=True, eq=False)
+class StepReport:
+    """One Gauss-Newton step, for logs and progress bars.
+
+    Attributes:
+        step: The steps taken so far.
+        progress: The share of the planned work that is done, from 0 to 1.
+        misfits: |prediction - data| / |data| by frequency in Hz. For tomography, its misfit at the band's middle.
+        scalars: Other figures by name, such as "tv", "admm/primal_residual" and "krylov/iterations".
+        current: The maps after this step.
+    """
+
+    step: int
+    progress: float
+    misfits: dict[float, float]
+    scalars: dict[str, float]
+    current: Estimate
+
+
+Callback = Callable[[StepReport], None]

@@ -1,0 +1,65 @@
+"""The normal equations of one Gauss-Newton step: weighted phases, a prior on the pulse's delay, and damping."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fwi_torch.stages.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
+
+OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
+DATA_WEIGHT = 4.5  # over √pairs, since pairs share their waves and so their errors
+LEAST_VARIANCE = 0.005  # of a phase of unit weight, in rad²: the rays are no better than this
+CURVATURE = 0.02  # per (m/s)², on lateral second differences: wider rays cannot see them, but the waves do
+DAMPING = 1 / 50**2  # per (m/s)² of one step
+DELAY_SLOPE, DELAY_CORE, DELAY_TAIL = 0.7e9, 5e-9, 150e-9  # 1/s, s and s
+
+
+class Equations(NamedTuple):
+    """H δ = g for the image's change δ, with the delay's eliminated.
+
+    Attributes:
+        hessian: H of the data, (N, N).
+        descent: g, (N,).
+        delay_change: The delay's change, in its deviations, if the image stays.
+        delay_coupling: By how much less it changes for each unit of δ, (N,).
+    """
+
+    hessian: Tensor
+    descent: Tensor
+    delay_change: Tensor
+    delay_coupling: Tensor
+
+    def stabilised(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """H and g with the damping and the cost of the image's (1, Z, X) curvature."""
+        rows, columns = image.shape[1:]
+        second = torch.eye(columns, dtype=image.dtype, device=image.device).diff(2, dim=0)
+        curvature, hessian = CURVATURE * second.T @ second, self.hessian.clone()
+        hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2).add_(curvature[..., None])
+        hessian.diagonal().add_(DAMPING)
+        return hessian, self.descent - (image @ curvature).flatten()
+
+
+def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
+    """Each phase's weight, by its coherence and by how far it lies out, and the phases' weighted RMS in radians."""
+    weights, squares = comparison.weights, comparison.phases.square()
+    count = weights.count_nonzero().clamp_min(1)
+    variance = ((weights * squares).sum() / count).clamp_min(LEAST_VARIANCE)
+    weights = weights / (1 + OUTLIERS * weights * squares / variance)
+    total = (weights * squares).sum()
+    scale = DATA_WEIGHT / (math.sqrt(len(weights)) * (total / count).clamp_min(LEAST_VARIANCE))
+    return scale * weights, math.sqrt(total / weights.sum().clamp_min(1e-12))
+
+
+def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Tensor, weights: Tensor, first: bool) -> Equations:
+    """`first` leaves the delay free. After it, the delay is drawn to zero unless the phases insist on one."""
+    hessian, descent = fit.hessian(unknowns, weights), fit.descent(unknowns, weights * phases)
+    delay = DELAY_DEVIATION * abs(float(unknowns[-1]))
+    heavy_tailed = DELAY_SLOPE / (math.hypot(delay, DELAY_CORE) * (1 + delay / DELAY_TAIL))
+    precision = 1.0 if first else heavy_tailed * DELAY_DEVIATION**2
+    cross, own = hessian[-1, :-1], hessian[-1, -1] + precision
+    change = (descent[-1] - precision * unknowns[-1]) / own
+    return Equations(hessian[:-1, :-1].addr(cross, cross / -own), descent[:-1] - cross * change, change, cross / own)

@@ -1,0 +1,75 @@
+"""When the speckle can give a speed, and when not to trust the one that it gave."""
+
+from __future__ import annotations
+
+import math
+
+from fwi_torch.errors import InputError
+from fwi_torch.measurement import Measurement
+from fwi_torch.recording.plane_waves import PlaneWaves
+from fwi_torch.recording.speckle import FEWEST_ELEMENTS, survey_speckle
+from fwi_torch.stage import Focus
+
+NARROW = math.radians(12)  # from the first angle to the last
+LARGEST_MISFIT = 0.7  # rad
+UNSETTLED = 3.0  # m/s
+RECORD = "record 5 or more plane waves over ±10° or more, or single elements, or diverging or focused waves"
+
+
+def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
+    """The plane waves, and the z in m down to which they hear speckle.
+
+    Raises:
+        InputError: If tomography could only invent a map.
+    """
+    if measurement.echoes is None:
+        raise InputError(
+            "tomography needs a recording's traces, but these data hold single frequencies; "
+            "load the scanner's own file, or use method=waveform"
+        )
+    if measurement.domain.ndim != 2:
+        raise InputError("tomography maps the plane under a linear probe; drop data.y_range, or use method=waveform")
+    kind, depth, waves = survey_speckle(measurement.echoes, measurement.background.speed, measurement.domain.z[1])
+    if waves is None:
+        raise InputError(
+            f"tomography needs a row of {FEWEST_ELEMENTS} or more elements and echoes from 12 or more wavelengths "
+            "deep; check the element positions and data.z_range, or use method=waveform"
+        )
+    if len(waves.angles) < 2:
+        raise InputError(
+            "the transmits light the tissue from one direction only, and a speed comes from comparing its speckle "
+            f"from several; {RECORD}"
+        )
+    if kind == "points":
+        raise InputError(
+            "the echoes come from a few reflectors, and tomography needs speckle; "
+            "scan tissue or a scattering phantom, or use method=waveform"
+        )
+    if kind == "noise":
+        raise InputError(
+            "no speckle is the same from one transmit to the next, so the echoes give no speed; check the transmit "
+            "delays, the start time and the sampling frequency with fwi-inspect, or scan with more gain and no motion"
+        )
+    return waves, depth
+
+
+def warnings_before(waves: PlaneWaves) -> list[str]:
+    if (span := float(waves.angles[-1] - waves.angles[0])) >= NARROW:
+        return []
+    return [
+        f"the transmit angles span {math.degrees(span):.1f}°, which is too narrow to resolve much more than the "
+        f"mean speed; {RECORD}"
+    ]
+
+
+def warnings_after(focus: Focus, misfit: float, change: float) -> list[str]:
+    """For the final map, whose last step had an RMS of `change` m/s."""
+    found = []
+    if misfit > LARGEST_MISFIT or focus.coherence < 0.95 * focus.plain_coherence:
+        found.append(
+            f"the map leaves phases of {misfit:.2f} rad, and takes the coherence from {focus.plain_coherence:.2f} to "
+            f"{focus.coherence:.2f}; check the pitch, the transmit delays and the start time with fwi-inspect"
+        )
+    if change > UNSETTLED:
+        found.append(f"the map still moved by {change:.0f} m/s in its last step; raise method.tomography_steps")
+    return found

@@ -1,0 +1,36 @@
+"""How far the phases fix the map: the posterior under a broad, smooth Gaussian prior."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from fwi_torch.grid import Grid
+
+DEVIATION = 30.0  # m/s, of soft tissues about their mean
+LENGTH = 5.0  # cells, over which they stay alike
+MODES = 400
+DRAWS = 64
+INDEPENDENT = 0.1  # of the Hessian's weight: neighbouring windows and pairs share their errors
+
+
+def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The share (Z, X) of the prior's variance that the data remove, and draws (D, Z, X) of the error in m/s."""
+    (z_values, z_modes), (x_values, x_modes) = (_modes(cells, hessian) for cells in grid.shape)
+    variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
+    modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
+    modes = (modes * DEVIATION * variances.sqrt()).flatten(0, 1)
+    precision = INDEPENDENT * (modes.T @ hessian @ modes).double()
+    precision.diagonal().add_(1)
+    roots = torch.linalg.solve_triangular(torch.linalg.cholesky(precision), modes.T.double(), upper=False).to(hessian)
+    confidence = 1 - roots.square().sum(0) / modes.square().sum(1)
+    white = torch.randn(DRAWS, len(roots), generator=torch.Generator().manual_seed(0), device="cpu").to(roots)
+    return confidence.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+
+
+def _modes(cells: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of a Matérn 3/2 correlation along one axis."""
+    index = torch.arange(cells, dtype=torch.float64, device="cpu")
+    distance = 3**0.5 * (index[:, None] - index).abs() / LENGTH
+    values, vectors = torch.linalg.eigh((1 + distance) * torch.exp(-distance))
+    return values.to(like), (vectors * vectors[0].sign()).to(like)
