@@ -6,6 +6,11 @@ defaults:
 
 truth:
   path: null       # maps to score the inversion of data.path against
+outline:           # report the mean speed inside it: an ellipse, or a mask's file
+  centre: null     # [x, z] in m
+  radius: null     # in m: one value, or [x, z]
+  rotation: null   # degrees, from +x toward +z
+  path: null       # .npz, .mat or HDF5 with mask, x and z
 calibration: null  # none, source or elements; null means source for recordings and none otherwise
 device: auto       # cpu, cuda or cuda:N; auto takes a GPU if each rank can have its own
 output_dir: null   # null means a new folder under outputs/

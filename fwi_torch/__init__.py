@@ -20,6 +20,7 @@ _MODULES = {
     "measurement": ("Measurement",),
     "medium": ("Background", "Medium"),
     "metrics": ("score",),
+    "outline": ("Outline",),
     "phantoms.generator": ("random_phantom",),
     "physics.helmholtz": ("SolverOptions",),
     "physics.one_way": ("OneWayPropagator",),

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import yaml
 
-from fwi_torch.checkpoint import describe_run
+from fwi_torch.checkpoint import describe_run, resumed_method
 from fwi_torch.choice import choose_fit
 from fwi_torch.config_folder import config_folder
 from fwi_torch.errors import InputError
@@ -25,6 +25,7 @@ from fwi_torch.pipeline import Pipeline
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.learned import Denoiser
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
+from fwi_torch.regrid import regrid
 from fwi_torch.resources import require_memory
 from fwi_torch.result import Result
 from fwi_torch.sharding import resolve_device
@@ -32,6 +33,7 @@ from fwi_torch.stage import Callback, Estimate, Stage
 from fwi_torch.stages.tomography.stage import Tomography
 from fwi_torch.stages.tomography.variation import open_variation
 
+MAPS = ("speed", "attenuation", "confidence")
 PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 
 
@@ -73,8 +75,9 @@ def invert(
         InputError: Before any long work, for bad settings or a problem that does not fit in memory.
         PriorError: When a prior fails. Its `result` holds the last good iterate.
     """
-    pipeline = check_inversion(measurement, method, prior, calibration=calibration, device=device)
-    return pipeline.run(callbacks, None if checkpoint is None else Path(checkpoint))
+    path = None if checkpoint is None else Path(checkpoint)
+    method = resumed_method(method if isinstance(method, Method) else load_method(method), path)
+    return check_inversion(measurement, method, prior, calibration=calibration, device=device).run(callbacks, path)
 
 
 def check_inversion(
@@ -90,7 +93,7 @@ def check_inversion(
     device = resolve_device(device or measurement.data.device)
     entries = list(prior) if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]
     weights = [entry for entry in entries if entry == "learned" or isinstance(entry, os.PathLike)]
-    waveform_only = "trained prior" if weights else "gains to calibrate" if calibration else None
+    waveform_only = "trained prior" if weights else "gains to calibrate" if calibration not in (None, "none") else None
     fit, reason = choose_fit(measurement, method, waveform_only)
     first = replace(_uniform(measurement), fit=fit)
     if fit == "tomography":
@@ -101,6 +104,11 @@ def check_inversion(
         require_memory(tomography.memory(), device, "narrow data.z_range or data.band")
         stages: list[Stage[Any]] = [tomography]
         description, known = describe_run(measurement, method, priors, "none"), tomography.warnings
+        first = replace(
+            first,
+            **{name: regrid(getattr(first, name), first.grid, tomography.grid).float() for name in MAPS},
+            grid=tomography.grid,
+        )
     else:
         learned = _trained(measurement, weights[-1]) if weights else None
         tv = method.total_variation(is_one_sided(measurement))

@@ -56,6 +56,12 @@ def resume(
     return Position(saved["stage"], saved["steps"], estimate, state)
 
 
+def resumed_method(method: Method, path: Path | None) -> Method:
+    """The method with the fit that its checkpoint began, if it leaves the choice open."""
+    found = _read_on_rank_0(path) if path is not None and method.fit == "auto" else None
+    return replace(method, fit=found[0]["fit"]) if found else method
+
+
 def shared(state: Any, device: torch.device) -> Any:
     """Rank 0's state on every rank, since rounding must not lead them to different decisions."""
     shards = Shards.current()
@@ -81,7 +87,7 @@ def describe_run(
         "speed_range": measurement.speed_range,
         "mask": measurement.mask,
         "data": measurement.data,
-        **{f"method.{name}": value for name, value in asdict(method).items()},
+        **{f"method.{name}": value for name, value in asdict(method).items() if name != "fit"},
         "calibration": calibration,
         "prior": [prior.name for prior in priors],
     }

@@ -14,7 +14,7 @@ def choose_fit(measurement: Measurement, method: Method, waveform_only: str | No
     `waveform_only` names a setting of the caller's that only the waveform fit has.
     """
     if method.fit != "auto":
-        return method.fit, "the method asks for it"
+        return method.fit, "it was asked for"
     echoes, needed = measurement.echoes, needed_frequency(measurement)
     if echoes is None:
         return "waveform", "the data hold single frequencies"

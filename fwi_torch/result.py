@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.medium_file import load_medium
 from fwi_torch.io.result_file import estimate_from, named_values
 from fwi_torch.io.saving import save_arrays
 from fwi_torch.medium import Medium
+from fwi_torch.outline import MeanSpeed, Outline, mean_speed
 from fwi_torch.stage import Estimate
 
 if TYPE_CHECKING:
@@ -27,6 +29,10 @@ class Result(Estimate):
     @classmethod
     def of(cls, estimate: Estimate) -> Result:
         return cls(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
+
+    def mean_speed(self, outline: Outline | Tensor | np.ndarray) -> MeanSpeed:
+        """The mean speed inside an outline, and its error, in m/s. A bare mask spans the maps' domain."""
+        return mean_speed(self, outline if isinstance(outline, Outline) else Outline(outline))
 
     def plot(self, truth: Medium | None = None) -> Figure:
         """A pyplot figure of the maps and their profiles, in mm and m/s, beside the truth if given."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 
-from fwi_torch.app.sections import MM, Panel, Plane, Point, panels, planes, strongest_feature, target_centres
+from fwi_torch.app.sections import (
+    MM,
+    Panel,
+    Plane,
+    Point,
+    bmode_panel,
+    overlay,
+    panels,
+    planes,
+    strongest_feature,
+    target_centres,
+)
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.stage import Estimate
@@ -22,7 +34,7 @@ WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.4, 5.0, 2.8
 LEFT, TOP, BOTTOM = 0.85, 0.35, 0.6  # room for titles and labels
 BAR_ROOM = 0.85
 MOST_PROFILES = 3
-BMODE_RANGE = 50.0  # dB
+HIGHEST_ROW = 4.5
 
 
 def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMode | None = None) -> Figure:
@@ -30,24 +42,28 @@ def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMo
     shown = panels(maps, truth)
     points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
     depth, *elevation, width = maps.grid.domain.lengths
-    if truth is None:
-        names = ["speed", "attenuation", "confidence"]
-    else:
-        names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
+    names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
+    names = [name for name in names if name in shown]
+    columns = len(names) if len(names) % 3 else 3
+    echoes = [shown[name] for name in ("bmode_1540", "bmode") if name in shown]
+    echoes = echoes or ([bmode_panel("B-mode", bmode)] if bmode else [])
     if elevation:
         slices = min((WIDTH / len(names) - LEFT) * (2 * depth + elevation[0]) / width, 6.0)
         maps_height = slices + 3 * (TOP + BOTTOM) + BAR_ROOM
     else:
-        row = (WIDTH / 3 - LEFT - BAR_ROOM) * min(max(depth / width, 0.3), 1.5)
-        maps_height = len(names) // 3 * (row + TOP + BOTTOM)
-    heights = [HEADLINE, *([] if bmode is None else [BMODE_HEIGHT]), maps_height, PROFILE_HEIGHT]
+        row = min((WIDTH / columns - LEFT - BAR_ROOM) * min(max(depth / width, 0.3), 1.5), HIGHEST_ROW)
+        maps_height = len(names) // columns * (row + TOP + BOTTOM)
+    heights = [HEADLINE, *([BMODE_HEIGHT] if echoes else []), maps_height, PROFILE_HEIGHT]
 
     figure.set_size_inches(WIDTH, sum(heights))
     headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     headline.text(0.5, 0.4, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
-    if bmode is not None:
-        _draw_overlay(parts[0], shown["speed"], points[0], bmode)
-    (_draw_slices if elevation else _draw_maps)(parts[-2], [shown[name] for name in names], points[0])
+    if echoes:
+        _draw_overlay(parts[0], echoes, shown, points[0])
+    if elevation:
+        _draw_slices(parts[-2], [shown[name] for name in names], points[0])
+    else:
+        _draw_maps(parts[-2], [shown[name] for name in names], columns, points[0])
     _draw_profiles(parts[-1], shown["speed"], shown.get("true_speed"), points)
     return figure
 
@@ -59,7 +75,10 @@ def _headline(maps: Estimate, truth: Medium | None) -> str:
         parts.append(f"RMSE {scores['rmse']:.2f} m/s")
         if scores["ssim"] is not None:
             parts.append(f"SSIM {scores['ssim']:.3f}")
-    parts.append(f"Data misfit {maps.misfit:.1%}")
+    if focus := maps.focus:
+        parts.append(f"Coherence {focus.coherence:.2f}, against {focus.plain_coherence:.2f} at 1540 m/s")
+    else:
+        parts.append(f"Data misfit {maps.misfit:.1%}")
     if maps.warnings:
         parts.append(f"{len(maps.warnings)} warning{'s' * (len(maps.warnings) > 1)}")
     return "   ·   ".join(parts)
@@ -79,7 +98,7 @@ def _grid(part: SubFigure, rows: int, columns: int, beside: float, above: float 
     return part.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
 
 
-def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, alpha: float = 1.0) -> AxesImage:
+def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, smooth: bool = False) -> AxesImage:
     vertical, horizontal = plane
     (top, bottom), (left, right) = panel.edges(vertical), panel.edges(horizontal)
     axes.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)")
@@ -89,8 +108,7 @@ def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, alpha: float = 1
         vmin=panel.limits[0],
         vmax=panel.limits[1],
         extent=(left, right, bottom, top),
-        interpolation="nearest",
-        alpha=alpha,
+        interpolation="auto" if smooth else "nearest",
     )
 
 
@@ -100,8 +118,8 @@ def _colour_bar(axes: Axes, image: AxesImage, unit: str) -> None:
     bar.ax.ticklabel_format(useOffset=False)
 
 
-def _draw_maps(part: SubFigure, shown: list[Panel], point: Point) -> None:
-    for axes, panel in zip(_grid(part, len(shown) // 3, 3, beside=BAR_ROOM).flat, shown, strict=True):
+def _draw_maps(part: SubFigure, shown: list[Panel], columns: int, point: Point) -> None:
+    for axes, panel in zip(_grid(part, len(shown) // columns, columns, beside=BAR_ROOM).flat, shown, strict=True):
         _colour_bar(axes, _show(axes, panel, ("z", "x"), point), panel.unit)
         axes.set_title(panel.title)
 
@@ -121,21 +139,17 @@ def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:
         bar.ax.locator_params(nbins=3)
 
 
-def _draw_overlay(part: SubFigure, speed: Panel, point: Point, bmode: BMode) -> None:
-    (left, right), (top, bottom) = _outer_edges(bmode.x), _outer_edges(bmode.z)
-    alone, overlaid = _grid(part, 1, 2, beside=BAR_ROOM, sharex=True, sharey=True)[0]
-    for axes in (overlaid, alone):
-        echoes = axes.imshow(bmode.decibels, cmap="gray", vmin=-BMODE_RANGE, vmax=0, extent=(left, right, bottom, top))
-    _colour_bar(alone, echoes, "dB")
-    _colour_bar(overlaid, _show(overlaid, speed, ("z", "x"), point, alpha=0.5), speed.unit)
-    alone.set(title="B-mode", xlabel="x (mm)", ylabel="z (mm)", xlim=(left, right), ylim=(bottom, top))
+def _draw_overlay(part: SubFigure, echoes: list[Panel], shown: dict[str, Panel], point: Point) -> None:
+    """The B-mode images, and the speed over the last of them."""
+    *alone, overlaid = _grid(part, 1, len(echoes) + 1, beside=BAR_ROOM, sharex=True, sharey=True)[0]
+    speed, confidence = (shown[name].section(point) for name in ("speed", "confidence"))
+    image = _show(overlaid, replace(speed, grid=echoes[-1].grid), ("z", "x"), point)
+    image.set(data=overlay(speed, confidence, echoes[-1]), interpolation="auto")
+    _colour_bar(overlaid, image, speed.unit)
+    for axes, panel in zip(alone, echoes, strict=True):
+        _colour_bar(axes, _show(axes, panel, ("z", "x"), point, smooth=True), "dB")
+        axes.set_title(panel.title)
     overlaid.set_title("Speed over B-mode")
-
-
-def _outer_edges(centres: np.ndarray) -> tuple[float, float]:
-    """In mm."""
-    half = (centres[-1] - centres[0]) / max(len(centres) - 1, 1) / 2
-    return float(centres[0] - half) * MM, float(centres[-1] + half) * MM
 
 
 def _draw_profiles(part: SubFigure, speed: Panel, true_speed: Panel | None, points: list[Point]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 from fwi_torch.api import check_inversion, invert
@@ -15,43 +15,55 @@ from fwi_torch.app.ranks import is_first_rank, on_first_rank
 from fwi_torch.app.run_writer import RunWriter
 from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
+from fwi_torch.checkpoint import resumed_method
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.io.loading import load_with_bmode
-from fwi_torch.io.medium_file import load_medium
+from fwi_torch.grid import Domain, Grid
+from fwi_torch.io.loading import load
+from fwi_torch.io.medium_file import load_medium, load_outline
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Medium
 from fwi_torch.method import Method
 from fwi_torch.metrics import check_covers
+from fwi_torch.outline import Outline
 from fwi_torch.phantoms import from_mapping
-from fwi_torch.recording.bmode import BMode
+from fwi_torch.recording.bmode import BMode, form_bmode
 from fwi_torch.sharding import process_group
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """What is known before any long work. With a scenario, the measurement's data are still zero."""
+class EllipseKeys:
+    """The `outline.*` keys of an ellipse."""
 
-    measurement: Measurement
-    truth: Medium | None = None
-    bmode: BMode | None = None
-    scenario: Scenario | None = None
+    centre: tuple[float, ...]
+    radius: float | tuple[float, ...]
+    rotation: float = 0.0
 
 
 def run(config: Config, console: Console) -> None:
     with process_group(config["device"]) as device:
         resuming = on_first_rank(lambda: _check_folder(config, console))
-        method, prior = _method(config), build_prior(config["prior"])
-        inputs = _inputs(config)
-        measurement, truth = inputs.measurement, inputs.truth
-        check_inversion(measurement, method, prior, calibration=config["calibration"], device=device)
+        method, prior, outline = _method(config), build_prior(config["prior"]), _outline(config["outline"])
+        if resuming:
+            method = resumed_method(method, Path(config["resume"]) / output_folder.CHECKPOINT)
+        scenario = from_mapping(Scenario, config["scenario"], "scenario") if uses_scenario(config) else None
+        # A scenario is checked with blank data, before it is simulated. Only echoes must be there to be judged.
+        measurement = scenario.blank_measurement() if scenario else load(*file_and_options(config))
+        truth = scenario.truth() if scenario else _truth(config, measurement)
+        if scenario and truth and scenario.echoes:
+            measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
+        pipeline = check_inversion(measurement, method, prior, calibration=config["calibration"], device=device)
+        _check_covered(pipeline.first.grid.domain, truth, outline)
 
         folder = on_first_rank(lambda: _open_folder(config, resuming))
         console.say(f"Writing to {folder}")
-        if inputs.scenario is not None and truth is not None:
-            measurement = simulate_scenario(inputs.scenario, truth, config["cache_dir"], device, console)
+        console.say(pipeline.choice)
+        if scenario and truth and not scenario.echoes:
+            measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
 
-        writer = RunWriter(folder, config, console, truth, inputs.bmode) if is_first_rank() else None
+        writer = None
+        if is_first_rank():
+            bmode = _bmode(measurement) if pipeline.first.fit == "waveform" else None
+            writer = RunWriter(folder, config, console, truth, bmode, outline)
         try:
             result = invert(
                 measurement,
@@ -77,17 +89,29 @@ def _method(config: Config) -> Method:
     return Method(**config["method"])
 
 
-def _inputs(config: Config) -> Inputs:
-    if uses_scenario(config):
-        scenario = from_mapping(Scenario, config["scenario"], "scenario")
-        return Inputs(scenario.blank_measurement(), scenario.phantom().draw(scenario.spacing), scenario=scenario)
-    measurement, bmode = load_with_bmode(*file_and_options(config))
-    inputs = Inputs(measurement, bmode=bmode)
-    if config["truth"]["path"] is None:
-        return inputs
-    truth = load_medium(config["truth"]["path"], measurement.background.attenuation)
-    check_covers(Grid.covering(measurement.domain, truth.grid.spacing[0]), truth.grid)
-    return replace(inputs, truth=truth)
+def _outline(keys: Config) -> Outline | None:
+    given = {key: value for key, value in keys.items() if value is not None}
+    if "path" in given and len(given) > 1:
+        raise InputError("outline.path gives a mask, and the other outline keys an ellipse; give one of the two")
+    if "path" in given:
+        return load_outline(given["path"])
+    return Outline.ellipse(**asdict(from_mapping(EllipseKeys, given, "outline"))) if given else None
+
+
+def _truth(config: Config, measurement: Measurement) -> Medium | None:
+    path = config["truth"]["path"]
+    return None if path is None else load_medium(path, measurement.background.attenuation)
+
+
+def _check_covered(domain: Domain, truth: Medium | None, outline: Outline | None) -> None:
+    if truth:
+        check_covers(Grid.covering(domain, truth.grid.spacing[0]), truth.grid)
+    if outline:
+        outline.on(Grid.covering(domain, max(domain.lengths) / 40))
+
+
+def _bmode(measurement: Measurement) -> BMode | None:
+    return measurement.echoes and form_bmode(measurement.echoes, measurement.domain, measurement.background.speed)
 
 
 def _check_folder(config: Config, console: Console) -> bool:

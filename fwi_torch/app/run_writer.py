@@ -17,6 +17,7 @@ from fwi_torch.errors import PriorError
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
+from fwi_torch.outline import Outline
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.result import Result
 from fwi_torch.stage import Estimate, StepReport
@@ -26,13 +27,19 @@ class RunWriter:
     """Logs each step, and keeps the latest maps, so that a run which is cut short still leaves a result."""
 
     def __init__(
-        self, folder: Path, config: Config, console: Console, truth: Medium | None, bmode: BMode | None
+        self,
+        folder: Path,
+        config: Config,
+        console: Console,
+        truth: Medium | None,
+        bmode: BMode | None,
+        outline: Outline | None = None,
     ) -> None:
         # TensorBoard and matplotlib load slowly, so bad input is refused before they do.
         from fwi_torch.app.tensorboard_log import TensorBoardLog
 
         self._folder, self._config, self._console = folder, config, console
-        self._truth, self._bmode = truth, bmode
+        self._truth, self._bmode, self._outline = truth, bmode, outline
         self._log = TensorBoardLog(folder / output_folder.TENSORBOARD, truth)
         self._bar = console.progress("Inverting")
         self._latest: Estimate | None = None
@@ -49,14 +56,14 @@ class RunWriter:
         rmse = f", RMSE {scores['rmse']:.1f} m/s" if scores else ""
         self._bar.reach(report.progress, f"step {report.step}, misfit {report.current.misfit:.3f}{rmse}")
 
-    def finish(self, reconstruction: Estimate) -> None:
+    def finish(self, estimate: Estimate) -> None:
         """Write the result, its figure and its metrics."""
-        if reconstruction.finished:
+        if estimate.finished:
             self._bar.reach(1.0)
         self._close()
-        for warning in reconstruction.warnings:
+        for warning in estimate.warnings:
             self._console.warn(warning)
-        result = replace(Result.of(reconstruction), warnings=tuple(self._console.warnings))
+        result = replace(Result.of(estimate), warnings=tuple(self._console.warnings))
         result.save(self._folder / output_folder.RESULT)
         self._draw(result)
         metrics = {
@@ -65,8 +72,14 @@ class RunWriter:
             "misfit": float(result.misfit),
             "finished": result.finished,
             "warnings": list(result.warnings),
+            "fit": result.fit,
             **self._scores(result),
         }
+        if focus := result.focus:
+            metrics |= {"coherence": focus.coherence, "coherence_1540": focus.plain_coherence}
+            metrics |= {"coherence_gain": focus.coherence / focus.plain_coherence, "pulse_delay": focus.pulse_delay}
+        if self._outline:
+            metrics["outline"] = result.mean_speed(self._outline)._asdict()
         output_folder.write_metrics(self._folder, metrics)
         self._console.say(_summary(metrics))
 
@@ -104,6 +117,11 @@ def _summary(metrics: dict[str, Any]) -> str:
         lines.append(f"RMSE {metrics['rmse']:g} m/s{ssim}")
     for label, target in enumerate(metrics.get("targets", []), 1):
         lines.append(f"Target {label}: {target['speed']:.1f} m/s, truly {target['true_speed']:.1f}")
+    if "coherence" in metrics:
+        lines.append(f"Coherence {metrics['coherence']:.3f}, against {metrics['coherence_1540']:.3f} at 1540 m/s")
+    if inside := metrics.get("outline"):
+        error = "" if inside["error"] is None else f" ± {inside['error']:.1f}"
+        lines.append(f"Inside the outline: {inside['speed']:.1f}{error} m/s")
     return "\n".join(lines)
 
 

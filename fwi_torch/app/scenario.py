@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.echo_simulation import simulate_echoes
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain
 from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background
+from fwi_torch.medium import Background, Medium
 from fwi_torch.phantoms import Phantom, random_phantom
 from fwi_torch.phantoms.shapes import Shape
+from fwi_torch.phantoms.speckle import SPECKLE_CELL
+from fwi_torch.recording.conversion import to_measurement
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.simulation import simulate
 
 STARTING_MAP_SPACING = 0.25e-3  # m; ample for a map that is blurred by 1 mm
+SURROUNDINGS = 3e-3  # m of tissue that echoes, beside the probe and below the domain
 MOST_SAMPLES = 1e9  # of the data; 8 GB
 
 
@@ -73,6 +81,7 @@ class Scenario:
     speckle_smoothing: float = 0.0
     fade: tuple[float, float] = (0.0, 0.0)
     random: RandomFeatures | None = None
+    echoes: bool = False
 
     def __post_init__(self) -> None:
         check_noise(self.noise, self.seed)
@@ -84,6 +93,10 @@ class Scenario:
             raise InputError("angles reach beyond 90 degrees; give them from the array's normal")
         if self.random is not None and (self.shapes or self.speckle or self.speckle_smoothing or any(self.fade)):
             raise InputError("a random phantom draws its own shapes, speckle and fade; leave those empty and zero")
+        if self.echoes and (self.domain.ndim == 3 or self.random or any(self.fade) or not self.speckle):
+            raise InputError("echoes need a 2D domain, shapes that are not random, no fade, and speckle above zero")
+        if self.echoes and not self.frequencies.first < self.frequencies.last:
+            raise InputError("frequencies must span the echoes' band; give a first below the last")
         shape = (self.frequencies.count, self.angles.count if self.angles else self.probe.elements, self.probe.elements)
         if math.prod(shape) > MOST_SAMPLES:
             raise InputError(f"data of shape {shape} are too large; use fewer frequencies, angles or elements")
@@ -94,6 +107,26 @@ class Scenario:
         return Phantom(
             self.domain, self.background, self.shapes, self.speckle, self.speckle_smoothing, self.fade, self.seed
         )
+
+    def truth(self) -> Medium:
+        """The maps to score against. Speckle is no part of them where it is only the source of the echoes."""
+        return self.phantom().draw(self.spacing, speckled=not self.echoes)
+
+    def simulated(self, truth: Medium, device: torch.device, progress: Callable[[float], None]) -> Measurement:
+        """Every rank must call it."""
+        blank = self.blank_measurement()
+        options: dict[str, Any] = {"noise": self.noise, "seed": self.seed, "device": device, "progress": progress}
+        if not self.echoes:
+            options["points_per_wavelength"] = self.points_per_wavelength
+            return replace(blank, data=simulate(truth, blank.acquisition, self.background, **options).data)
+        reach = max(self.probe.elements * self.probe.pitch / 2, *map(abs, self.domain.x)) + SURROUNDINGS
+        phantom = replace(self.phantom(), domain=Domain((-reach, reach), (0.0, self.domain.z[1] + SURROUNDINGS)))
+        smooth, speckled = (phantom.draw(SPECKLE_CELL, speckled=speckled) for speckled in (False, True))
+        band = self.frequencies.first, self.frequencies.last
+        recording = simulate_echoes(smooth, speckled.speed - smooth.speed, blank.acquisition, band, **options)
+        domain = Domain(self.domain.x, (self.domain.z[0], phantom.domain.z[1]))
+        measurement = to_measurement(Echoes.of(recording), self.frequencies.values().numpy(), self.background, domain)
+        return replace(measurement, initial_speed=blank.initial_speed)
 
     def blank_measurement(self) -> Measurement:
         """The measurement with all-zero data: enough to check units, settings and memory before simulating."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from fwi_torch.app.console import Console
 from fwi_torch.app.ranks import on_first_rank
@@ -18,34 +17,22 @@ from fwi_torch.io.loading import load
 from fwi_torch.io.measurement_file import save_measurement
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Medium
-from fwi_torch.simulation import simulate
 
 # The code that the data depend on. It is part of the key, so that an upgrade never meets stale data.
-SOURCES = ("phantoms/*.py", "physics/*.py", "acquisition.py", "medium.py", "simulation.py", "spectral.py")
+SOURCES = ("phantoms/*.py", "physics/*.py", "acquisition.py", "medium.py", "*simulation.py", "spectral.py")
 
 
 def simulate_scenario(
     scenario: Scenario, truth: Medium, cache_dir: str | None, device: torch.device, console: Console
 ) -> Measurement:
     """The scenario's measurement, from the cache if it is there. Every rank must call it."""
-    blank = scenario.blank_measurement()
     path = _cache_folder(cache_dir) / f"{_key(scenario)}.npz"
     # One rank decides, because all of them simulate together or not at all.
     if (cached := on_first_rank(lambda: _read(path))) is not None:
         console.say(f"Using the simulated data in {path}")
-        return replace(blank, data=cached)
+        return cached if scenario.echoes else replace(scenario.blank_measurement(), data=cached.data)
     with console.progress("Simulating") as bar:
-        simulated = simulate(
-            truth,
-            blank.acquisition,
-            blank.background,
-            noise=scenario.noise,
-            seed=scenario.seed,
-            points_per_wavelength=scenario.points_per_wavelength,
-            device=device,
-            progress=bar.reach,
-        )
-    measurement = replace(blank, data=simulated.data)
+        measurement = scenario.simulated(truth, device, bar.reach)
     on_first_rank(lambda: _write(path, measurement, console))
     return measurement
 
@@ -64,9 +51,9 @@ def _key(scenario: Scenario) -> str:
     return digest.hexdigest()[:20]
 
 
-def _read(path: Path) -> Tensor | None:
+def _read(path: Path) -> Measurement | None:
     try:
-        return load(path).data
+        return load(path)
     except (InputError, OSError):  # missing or damaged
         return None
 

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from matplotlib import colormaps
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from fwi_torch.grid import Grid, Range
+from fwi_torch.grid import Domain, Grid, Range
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import SCORING_CELL, resample
+from fwi_torch.recording.bmode import BMode
+from fwi_torch.regrid import regrid
 from fwi_torch.stage import Estimate
 
 MM = 1e3  # per m
+BMODE_RANGE = 50.0  # dB
+OVERLAY_OPACITY = 0.6
 Point = dict[str, float]  # m by axis name
 Plane = tuple[str, str]  # the vertical and the horizontal axis
 
@@ -36,6 +42,16 @@ class Panel:
             for name, axis in self.grid.axes.items()
         )
         return self.values[index]
+
+    def section(self, point: Point) -> Panel:
+        """The x-z plane through `point`, as a 2D map."""
+        values = self.cut(("z", "x"), point)
+        return replace(self, grid=Grid(Domain(self.grid.domain.x, self.grid.domain.z), values.shape), values=values)
+
+    def coloured(self, values: np.ndarray) -> np.ndarray:
+        """RGB from 0 to 1."""
+        low, high = self.limits
+        return colormaps[self.colours]((values - low) / (high - low))[..., :3]
 
     def edges(self, axis: str) -> Range:
         """In mm."""
@@ -66,12 +82,35 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
             "true_attenuation": Panel("True attenuation", "dB/cm/MHz", cells, true_attenuation, attenuations, "magma"),
             "error": Panel("Error", "m/s", cells, error, (-largest, largest), "RdBu_r"),
         }
-    return {
+    shown = {
         "speed": Panel("Speed", "m/s", maps.grid, speed, speeds, "viridis"),
         "attenuation": Panel("Attenuation", "dB/cm/MHz", maps.grid, attenuation, attenuations, "magma"),
         "confidence": Panel("Confidence", "0 prior, 1 data", maps.grid, _array(maps.confidence), (0, 1), "cividis"),
         **compared,
     }
+    if maps.focus is None:
+        return shown
+    shown = {name: panel for name, panel in shown.items() if "attenuation" not in name}  # tomography finds none
+    images = {
+        "bmode": ("B-mode through the map", maps.focus.bmode),
+        "bmode_1540": ("B-mode at 1540 m/s", maps.focus.plain_bmode),
+    }
+    return shown | {name: bmode_panel(*image) for name, image in images.items()}
+
+
+def bmode_panel(title: str, bmode: BMode) -> Panel:
+    halves = {name: np.ptp(axis) / max(len(axis) - 1, 1) / 2 for name, axis in (("x", bmode.x), ("z", bmode.z))}
+    edges = {name: (getattr(bmode, name)[0] - half, getattr(bmode, name)[-1] + half) for name, half in halves.items()}
+    return Panel(title, "dB", Grid(Domain(**edges), bmode.decibels.shape), bmode.decibels, (-BMODE_RANGE, 0), "gray")
+
+
+def overlay(speed: Panel, confidence: Panel, bmode: Panel) -> np.ndarray:
+    """The speed's colours over a B-mode image, fading where there is no confidence: RGB from 0 to 1 on its pixels."""
+    values, trust = (
+        regrid(torch.from_numpy(panel.values), panel.grid, bmode.grid).numpy() for panel in (speed, confidence)
+    )
+    opacity = OVERLAY_OPACITY * np.sqrt(trust.clip(0, 1))[..., None]
+    return (1 - opacity) * bmode.coloured(bmode.values) + opacity * speed.coloured(values)
 
 
 def target_centres(truth: Medium | None) -> list[Point]:

@@ -57,7 +57,7 @@ def run(config: Config, console: Console) -> None:
 def _scenario_job(config: Config, given: dict[str, Any], console: Console) -> tuple[Job, Medium | None]:
     scenario = from_mapping(Scenario, config["scenario"] | given, "scenario")
     scenario.blank_measurement()  # checks the units before anything is drawn
-    truth = scenario.phantom().draw(scenario.spacing)
+    truth = scenario.truth()
     return lambda device: simulate_scenario(scenario, truth, config["cache_dir"], device, console), truth
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from torch.utils.tensorboard import SummaryWriter
 
-from fwi_torch.app.sections import Panel, Plane, Point, panels, planes, strongest_feature, target_centres
+from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
 from fwi_torch.medium import Medium
 from fwi_torch.stage import StepReport
 
@@ -43,19 +43,25 @@ class TensorBoardLog:
 
         maps = report.current
         point = self._targets[0] if self._targets else strongest_feature(maps)
-        for name, panel in panels(maps, self._truth).items():
+        shown = panels(maps, self._truth)
+        for name, panel in shown.items():
             if is_first or not name.startswith("true_"):
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
-                    self._writer.add_image(tag, _picture(panel, plane, point), report.step, dataformats="HWC")
+                    picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
+                    self._writer.add_image(tag, picture, report.step, dataformats="HWC")
+        if "bmode" in shown:
+            scale = replace(shown["speed"], title="Speed over B-mode", grid=shown["bmode"].grid)
+            picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
+            self._writer.add_image("maps/overlay", picture, report.step, dataformats="HWC")
 
     def close(self) -> None:
         if self._writer is not None:
             self._writer.close()
 
 
-def _picture(panel: Panel, plane: Plane, point: Point) -> np.ndarray:
-    """A map with its colour scale and extent, as (height, width, 3) bytes.
+def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> np.ndarray:
+    """A map's colours with its scale and extent, as (height, width, 3) bytes.
 
     Drawn without a matplotlib figure, which would take longer than a step of a small inversion.
     """
@@ -64,11 +70,9 @@ def _picture(panel: Panel, plane: Plane, point: Point) -> np.ndarray:
     bar = max(width, NARROWEST) + GAP
     low, high = panel.limits
     canvas = Image.new("RGB", (bar + BAR_WIDTH + LABEL_WIDTH, height + 2 * MARGIN), "white")
-    for shares, left, size in (
-        ((panel.cut(plane, point) - low) / (high - low), 0, (width, height)),
-        (np.linspace(1, 0, height)[:, None], bar, (BAR_WIDTH, height)),
-    ):
-        coloured = Image.fromarray(colormaps[panel.colours](shares, bytes=True))
+    scale = panel.coloured(np.linspace(high, low, height)[:, None])
+    for rgb, left, size in ((colours, 0, (width, height)), (scale, bar, (BAR_WIDTH, height))):
+        coloured = Image.fromarray((255 * rgb).astype(np.uint8))
         canvas.paste(coloured.resize(size, Image.Resampling.NEAREST), (left, MARGIN))
 
     pen = ImageDraw.Draw(canvas)

@@ -18,7 +18,10 @@ from fwi_torch.io.saving import check_version, save_arrays
 from fwi_torch.io.tree import Group
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.recording import Recording
 
+TRACE_SCALARS = ("sampling_frequency", "demodulation_frequency", "center_frequency")
 TELLING_NAMES = ("frequencies", "background_speed", "background_attenuation", "x_range", "z_range")
 
 
@@ -47,6 +50,7 @@ def read_measurement(root: Group, options: Options) -> Measurement:
         initial_speed=_initial_speed(root, domain, background),
         speed_range=_range(root, "speed_range"),
         calibrated=root.scalar("calibrated") != 0,
+        echoes=_echoes(root, acquisition),
     )
     return chosen_frequencies(measurement, options)
 
@@ -72,7 +76,26 @@ def save_measurement(path: str | os.PathLike[str], measurement: Measurement) -> 
         "speed_range": measurement.speed_range,
         "calibrated": measurement.calibrated,
     }
+    if echoes := measurement.echoes:
+        arrays |= {name: getattr(echoes.recording, name) for name in (*TRACE_SCALARS, "start_times")}
+        arrays |= {"traces": echoes.recording.samples, "traces_band": echoes.wanted}
     save_arrays(path, arrays)
+
+
+def _echoes(root: Group, acquisition: Acquisition) -> Echoes | None:
+    if "traces" not in root:
+        return None
+    samples, start_times = root.variable("traces").numbers(), root.variable("start_times").real().ravel()
+    rate, mixer, centre = (root.scalar(name) for name in TRACE_SCALARS)
+    if samples.shape[:-1] != acquisition.shape[1:] or len(start_times) != len(samples) or not (rate and rate > 0):
+        raise InputError(
+            f"traces has shape {samples.shape}; give {acquisition.shape[1:]} transmits and receivers and then the "
+            "samples, with a sampling_frequency and one of start_times per transmit"
+        )
+    samples = np.ascontiguousarray(samples, np.complex64 if np.iscomplexobj(samples) else np.float32)
+    transmits = acquisition.delays.numpy(), acquisition.apodization.numpy()
+    recording = Recording(samples, rate, start_times, acquisition.probe, *transmits, mixer or 0.0, centre)
+    return Echoes.of(recording, _range(root, "traces_band"))
 
 
 def _with_singleton_axes(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

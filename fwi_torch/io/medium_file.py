@@ -13,6 +13,7 @@ from fwi_torch.io.container import open_tree
 from fwi_torch.io.saving import check_version, save_arrays
 from fwi_torch.io.tree import Group
 from fwi_torch.medium import Medium
+from fwi_torch.outline import Outline
 
 SPACING_TOLERANCE = 0.01  # of a cell; allows for axes stored in single precision
 
@@ -27,14 +28,12 @@ def load_medium(path: str | os.PathLike[str], default_attenuation: float = 0.0) 
         speed = torch.from_numpy(root.variable("speed").real()).float()
         if speed.ndim not in (2, 3):
             raise InputError(f"speed has shape {tuple(speed.shape)}; give a map indexed (z, x) or (z, y, x)")
-        axes = {name: _axis(root, name) for name in (("z", "x") if speed.ndim == 2 else ("z", "y", "x"))}
+        grid = _grid(root, speed.ndim)
         attenuation, labels = root.real("attenuation"), root.real("target")
     if attenuation is None or attenuation.size == 1:
         attenuation = np.full(speed.shape, default_attenuation if attenuation is None else attenuation.item())
     if labels is not None and not (np.isfinite(labels) & (labels == labels.round()) & (labels >= 0)).all():
         raise InputError("target holds values that are not labels; give 0 outside the lesions and 1, 2, ... inside")
-    domain = Domain(**{name: edges for name, (edges, _) in axes.items()})
-    grid = Grid(domain, tuple(cells for _, cells in axes.values()))
     targets = None if labels is None else torch.from_numpy(labels).long()
     return Medium(grid, speed, torch.from_numpy(attenuation).float(), targets)
 
@@ -43,6 +42,19 @@ def save_medium(path: str | os.PathLike[str], medium: Medium) -> None:
     """Write a medium file, atomically. The suffix picks the container: .npz, .mat, .h5 or .hdf5."""
     maps = {"speed": medium.speed, "attenuation": medium.attenuation, "target": medium.targets}
     save_arrays(path, {**maps, **medium.grid.axes})
+
+
+def load_outline(path: str | os.PathLike[str]) -> Outline:
+    """Read `mask`, which is nonzero inside, and its cell centres in m. Without them it spans the result's domain."""
+    with open_tree(path) as root:
+        mask = root.variable("mask").real()
+        return Outline(mask, _grid(root, mask.ndim) if "x" in root or "z" in root else None)
+
+
+def _grid(root: Group, ndim: int) -> Grid:
+    axes = {name: _axis(root, name) for name in (("z", "y", "x") if ndim == 3 else ("z", "x"))}
+    domain = Domain(**{name: edges for name, (edges, _) in axes.items()})
+    return Grid(domain, tuple(cells for _, cells in axes.values()))
 
 
 def _axis(root: Group, name: str) -> tuple[Range, int]:

@@ -93,7 +93,8 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     count = min(recording.samples.shape[-1], math.ceil(needed * recording.sampling_frequency))
     # Recombining moves traces against each other, and none may wrap round onto another's echoes.
     moved = 0 if steering is not None else np.nanmax(firing) - np.nanmin(firing) + np.ptp(arrivals)
-    length = next_fast_len(count + math.ceil(moved * recording.sampling_frequency))
+    late = max(0.0, -np.nanmin(firing))  # the silence before a late first sample needs room too
+    length = next_fast_len(count + math.ceil((moved + late) * recording.sampling_frequency))
     frequencies, bins = fft_bins(recording, length, band)
     gram, echoed = _decoded(echoes, transmits, speed, count, length, frequencies, bins)
 
@@ -136,9 +137,8 @@ def _band(echoes: Echoes, aliased: float) -> Range:
     if echoes.wanted is not None and echoes.wanted[0] < echoes.wanted[1]:
         return echoes.wanted
     (frequencies, power), (low, high) = power_spectrum(echoes.recording), echoes.band
-    weak = frequencies[
-        power < max(BAND_FLOOR * power[(frequencies >= low) & (frequencies <= high)].max(), 2 * power.min())
-    ]
+    peak = power[(frequencies >= low) & (frequencies <= high)].max()
+    weak = frequencies[power < max(BAND_FLOOR * peak, 2 * power.min())]
     reach = (WIDEST_BAND - 1) / (WIDEST_BAND + 1) * echoes.center_frequency
     lowest = max(weak[weak < low].max(initial=frequencies[0]), min(low, echoes.center_frequency - reach))
     highest = min(weak[weak > high].min(initial=frequencies[-1]), WIDEST_BAND * lowest)

@@ -57,9 +57,8 @@ class PhaseFit:
         images = self.images(unknowns)
         correlation = self._correlate(images)
         coherence = correlation.abs().clamp_max(BEST_COHERENCE).square()
-        return Comparison(
-            correlation.angle(), self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence), images
-        )
+        weights = self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence)
+        return Comparison(correlation.angle(), weights, images)
 
     def descent(self, unknowns: Tensor, weighted: Tensor) -> Tensor:
         """Jᵀ applied to weighted phases."""
