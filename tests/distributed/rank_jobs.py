@@ -9,8 +9,10 @@ import shutil
 import signal
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
+import small_scans
 import torch
 import torch._dynamo  # torch.func imports it on first use, which would cost every rank a second
 import torch.distributed as dist
@@ -34,6 +36,7 @@ ACQUISITION = Acquisition.plane_waves(PROBE, [0.15e6, 0.3e6, 0.45e6, 0.6e6], tor
 GRID = Grid(Domain(x=(-4e-3, 4e-3), z=(1e-3, 8e-3)), (28, 32))
 DENSE = Method(steps=1, region_attempts=1, admm_iterations=30, cells_per_wavelength=7.0)
 IMAGE_ALONE = Method(steps=1, region_attempts=0, admm_iterations=30, cells_per_wavelength=7.0)
+TOMOGRAPHY = Method(tomography_steps=2, admm_iterations=30)
 MATRIX_FREE = Method(steps=2, max_modes=0, admm_iterations=6, cg_iterations=12, continuation=False)
 
 
@@ -45,6 +48,11 @@ def true_speed(grid=GRID):
 def measure(device=None):
     medium = Medium(GRID, true_speed(), torch.full_like(true_speed(), TISSUE.attenuation))
     return simulate(medium, ACQUISITION, TISSUE, noise=0.02, seed=3, device=device)
+
+
+@cache
+def few_waves():
+    return small_scans.measured(small_scans.plane_waves([-0.2, -0.1, 0.0, 0.1, 0.2], elements=32))
 
 
 def derivatives(y_range):
@@ -108,6 +116,7 @@ def everything(folder):
         "steps": len(reports),
         "matrix-free": invert(measurement, MATRIX_FREE).speed,
         "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,
+        "tomography": invert(few_waves(), TOMOGRAPHY).speed,
         "2D": derivatives(None),
         "3D": derivatives((-1e-3, 1e-3)),
         "collectives": collectives(),
@@ -160,6 +169,7 @@ def run_groups(folder, groups):
 if __name__ == "__main__":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
+    few_waves()  # made once, before the ranks fork
     results = Path(sys.argv[1]).resolve()
     run_groups(results, [(f"all_{size}", size, everything) for size in SIZES])
     run_groups(results, [("from_3", 1, resume, 3), ("from_1", 2, resume, 1), ("lost", 3, lose_a_rank)])

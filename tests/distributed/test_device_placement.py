@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import rank_jobs
+import small_scans
 import torch
 from rank_jobs import ACQUISITION, DENSE, GRID, MATRIX_FREE, PROBE, TISSUE
 from stand_in_devices import META, PRETEND, PretendDevice, StrictMeta, on_host
@@ -78,6 +79,9 @@ def test_jacobian_products_and_tv_never_reach_the_host(grid):
 
 def whole_run(case, device, folder):
     """Simulate and invert, with every input made afresh on the host."""
+    if case == "tomography":
+        measurement = small_scans.measured(rank_jobs.few_waves().echoes.recording)
+        return invert(measurement, rank_jobs.TOMOGRAPHY, device=device, checkpoint=folder / "checkpoint.pt").speed
     grid = Grid(BOX, (8, 8, 16)) if case == "3D" else GRID
     probe = Probe.linear(5, 1.4e-3, 0.7e-3, 2e-3)
     acquisition = Acquisition.plane_waves(probe, [0.2e6, 0.4e6], [-0.6, -0.3, 0.0, 0.3, 0.6], TISSUE.speed)
@@ -99,7 +103,7 @@ def whole_run(case, device, folder):
 
 
 @pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
-@pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D"])
+@pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D", "tomography"])
 def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypatch):
     from_numpy = torch.from_numpy
     monkeypatch.setattr(torch, "from_numpy", lambda array: on_host(from_numpy(array)))
@@ -110,9 +114,11 @@ def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypat
 
 
 @pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
-def test_a_whole_inversion_ignores_the_default_device(tmp_path):
+@pytest.mark.parametrize("case", ["regions", "tomography"])
+def test_a_whole_inversion_ignores_the_default_device(case, tmp_path):
+    rank_jobs.few_waves()
     with META:
-        speed = whole_run("regions", "cpu", tmp_path)
+        speed = whole_run(case, "cpu", tmp_path)
     assert (speed - TISSUE.speed).abs().max() > 1
 
 

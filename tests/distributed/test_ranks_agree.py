@@ -21,6 +21,7 @@ def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     # Only a process without threads can be forked safely.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     run = subprocess.run([sys.executable, rank_jobs.__file__, folder], env=environment, capture_output=True, text=True)
 
     def read(group, rank=0):
@@ -52,7 +53,7 @@ def test_noisy_data_are_the_same(results, size):
 
 
 @several_ranks
-@pytest.mark.parametrize("method", ["dense", "matrix-free"])
+@pytest.mark.parametrize("method", ["dense", "matrix-free", "tomography"])
 def test_the_inversion_is_the_same(results, size, method):
     for found in every_rank(results, size):
         assert (found[method] - results("all_1")[method]).abs().max() < SAME_SPEED

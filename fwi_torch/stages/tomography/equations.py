@@ -14,6 +14,7 @@ OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
 DATA_WEIGHT = 4.5  # over √pairs, since pairs share their waves and so their errors
 LEAST_VARIANCE = 0.005  # of a phase of unit weight, in rad²: the rays are no better than this
 CURVATURE = 0.02  # per (m/s)², on lateral second differences: wider rays cannot see them, but the waves do
+PULL = 1.0
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 DELAY_SLOPE, DELAY_CORE, DELAY_TAIL = 0.7e9, 5e-9, 150e-9  # 1/s, s and s
 
@@ -40,7 +41,7 @@ class Equations(NamedTuple):
         curvature, hessian = CURVATURE * second.T @ second, self.hessian.clone()
         hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2).add_(curvature[..., None])
         hessian.diagonal().add_(DAMPING)
-        return hessian, self.descent - (image @ curvature).flatten()
+        return hessian, self.descent - PULL * (image @ curvature).flatten()
 
 
 def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:

@@ -60,9 +60,13 @@ class PhaseFit:
         weights = self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence)
         return Comparison(correlation.angle(), weights, images)
 
+    def modelled(self, unknowns: Tensor) -> Tensor:
+        """The phases that rays gather in the medium. Its Jacobian is J."""
+        return self._rays(*self.medium(unknowns))
+
     def descent(self, unknowns: Tensor, weighted: Tensor) -> Tensor:
         """Jᵀ applied to weighted phases."""
-        return torch.func.vjp(lambda values: self._rays(*self.medium(values)), unknowns)[1](weighted)[0]
+        return torch.func.vjp(self.modelled, unknowns)[1](weighted)[0]
 
     def hessian(self, unknowns: Tensor, weights: Tensor) -> Tensor:
         """Jᵀ W J."""

@@ -15,7 +15,7 @@ INDEPENDENT = 0.1  # of the Hessian's weight: neighbouring windows and pairs sha
 
 
 def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The share (Z, X) of the prior's variance that the data remove, and draws (D, Z, X) of the error in m/s."""
+    """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error in m/s."""
     (z_values, z_modes), (x_values, x_modes) = (_modes(cells, hessian) for cells in grid.shape)
     variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
     modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
@@ -23,7 +23,7 @@ def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     precision = INDEPENDENT * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
     roots = torch.linalg.solve_triangular(torch.linalg.cholesky(precision), modes.T.double(), upper=False).to(hessian)
-    confidence = 1 - roots.square().sum(0) / modes.square().sum(1)
+    confidence = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
     white = torch.randn(DRAWS, len(roots), generator=torch.Generator().manual_seed(0), device="cpu").to(roots)
     return confidence.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
 

@@ -14,7 +14,10 @@ from fwi_torch.spectral import smooth
 
 NEAR_BLUR, WIDE_BLUR = 0.7, 4.0  # cells
 WALL, WALL_RELIEF = 9.0, 0.8  # cells, and the share of the cost that is waived at the top
-EDGE = 15.0  # levels
+TOP = 1.0
+CALM_DEPTH = 1000.0
+CALM = 4.0
+EDGE = 6.0  # levels
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,10 @@ class OpenVariation(TotalVariation):
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
             jumps = (memory["shrunk"] * inside).square().sum((0, 1)).sqrt() / context.level
             near, wide = (smooth(jumps, [blur] * 2) for blur in (NEAR_BLUR, WIDE_BLUR))
-            memory["weights"] = 1 / ((1 + near / self.edge) * (1 + wide / self.calm))
+            deep = torch.exp(-((torch.arange(values.shape[2]).to(values)[:, None] / CALM_DEPTH) ** 2))
+            memory["weights"] = 1 / ((1 + near / self.edge) * (1 + deep * wide / self.calm))
         rows = torch.arange(values.shape[2]).to(values)[:, None]
-        by_depth = (1 - WALL_RELIEF * torch.exp(-((rows / WALL) ** 2))) * (1 + (rows == 0))
+        by_depth = (1 - WALL_RELIEF * torch.exp(-((rows / WALL) ** 2))) * (1 + TOP * (rows == 0))
         limit = self.threshold * context.level * by_depth * memory.get("weights", values.new_ones(()))
         lengths = (values * inside).square().sum((0, 1)).sqrt()
         memory["shrunk"] = values * (1 - inside * (limit / lengths.clamp_min(1e-20)).clamp_max(1))
@@ -62,4 +66,4 @@ def open_variation(method: Method) -> OpenVariation | None:
     """The TV of a method's settings. Rays cross side walls, so it is isotropic."""
     if not method.tv_weight:
         return None
-    return OpenVariation(method.tv_weight, method.tv_threshold, 1.0, method.tv_edge and EDGE)
+    return OpenVariation(method.tv_weight, method.tv_threshold, 1.0, method.tv_edge and EDGE, CALM)

@@ -1,0 +1,72 @@
+"""Which fit the default takes, and the data from which no map is made."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import small_scans as scans
+
+import fwi_torch as fwi
+from fwi_torch.api import check_inversion
+from fwi_torch.choice import choose_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*ghosts")
+
+
+def noise():
+    scan = scans.plane_waves()
+    return replace(scan, samples=np.random.default_rng(0).permuted(scan.samples, axis=1))
+
+
+def points():
+    return scans.plane_waves(points=True, elements=32)
+
+
+def test_the_default_takes_tomography_for_speckle_and_says_why():
+    choice = check_inversion(scans.nodule()).choice
+    assert choice.startswith("Echo tomography, because the band starts at 2.")
+    assert choice.endswith("the echoes hold speckle")
+
+
+@pytest.mark.parametrize(
+    ("measurement", "reason"),
+    [
+        (lambda: scans.measured(points()), "no speckle"),
+        (lambda: replace(scans.nodule(), echoes=None), "single frequencies"),
+        (lambda: replace(scans.nodule(), domain=fwi.Domain((-1e-3, 1e-3), (5e-3, 7e-3))), "reaches down to"),
+    ],
+)
+def test_the_default_keeps_the_waveform_fit_for_other_data(measurement, reason):
+    fit, why = choose_fit(measurement(), fwi.Method(), None)
+    assert fit == "waveform"
+    assert reason in why
+
+
+@pytest.mark.parametrize(
+    ("recording", "method", "message"),
+    [
+        (lambda: scans.plane_waves([0.0]), "default", "one direction only.*record 5 or more plane waves"),
+        (lambda: scans.plane_waves([0.1, 0.1, 0.1]), "default", "one direction only"),
+        (noise, "default", "no speckle is the same"),
+        (points, "tomography", "a few reflectors.*method=waveform"),
+    ],
+)
+def test_data_that_hold_no_speed_are_refused(recording, method, message):
+    with pytest.raises(fwi.InputError, match=message):
+        fwi.invert(scans.measured(recording()), method)
+
+
+def test_tomography_needs_traces():
+    with pytest.raises(fwi.InputError, match="needs a recording's traces"):
+        fwi.invert(replace(scans.nodule(), echoes=None), "tomography")
+
+
+@pytest.mark.parametrize("setting", [{"prior": "learned"}, {"calibration": "elements"}])
+def test_settings_of_the_waveform_fit_are_not_ignored(setting):
+    with pytest.raises(fwi.InputError, match="tomography has no"):
+        fwi.invert(scans.nodule(), "tomography", **setting)
+
+
+def test_narrow_angles_are_warned_of():
+    (warning,) = check_inversion(scans.measured(scans.plane_waves(np.radians([-2, 0, 2])))).doubts
+    assert "span 4.0°, which is too narrow" in warning

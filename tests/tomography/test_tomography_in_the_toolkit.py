@@ -1,0 +1,154 @@
+"""Priors, checkpoints, files, outlines and the command work for tomography as for the waveform fit."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import small_scans as scans
+import torch
+from scipy.io import savemat
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+import fwi_torch as fwi
+from fwi_torch.api import check_inversion
+from fwi_torch.app import cli
+from fwi_torch.io.medium_file import load_outline
+from fwi_torch.spectral import smooth
+
+BRIEF = fwi.Method(tomography_steps=2, admm_iterations=20)
+pytestmark = pytest.mark.filterwarnings("ignore:the map still moved")
+
+
+class Uniform(fwi.Prior):
+    stiffness = 1e3
+
+    def proximal(self, values, context):
+        return values.mean().expand_as(values)
+
+
+class Coarse(nn.Module):
+    def forward(self, latent):
+        return 30 * nn.functional.interpolate(latent.view(1, 1, 6, 6), (24, 24), mode="bicubic")
+
+
+def blurred(image):
+    return smooth(image[0, 0], [1.0, 1.0])[None, None]
+
+
+def roughness(image):
+    return 0.01 * (image.diff(dim=-1).square().sum() + image.diff(dim=-2).square().sum())
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [blurred, fwi.Energy(roughness), fwi.Generator(Coarse(), torch.zeros(36))],
+    ids=["denoiser", "energy", "generator"],
+)
+def test_a_users_prior_stands_in_for_tv(prior):
+    result = fwi.invert(scans.nodule(), BRIEF, prior)
+    assert scans.errors(result)[1] < 13  # half the error of 1540 m/s
+
+
+def test_a_prior_of_the_users_own_class_has_its_way():
+    assert fwi.invert(scans.nodule(), BRIEF, Uniform()).speed.std() < 0.2 * scans.nodule_result().speed.std()
+
+
+def test_a_failing_prior_leaves_the_last_good_map():
+    with pytest.raises(fwi.PriorError, match="NaN") as failure:
+        fwi.invert(scans.nodule(), BRIEF, lambda image: image * torch.nan)
+    assert not failure.value.result.finished
+    assert (failure.value.result.speed == 1540).all()
+
+
+def test_the_speed_range_holds():
+    assert fwi.invert(scans.nodule(), replace(BRIEF, speed_range=(1500, 1570))).speed.max() < 1570.01
+
+
+def test_an_interrupted_run_resumes_exactly(tmp_path):
+    def interrupt(report):
+        if report.step == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fwi.invert(scans.nodule(), scans.QUICK, callbacks=[interrupt], checkpoint=tmp_path / "run.pt")
+    for first_steps in ([4], []):  # the second time nothing is left to do
+        reports = []
+        resumed = fwi.invert(scans.nodule(), scans.QUICK, callbacks=[reports.append], checkpoint=tmp_path / "run.pt")
+        assert [report.step for report in reports[:1]] == first_steps
+        assert torch.equal(resumed.speed, scans.nodule_result().speed)
+        assert resumed.finished
+        assert resumed.focus.plain_coherence == scans.nodule_result().focus.plain_coherence
+
+
+def test_the_gradient_and_the_hessian_are_those_of_one_jacobian():
+    fit = check_inversion(scans.nodule()).stages[0]._fit
+    generator = torch.Generator().manual_seed(0)
+    unknowns, change = 20 * torch.randn(2, fit.grid.size + 1, generator=generator)
+    pushed = torch.func.jvp(fit.modelled, (unknowns,), (change,))[1]
+    weights = torch.rand(pushed.shape, generator=generator)
+    product = fit.descent(unknowns, weights * pushed)
+    assert (fit.hessian(unknowns, weights) @ change - product).norm() < 1e-4 * product.norm()
+
+
+def test_the_rays_predict_what_a_change_of_the_map_does_to_the_phases():
+    fit = check_inversion(scans.nodule()).stages[0]._fit
+    near = torch.cat([(scans.true_speed(fit.grid) - 1540).flatten(), torch.zeros(1)]).float()
+    change = torch.cat([smooth(torch.eye(*fit.grid.shape), [2.0, 2.0]).flatten(), torch.zeros(1)]) * 30
+    before, after = fit.compare(near), fit.compare(near + change)
+    seen, predicted = before.phases - after.phases, torch.func.jvp(fit.modelled, (near,), (change,))[1]
+    slope = (before.weights * seen * predicted).sum() / (before.weights * predicted**2).sum()
+    assert slope == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_a_saved_measurement_keeps_its_traces(suffix, tmp_path):
+    fwi.save_measurement(tmp_path / f"scan{suffix}", scans.nodule())
+    saved, loaded = scans.nodule().echoes.recording, fwi.load(tmp_path / f"scan{suffix}").echoes.recording
+    np.testing.assert_allclose(loaded.samples, saved.samples, atol=1e-4)
+    np.testing.assert_array_equal(loaded.start_times, saved.start_times)
+    assert loaded.nyquist_zone == saved.nyquist_zone
+
+
+def test_a_mask_gives_what_its_ellipse_gives(tmp_path):
+    result = scans.nodule_result()
+    expected, bmode = result.mean_speed(scans.INSIDE), result.focus.bmode
+    x, z = bmode.x[20:90], bmode.z[10:60]
+    savemat(
+        tmp_path / "mask.mat",
+        {"mask": np.hypot(x - scans.CENTRE[0], z[:, None] - scans.CENTRE[1]) < 0.7 * scans.RADIUS, "x": x, "z": z},
+    )
+    for outline in (load_outline(tmp_path / "mask.mat"), scans.INSIDE.on(result.grid).numpy()):
+        assert result.mean_speed(outline) == pytest.approx(expected, abs=0.7)
+
+
+@pytest.mark.parametrize(
+    ("outline", "message"),
+    [
+        (lambda: fwi.Outline.ellipse((0.5, 8), 2), "give it in m"),
+        (lambda: fwi.Outline.ellipse((0, 8e-3), 2), "give it in m"),
+        (lambda: fwi.Outline.ellipse((0, 0, 8e-3), 2e-3), "is 3D, but the maps are 2D"),
+        (lambda: np.zeros((5, 5)), "empty"),
+        (lambda: np.ones(5), "indexed"),
+    ],
+)
+def test_a_wrong_outline_is_refused(outline, message):
+    with pytest.raises(fwi.InputError, match=message):
+        scans.nodule_result().mean_speed(outline())
+
+
+def test_the_command_takes_a_scanners_file_to_a_nodules_speed(tmp_path, capsys):
+    path, folder = scans.save_as_must(tmp_path / "scan.mat", scans.plane_waves()), tmp_path / "run"
+    outline = [f"outline.centre={list(scans.CENTRE)}", f"outline.radius={0.7 * scans.RADIUS}"]
+    cli.invert([f"data.path={path}", f"output_dir={folder}", "method.tomography_steps=4", *outline])
+    assert "Echo tomography, because" in capsys.readouterr().out
+
+    metrics, result = json.loads((folder / "metrics.json").read_text()), fwi.Result.load(folder / "result.npz")
+    assert metrics["warnings"] == []
+    assert metrics["outline"] == result.mean_speed(scans.INSIDE)._asdict()
+    assert abs(metrics["outline"]["speed"] - scans.NODULE) < metrics["outline"]["error"]
+    assert metrics["coherence_gain"] == pytest.approx(result.focus.coherence / result.focus.plain_coherence)
+    images = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["images"]
+    assert {"maps/speed", "maps/confidence", "maps/bmode", "maps/bmode_1540", "maps/overlay"} == set(images)
+    assert (folder / "result.png").stat().st_size > 100_000
