@@ -23,7 +23,6 @@ EVEN = 0.4  # geometric over arithmetic mean of the intensity. Speckle and noise
 COHERENT = 0.27  # between two sets of waves; noise reaches about 0.15
 DYNAMIC_RANGE = 10 ** (-30 / 10)  # of the brightest window; below it lie a bright point's own side lobes
 LEAST_SHARE = 0.3  # of the windows, in a row and in the image, that must hold speckle
-POINT_CONTRAST = 100.0  # peak over median intensity; speckle and noise reach about 20
 
 
 class Survey(NamedTuple):
@@ -67,13 +66,13 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
 
     intensity = images.sum(0).abs().square().clamp_min(torch.finfo(images.dtype).tiny)
     level, typical = transform(intensity, windows), transform(intensity.log(), windows).exp()
-    speckled = (typical > EVEN * level) & (typical > DYNAMIC_RANGE * level.max())
-    speckled &= _coherence(images, windows) > COHERENT
+    even, coherent = typical > EVEN * level, _coherence(images, windows) > COHERENT
+    speckled = even & coherent & (typical > DYNAMIC_RANGE * level.max())
     filled = (speckled.float().mean(1) >= LEAST_SHARE).nonzero()
     deepest = int(filled.max()) + 1 if len(filled) else 0
     if len(filled) >= FEWEST_WINDOWS and speckled[:deepest].float().mean() >= LEAST_SHARE:
         return Survey("speckle", waves.surface + deepest * grid.spacing[0], waves)
-    return Survey("points" if intensity.max() > POINT_CONTRAST * intensity.median() else "noise", depth, waves)
+    return Survey("noise" if (even & ~coherent).flatten()[level.argmax()] else "points", depth, waves)
 
 
 def _coherence(images: Tensor, windows: list[Tensor]) -> Tensor:

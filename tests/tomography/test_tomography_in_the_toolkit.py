@@ -29,8 +29,12 @@ class Uniform(fwi.Prior):
 
 
 class Coarse(nn.Module):
-    def forward(self, latent):
-        return 30 * nn.functional.interpolate(latent.view(1, 1, 6, 6), (24, 24), mode="bicubic")
+    def __init__(self):
+        super().__init__()
+        self.values = nn.Parameter(torch.zeros(1, 1, 8, 8))
+
+    def forward(self):
+        return self.values
 
 
 def blurred(image):
@@ -43,7 +47,7 @@ def roughness(image):
 
 @pytest.mark.parametrize(
     "prior",
-    [blurred, fwi.Energy(roughness), fwi.Generator(Coarse(), torch.zeros(36))],
+    [blurred, fwi.Energy(roughness), fwi.Generator(Coarse(), scale=30.0)],
     ids=["denoiser", "energy", "generator"],
 )
 def test_a_users_prior_stands_in_for_tv(prior):

@@ -11,11 +11,10 @@ from torch import Tensor
 from fwi_torch.stages.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
 
 OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
-DATA_WEIGHT = 4.5  # over √pairs, since pairs share their waves and so their errors
-LEAST_VARIANCE = 0.005  # of a phase of unit weight, in rad²: the rays are no better than this
-CURVATURE = 0.02  # per (m/s)², on lateral second differences: wider rays cannot see them, but the waves do
-PULL = 1.0
+DATA_WEIGHT = 110.0  # over √pairs, since pairs share their waves and so their errors
+USUAL_VARIANCE = 0.035  # rad², of a phase of unit weight. Less earns no more weight, since the rays' error remains.
 DAMPING = 1 / 50**2  # per (m/s)² of one step
+CURVATURE = 0.01  # the same for a step's lateral second differences, which the waves see better than the rays do
 DELAY_SLOPE, DELAY_CORE, DELAY_TAIL = 0.7e9, 5e-9, 150e-9  # 1/s, s and s
 
 
@@ -34,24 +33,24 @@ class Equations(NamedTuple):
     delay_change: Tensor
     delay_coupling: Tensor
 
-    def stabilised(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """H and g with the damping and the cost of the image's (1, Z, X) curvature."""
-        rows, columns = image.shape[1:]
-        second = torch.eye(columns, dtype=image.dtype, device=image.device).diff(2, dim=0)
-        curvature, hessian = CURVATURE * second.T @ second, self.hessian.clone()
-        hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2).add_(curvature[..., None])
+    def damped(self, columns: int) -> Tensor:
+        """H with the cost of a large or a rough step, for a map of so many columns."""
+        hessian, rows = self.hessian.clone(), len(self.hessian) // columns
+        second = torch.eye(columns, dtype=hessian.dtype, device=hessian.device).diff(2, dim=0)
+        by_row = hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2)
+        by_row += CURVATURE * (second.T @ second)[..., None]
         hessian.diagonal().add_(DAMPING)
-        return hessian, self.descent - PULL * (image @ curvature).flatten()
+        return hessian
 
 
 def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
     """Each phase's weight, by its coherence and by how far it lies out, and the phases' weighted RMS in radians."""
     weights, squares = comparison.weights, comparison.phases.square()
     count = weights.count_nonzero().clamp_min(1)
-    variance = ((weights * squares).sum() / count).clamp_min(LEAST_VARIANCE)
+    variance = ((weights * squares).sum() / count).clamp_min(1e-12)
     weights = weights / (1 + OUTLIERS * weights * squares / variance)
     total = (weights * squares).sum()
-    scale = DATA_WEIGHT / (math.sqrt(len(weights)) * (total / count).clamp_min(LEAST_VARIANCE))
+    scale = DATA_WEIGHT / (math.sqrt(len(weights)) * (total / count / USUAL_VARIANCE).clamp_min(1))
     return scale * weights, math.sqrt(total / weights.sum().clamp_min(1e-12))
 
 

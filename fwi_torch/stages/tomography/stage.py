@@ -122,7 +122,7 @@ class Tomography:
         convex = state.steps < CONVEX_STEPS
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._waves.speed)
-        linear = CellStep(*equations.stabilised(image), image, priors, context)
+        linear = CellStep(equations.damped(image.shape[-1]), equations.descent, image, priors, context)
         solved = admm(linear, priors, image, state.splits, method.admm_iterations, method.relaxation)
         change = (solved.image.clamp(*self._limits) - image).flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
