@@ -15,7 +15,9 @@ DATA_WEIGHT = 110.0  # over √pairs, since pairs share their waves and so their
 USUAL_VARIANCE = 0.035  # rad², of a phase of unit weight. Less earns no more weight, since the rays' error remains.
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 CURVATURE = 0.01  # the same for a step's lateral second differences, which the waves see better than the rays do
-DELAY_SLOPE, DELAY_CORE, DELAY_TAIL = 0.7e9, 5e-9, 150e-9  # 1/s, s and s
+DELAY_SLOPE, DELAY_CORE = 2.5e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
+# The pull toward zero ends at these delays, in s. Skin is fast, so a small early one is more likely tissue.
+LATE_TAIL, EARLY_TAIL = 40e-9, 110e-9
 
 
 class Equations(NamedTuple):
@@ -57,8 +59,9 @@ def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
 def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Tensor, weights: Tensor, first: bool) -> Equations:
     """`first` leaves the delay free. After it, the delay is drawn to zero unless the phases insist on one."""
     hessian, descent = fit.hessian(unknowns, weights), fit.descent(unknowns, weights * phases)
-    delay = DELAY_DEVIATION * abs(float(unknowns[-1]))
-    heavy_tailed = DELAY_SLOPE / (math.hypot(delay, DELAY_CORE) * (1 + delay / DELAY_TAIL))
+    delay = DELAY_DEVIATION * float(unknowns[-1])
+    tail = LATE_TAIL if delay > 0 else EARLY_TAIL
+    heavy_tailed = DELAY_SLOPE / (math.hypot(delay, DELAY_CORE) * (1 + (delay / tail) ** 4))
     precision = 1.0 if first else heavy_tailed * DELAY_DEVIATION**2
     cross, own = hessian[-1, :-1], hessian[-1, -1] + precision
     change = (descent[-1] - precision * unknowns[-1]) / own

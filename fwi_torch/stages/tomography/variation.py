@@ -13,7 +13,7 @@ from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.spectral import smooth
 
 WALL, WALL_RELIEF = 9.0, 0.6  # cells, and the share of the cost that is waived at the top
-GEL = 2.0  # the extra cost of the jump from the gel, which the phases can hardly tell from a pulse delay
+GEL = 1.0  # the extra cost of the jump from the gel, which the phases can hardly tell from a pulse delay
 EDGE = 2.0  # levels
 
 
