@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from fwi_torch.app.console import Console
+from fwi_torch.app.process import tune_process
 from fwi_torch.config_folder import config_folder
 
 USES = {
@@ -55,6 +56,8 @@ def train_prior(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(command: str, arguments: Sequence[str] | None) -> None:
+    if arguments is None:  # a command line, not a call from Python
+        tune_process()
     with Console() as console:
         parser = _parser(command)
         parsed, unknown = parser.parse_known_intermixed_args(sys.argv[1:] if arguments is None else arguments)

@@ -1,0 +1,149 @@
+"""Tomography's accuracy on clinical recordings, as they are and with the faults of real files.
+
+    python benchmarks/clinical.py FOLDER/*.mat                    # each beside its NAME.truth.npz
+    python benchmarks/clinical.py FOLDER/nodule.mat --faults each
+
+Both maps of slowness are blurred by 1 mm before they are compared, since no method resolves strands of fascia. A
+lesion's contrast is its mean speed minus that of the tissue 2 to 5 mm round it.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import print_table
+from scipy import ndimage
+
+import fwi_torch as fwi
+from fwi_torch.io.loading import read_file
+from fwi_torch.io.options import Options
+from fwi_torch.io.recording_setup import measure, survey
+
+BLUR, RING = 1e-3, (2e-3, 5e-3)  # m
+CONFIDENCES = (0.0, 0.5, 0.7, 0.8, 1.0)
+PROBED_RADIUS = 3e-3  # m, of the discs that test the error bar away from the lesion
+
+
+def late(recording, delay):
+    return replace(recording, start_times=recording.start_times + delay)
+
+
+def dead(recording, random):
+    samples = recording.samples.copy()
+    samples[:, random.choice(samples.shape[1], 5, replace=False)] = 0
+    return replace(recording, samples=samples)
+
+
+def gained(recording, _random):
+    return replace(recording, samples=recording.samples * np.logspace(0, 1, len(recording.elapsed), dtype=np.float32))
+
+
+def thinned(recording, _random):
+    names = ("samples", "start_times", "delays", "apodization")
+    return replace(recording, **{name: getattr(recording, name)[::3] for name in names})
+
+
+def jittered(recording, random):
+    count, delays = len(recording.elapsed), 10e-9 * random.standard_normal((len(recording.probe), 1))
+    turns = np.exp(-2j * np.pi * np.fft.rfftfreq(count, 1 / recording.sampling_frequency) * delays)
+    return replace(recording, samples=np.fft.irfft(np.fft.rfft(recording.samples) * turns, count).astype(np.float32))
+
+
+def noisy(recording, random):
+    noise = 0.3 * recording.samples.std() * random.standard_normal(recording.samples.shape, np.float32)
+    return replace(recording, samples=recording.samples + noise)
+
+
+def several(recording, random):
+    for fault in (gained, jittered, thinned, dead):
+        recording = fault(recording, random)
+    return late(recording, 0.15e-6)
+
+
+FAULTS = {
+    "none": {"": lambda recording, _: recording},
+    "each": {
+        "delay +0.3 µs": lambda recording, _: late(recording, 0.3e-6),
+        "delay -0.3 µs": lambda recording, _: late(recording, -0.3e-6),
+        "5 dead channels": dead,
+        "20 dB of time gain": gained,
+        "every third transmit": thinned,
+        "10 ns in the receivers": jittered,
+        "30% noise": noisy,
+    },
+    "several": {"several": several},
+}
+
+
+def sampled(values, grid, onto):
+    """Interpolated linearly."""
+    cells = [(onto.axes[name] - axis[0]) / (axis[1] - axis[0]) for name, axis in grid.axes.items()]
+    return ndimage.map_coordinates(values.double().numpy(), np.meshgrid(*cells, indexing="ij"), order=1, mode="nearest")
+
+
+def judged(result, truth):
+    """The table's cells; the errors and confidences by pixel; and each outline's error beside its bar."""
+    found, true, cell = sampled(result.speed, result.grid, truth.grid), truth.speed.numpy(), truth.grid.spacing[0]
+    error = np.subtract(
+        *(1 / ndimage.gaussian_filter(1 / speed, BLUR / cell, mode="nearest") for speed in (found, true))
+    )
+    cells, outlines = [f"{np.sqrt(np.mean(error**2)):.2f}", "", ""], []
+    if truth.targets is not None and (inside := truth.targets.numpy() == 1).any():
+        distance = ndimage.distance_transform_edt(~inside) * cell
+        ring = (distance > RING[0]) & (distance < RING[1])
+        speed, bar = result.mean_speed(fwi.Outline(inside, truth.grid))
+        cells[1] = "{:+.1f} ({:+.1f})".format(
+            *(values[inside].mean() - values[ring].mean() for values in (found, true))
+        )
+        cells[2] = f"{speed:.0f} ± {bar:.0f} ({true[inside].mean():.0f})"
+        outlines.append(("lesions", speed - true[inside].mean(), bar))
+    (top, foot), (left, right) = truth.grid.domain.ranges
+    z, x = np.meshgrid(*truth.grid.axes.values(), indexing="ij")
+    for depth in np.linspace(top + PROBED_RADIUS, foot - PROBED_RADIUS, 4):
+        for across in np.linspace(left + PROBED_RADIUS, right - PROBED_RADIUS, 3):
+            disc = np.hypot(x - across, z - depth) < PROBED_RADIUS
+            speed, bar = result.mean_speed(fwi.Outline(disc, truth.grid))
+            outlines.append(("discs", speed - true[disc].mean(), bar))
+    return cells, np.stack([error, sampled(result.confidence, result.grid, truth.grid), z]).reshape(3, -1), outlines
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("files", type=Path, nargs="+")
+    parser.add_argument("--faults", choices=FAULTS, default="none")
+    arguments, keys, rows, pixels, outlines = parser.parse_args(), Options.parse(None), [], [], []
+    warnings.simplefilter("ignore", fwi.FwiWarning)
+    for path in arguments.files:
+        recording, truth = read_file(path, keys), fwi.load_medium(path.with_suffix(".truth.npz"))
+        for name, fault in FAULTS[arguments.faults].items():
+            start = time.perf_counter()
+            result = fwi.invert(measure(survey(fault(recording, np.random.default_rng(0)), keys), keys))
+            cells, by_pixel, by_outline = judged(result, truth)
+            focus = f"{result.focus.plain_coherence:.2f} → {result.focus.coherence:.2f}"
+            rest = [focus, f"{result.focus.pulse_delay * 1e9:.0f}", len(result.warnings)]
+            rows.append([f"{path.stem} {name}".strip(), *cells, *rest, f"{time.perf_counter() - start:.0f}"])
+            pixels.append(by_pixel)
+            outlines += by_outline
+    header = ["Case", "RMSE", "Contrast (true)", "Lesion (true)", "Coherence", "Delay, ns", "Warnings", "Seconds"]
+    print_table(header, rows)
+    report_uncertainty(np.concatenate(pixels, 1), outlines)
+
+
+def report_uncertainty(pixels, outlines):
+    error, confidence, z = pixels
+    for name, part in (("all depths", z > 0), ("below 12 mm", z > 12e-3)):
+        bins = [part & (np.digitize(confidence, CONFIDENCES) == index) for index in range(1, len(CONFIDENCES))]
+        errors = [
+            f"{np.sqrt(np.mean(error[chosen] ** 2)):.1f} ({chosen.mean():.0%})" for chosen in bins if chosen.any()
+        ]
+        print(f"RMSE by confidence, between {CONFIDENCES}, {name}: {', '.join(errors)}")
+    for kind in sorted({kind for kind, *_ in outlines}):
+        errors, bars = np.abs([values for name, *values in outlines if name == kind]).T
+        print(f"The bar holds {(errors <= bars).sum()} of {len(bars)} {kind}; its median is {np.median(bars):.1f} m/s")
+
+
+if __name__ == "__main__":
+    main()

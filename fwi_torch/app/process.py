@@ -1,0 +1,22 @@
+"""Settings for a process that runs one command and ends. A library must not make them for its caller."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import gc
+import platform
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+KEPT_FREE, LARGEST_KEPT = 2**29, 2**25  # bytes; the second is the most that every glibc takes
+YOUNG_OBJECTS = 100_000
+
+
+def tune_process() -> None:
+    """Spare the page faults of freeing and mapping each large tensor, and the collector's passes over PyTorch."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
+        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
