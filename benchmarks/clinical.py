@@ -11,6 +11,7 @@ import argparse
 import time
 import warnings
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure, survey
 
 BLUR, RING = 1e-3, (2e-3, 5e-3)  # m
-CONFIDENCES = (0.0, 0.5, 0.7, 0.8, 1.0)
+CONFIDENCES = (0.0, 0.3, 0.5, 0.7, 1.0)
 PROBED_RADIUS = 3e-3  # m, of the discs that test the error bar away from the lesion
 
 
@@ -107,7 +108,7 @@ def judged(result, truth):
             disc = np.hypot(x - across, z - depth) < PROBED_RADIUS
             speed, bar = result.mean_speed(fwi.Outline(disc, truth.grid))
             outlines.append(("discs", speed - true[disc].mean(), bar))
-    return cells, np.stack([error, sampled(result.confidence, result.grid, truth.grid), z]).reshape(3, -1), outlines
+    return cells, np.stack([error, sampled(result.confidence, result.grid, truth.grid)]).reshape(2, -1), outlines
 
 
 def main():
@@ -133,13 +134,12 @@ def main():
 
 
 def report_uncertainty(pixels, outlines):
-    error, confidence, z = pixels
-    for name, part in (("all depths", z > 0), ("below 12 mm", z > 12e-3)):
-        bins = [part & (np.digitize(confidence, CONFIDENCES) == index) for index in range(1, len(CONFIDENCES))]
-        errors = [
-            f"{np.sqrt(np.mean(error[chosen] ** 2)):.1f} ({chosen.mean():.0%})" for chosen in bins if chosen.any()
-        ]
-        print(f"RMSE by confidence, between {CONFIDENCES}, {name}: {', '.join(errors)}")
+    error, confidence = pixels
+    for low, high in pairwise(CONFIDENCES):
+        if (chosen := (low <= confidence) & (confidence < high)).any():
+            print(
+                f"Confidence {low} to {high}: {chosen.mean():.0%} of pixels, RMSE {np.sqrt(np.mean(error[chosen] ** 2)):.1f}"
+            )
     for kind in sorted({kind for kind, *_ in outlines}):
         errors, bars = np.abs([values for name, *values in outlines if name == kind]).T
         print(f"The bar holds {(errors <= bars).sum()} of {len(bars)} {kind}; its median is {np.median(bars):.1f} m/s")

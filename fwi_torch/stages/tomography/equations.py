@@ -11,7 +11,7 @@ from torch import Tensor
 from fwi_torch.stages.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
 
 OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
-DATA_WEIGHT = 110.0  # over √pairs, since pairs share their waves and so their errors
+DATA_WEIGHT, SHARING = 525.0, 0.75  # over pairs^SHARING, since pairs share their waves and so their errors
 USUAL_VARIANCE = 0.035  # rad², of a phase of unit weight. Less earns no more weight, since the rays' error remains.
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 CURVATURE = 0.01  # the same for a step's lateral second differences, which the waves see better than the rays do
@@ -52,7 +52,7 @@ def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
     variance = ((weights * squares).sum() / count).clamp_min(1e-12)
     weights = weights / (1 + OUTLIERS * weights * squares / variance)
     total = (weights * squares).sum()
-    scale = DATA_WEIGHT / (math.sqrt(len(weights)) * (total / count / USUAL_VARIANCE).clamp_min(1))
+    scale = DATA_WEIGHT / (len(weights) ** SHARING * (total / count / USUAL_VARIANCE).clamp_min(1))
     return scale * weights, math.sqrt(total / weights.sum().clamp_min(1e-12))
 
 

@@ -27,7 +27,7 @@ from fwi_torch.stages.tomography import focus
 from fwi_torch.stages.tomography.equations import normal_equations, robust_weights
 from fwi_torch.stages.tomography.fit import Comparison, PhaseFit
 from fwi_torch.stages.tomography.suitability import usable_speckle, warnings_after, warnings_before
-from fwi_torch.stages.tomography.uncertainty import posterior
+from fwi_torch.stages.tomography.uncertainty import confidence, posterior
 from fwi_torch.stages.tomography.variation import OpenVariation
 
 Speed = TypeVar("Speed", float, Tensor)
@@ -126,10 +126,10 @@ class Tomography:
         solved = admm(linear, priors, image, state.splits, method.admm_iterations, method.relaxation)
         change = (solved.image.clamp(*self._limits) - image).flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
-        confidence, errors = posterior(equations.hessian, self._cells)
-        size = float((change.square() @ confidence.flatten() / confidence.sum().clamp_min(1e-6)).sqrt())
+        coverage, errors = posterior(equations.hessian, self._cells)
+        size = float((change.square() @ coverage.flatten() / coverage.sum().clamp_min(1e-6)).sqrt())
         unknowns = state.unknowns + torch.cat([change, delay_change[None]])
-        kept = state.kept | {"confidence": confidence, "errors": errors}
+        kept = state.kept | {"coverage": coverage, "errors": errors}
         state = State(unknowns, state.steps + 1, size, splits=solved.splits, kept=kept)
         return state, {"change": size, **solved.residuals}
 
@@ -155,7 +155,7 @@ class Tomography:
             self.grid,
             speed,
             torch.full_like(speed, self._measurement.background.attenuation),
-            pad(kept["confidence"], below).cpu(),
+            pad(confidence(kept["coverage"], 1 / slowness), below).cpu(),
             misfit,
             frequencies,
             speed.new_ones(len(frequencies), len(self._measurement.acquisition.probe), dtype=torch.complex64),

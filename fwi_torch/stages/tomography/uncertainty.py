@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
+from fwi_torch.spectral import smooth
 
 DEVIATION = 30.0  # m/s, of soft tissues about their mean
 LENGTH = 5.0  # cells, over which they stay alike
 MODES = 400
 DRAWS = 64
-INDEPENDENT = 0.1  # of the Hessian's weight: neighbouring windows and pairs share their errors
+EDGE_WIDTH, EDGE_HEIGHT = 1.5, 20.0  # cells and m/s: a map that varies so much nearby is half as sure
+INDEPENDENT = 0.2  # of the Hessian's weight: neighbouring windows and pairs share their errors
 
 
 def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -23,9 +25,16 @@ def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     precision = INDEPENDENT * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
     roots = torch.linalg.solve_triangular(torch.linalg.cholesky(precision), modes.T.double(), upper=False).to(hessian)
-    confidence = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
+    coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
     white = torch.randn(DRAWS, len(roots), generator=torch.Generator().manual_seed(0), device="cpu").to(roots)
-    return confidence.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+    return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+
+
+def confidence(coverage: Tensor, speed: Tensor) -> Tensor:
+    """The posterior's share, lowered where the map varies: the cells are coarse, and tissue there is finer still."""
+    deviation = speed - speed.mean()
+    mean, square = (smooth(values, [EDGE_WIDTH] * 2) for values in (deviation, deviation**2))
+    return coverage / (1 + (square - mean**2).relu().sqrt() / EDGE_HEIGHT)
 
 
 def _modes(cells: int, like: Tensor) -> tuple[Tensor, Tensor]:
