@@ -137,9 +137,8 @@ def report_uncertainty(pixels, outlines):
     error, confidence = pixels
     for low, high in pairwise(CONFIDENCES):
         if (chosen := (low <= confidence) & (confidence < high)).any():
-            print(
-                f"Confidence {low} to {high}: {chosen.mean():.0%} of pixels, RMSE {np.sqrt(np.mean(error[chosen] ** 2)):.1f}"
-            )
+            rmse = np.sqrt(np.mean(error[chosen] ** 2))
+            print(f"Confidence {low} to {high}: {chosen.mean():.0%} of pixels, RMSE {rmse:.1f}")
     for kind in sorted({kind for kind, *_ in outlines}):
         errors, bars = np.abs([values for name, *values in outlines if name == kind]).T
         print(f"The bar holds {(errors <= bars).sum()} of {len(bars)} {kind}; its median is {np.median(bars):.1f} m/s")

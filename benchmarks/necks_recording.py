@@ -144,7 +144,7 @@ def _low_pass(fine: np.ndarray) -> np.ndarray:
 def _carriers(omegas: np.ndarray) -> np.ndarray:
     """The angular frequencies at which the solver's waves have the wavenumbers that `omegas` should have.
 
-    This undoes the time steps' error exactly. The stencil's error, 2 m/s along z at the top of the band, depends on
+    This undoes the time steps' error exactly. The stencil's error depends on
     the direction, and is undone for a typical one.
     """
     direction = np.array([math.cos(TYPICAL_DIRECTION), math.sin(TYPICAL_DIRECTION)])

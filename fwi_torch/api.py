@@ -33,7 +33,6 @@ from fwi_torch.stage import Callback, Estimate, Stage
 from fwi_torch.stages.tomography.stage import Tomography
 from fwi_torch.stages.tomography.variation import open_variation
 
-MAPS = ("speed", "attenuation", "confidence")
 PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 
 
@@ -76,7 +75,7 @@ def invert(
         PriorError: When a prior fails. Its `result` holds the last good iterate.
     """
     path = None if checkpoint is None else Path(checkpoint)
-    method = resumed_method(method if isinstance(method, Method) else load_method(method), path)
+    method = resumed_method(method if isinstance(method, Method) else load_method(method), measurement, path)
     return check_inversion(measurement, method, prior, calibration=calibration, device=device).run(callbacks, path)
 
 
@@ -104,11 +103,7 @@ def check_inversion(
         require_memory(tomography.memory(), device, "narrow data.z_range or data.band")
         stages: list[Stage[Any]] = [tomography]
         description, known = describe_run(measurement, method, priors, "none"), tomography.warnings
-        first = replace(
-            first,
-            **{name: regrid(getattr(first, name), first.grid, tomography.grid).float() for name in MAPS},
-            grid=tomography.grid,
-        )
+        first = _on(first, tomography.grid)
     else:
         learned = _trained(measurement, weights[-1]) if weights else None
         tv = method.total_variation(is_one_sided(measurement))
@@ -137,6 +132,14 @@ def _uniform(measurement: Measurement) -> Estimate:
         speed.new_ones(count, receivers, dtype=torch.complex64),
         finished=False,
     )
+
+
+def _on(estimate: Estimate, grid: Grid) -> Estimate:
+    speed, attenuation, confidence = (
+        regrid(values, estimate.grid, grid).float()
+        for values in (estimate.speed, estimate.attenuation, estimate.confidence)
+    )
+    return replace(estimate, grid=grid, speed=speed, attenuation=attenuation, confidence=confidence)
 
 
 def _priors(entries: Sequence[PriorLike | None], tv: Prior | None) -> list[Prior]:

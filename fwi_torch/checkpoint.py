@@ -56,9 +56,9 @@ def resume(
     return Position(saved["stage"], saved["steps"], estimate, state)
 
 
-def resumed_method(method: Method, path: Path | None) -> Method:
+def resumed_method(method: Method, measurement: Measurement, path: Path | None) -> Method:
     """The method with the fit that its checkpoint began, if it leaves the choice open."""
-    found = _read_on_rank_0(path) if path is not None and method.fit == "auto" else None
+    found = _read_on_rank_0(path) if path and method.fit == "auto" and measurement.echoes else None
     return replace(method, fit=found[0]["fit"]) if found else method
 
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
+
+import numpy as np
+
 from fwi_torch.inversion.schedule import needed_frequency
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
 from fwi_torch.recording.speckle import survey_speckle
 
+WHITE = 0.8  # of the frequencies that the samples hold
+
 
 def choose_fit(measurement: Measurement, method: Method, waveform_only: str | None) -> tuple[str, str]:
-    """ "waveform" or "tomography", and the reason.
+    """The fit, "waveform" or "tomography", and the reason for it.
 
     `waveform_only` names a setting of the caller's that only the waveform fit has.
     """
@@ -20,9 +26,12 @@ def choose_fit(measurement: Measurement, method: Method, waveform_only: str | No
         return "waveform", "the data hold single frequencies"
     if measurement.domain.ndim == 3:
         return "waveform", "the domain is 3D"
-    if (lowest := float(measurement.acquisition.frequencies.min())) <= needed:
+    survey = partial(survey_speckle, echoes, measurement.background.speed, measurement.domain.z[1])
+    # White noise reaches down to any frequency.
+    white = np.ptp(echoes.band) > WHITE * np.ptp(echoes.recording.nyquist_zone) and survey().kind == "noise"
+    if (lowest := float(measurement.acquisition.frequencies.min())) <= needed and not white:
         return "waveform", f"the band reaches down to {lowest / 1e6:.2g} MHz"
-    kind = survey_speckle(echoes, measurement.background.speed, measurement.domain.z[1]).kind
+    kind = survey().kind
     if kind == "points":
         return "waveform", "the echoes hold no speckle"
     if waveform_only:

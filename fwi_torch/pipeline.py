@@ -35,7 +35,7 @@ class Pipeline:
     choice: str
 
     @property
-    def memory(self) -> int:
+    def memory(self) -> float:
         """The estimated peak on one rank, in bytes."""
         return max(stage.memory() for stage in self.stages)
 

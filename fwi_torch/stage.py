@@ -82,7 +82,7 @@ class Stage(Protocol[S]):
     on nothing else that changes, which is what lets a checkpoint resume it exactly.
     """
 
-    def memory(self) -> int:
+    def memory(self) -> float:
         """The estimated peak on one rank, in bytes."""
 
     def start(self, estimate: Estimate) -> S:

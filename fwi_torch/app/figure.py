@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from fwi_torch.app.sections import (
     Plane,
     Point,
     bmode_panel,
-    overlay,
+    opacity,
     panels,
     planes,
     strongest_feature,
@@ -142,10 +141,10 @@ def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:
 def _draw_overlay(part: SubFigure, echoes: list[Panel], shown: dict[str, Panel], point: Point) -> None:
     """The B-mode images, and the speed over the last of them."""
     *alone, overlaid = _grid(part, 1, len(echoes) + 1, beside=BAR_ROOM, sharex=True, sharey=True)[0]
-    speed, confidence = (shown[name].section(point) for name in ("speed", "confidence"))
-    image = _show(overlaid, replace(speed, grid=echoes[-1].grid), ("z", "x"), point)
-    image.set(data=overlay(speed, confidence, echoes[-1]), interpolation="auto")
-    _colour_bar(overlaid, image, speed.unit)
+    _show(overlaid, echoes[-1], ("z", "x"), point, smooth=True)
+    speed = _show(overlaid, shown["speed"], ("z", "x"), point)
+    _colour_bar(overlaid, speed, shown["speed"].unit)
+    speed.set_alpha(opacity(shown["confidence"].cut(("z", "x"), point)))
     for axes, panel in zip(alone, echoes, strict=True):
         _colour_bar(axes, _show(axes, panel, ("z", "x"), point, smooth=True), "dB")
         axes.set_title(panel.title)

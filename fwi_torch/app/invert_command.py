@@ -43,14 +43,14 @@ def run(config: Config, console: Console) -> None:
     with process_group(config["device"]) as device:
         resuming = on_first_rank(lambda: _check_folder(config, console))
         method, prior, outline = _method(config), build_prior(config["prior"]), _outline(config["outline"])
-        if resuming:
-            method = resumed_method(method, Path(config["resume"]) / output_folder.CHECKPOINT)
         scenario = from_mapping(Scenario, config["scenario"], "scenario") if uses_scenario(config) else None
         # A scenario is checked with blank data, before it is simulated. Only echoes must be there to be judged.
         measurement = scenario.blank_measurement() if scenario else load(*file_and_options(config))
         truth = scenario.truth() if scenario else _truth(config, measurement)
         if scenario and truth and scenario.echoes:
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
+        if resuming:
+            method = resumed_method(method, measurement, Path(config["resume"]) / output_folder.CHECKPOINT)
         pipeline = check_inversion(measurement, method, prior, calibration=config["calibration"], device=device)
         _check_covered(pipeline.first.grid.domain, truth, outline)
 
@@ -111,7 +111,8 @@ def _check_covered(domain: Domain, truth: Medium | None, outline: Outline | None
 
 
 def _bmode(measurement: Measurement) -> BMode | None:
-    return measurement.echoes and form_bmode(measurement.echoes, measurement.domain, measurement.background.speed)
+    echoes = measurement.echoes
+    return form_bmode(echoes, measurement.domain, measurement.background.speed) if echoes else None
 
 
 def _check_folder(config: Config, console: Console) -> bool:

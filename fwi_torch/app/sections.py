@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -42,11 +42,6 @@ class Panel:
             for name, axis in self.grid.axes.items()
         )
         return self.values[index]
-
-    def section(self, point: Point) -> Panel:
-        """The x-z plane through `point`, as a 2D map."""
-        values = self.cut(("z", "x"), point)
-        return replace(self, grid=Grid(Domain(self.grid.domain.x, self.grid.domain.z), values.shape), values=values)
 
     def coloured(self, values: np.ndarray) -> np.ndarray:
         """RGB from 0 to 1."""
@@ -109,8 +104,13 @@ def overlay(speed: Panel, confidence: Panel, bmode: Panel) -> np.ndarray:
     values, trust = (
         regrid(torch.from_numpy(panel.values), panel.grid, bmode.grid).numpy() for panel in (speed, confidence)
     )
-    opacity = OVERLAY_OPACITY * np.sqrt(trust.clip(0, 1))[..., None]
-    return (1 - opacity) * bmode.coloured(bmode.values) + opacity * speed.coloured(values)
+    share = opacity(trust)[..., None]
+    return (1 - share) * bmode.coloured(bmode.values) + share * speed.coloured(values)
+
+
+def opacity(confidence: np.ndarray) -> np.ndarray:
+    """Of the speed over a B-mode image."""
+    return OVERLAY_OPACITY * (2 * confidence).clip(0, 1)
 
 
 def target_centres(truth: Medium | None) -> list[Point]:

@@ -222,7 +222,7 @@ class WaveformFit:
 
     inversion: Inversion
 
-    def memory(self) -> int:
+    def memory(self) -> float:
         return self.inversion.memory
 
     def start(self, estimate: Estimate) -> Packed:

@@ -29,7 +29,7 @@ class CellStep:
         mesh, self._image, self._context = image.shape[1:], image, context
         wavenumbers = sine_wavenumbers(mesh, image)
         spectrum = sum((p.stiffness * p.spectrum(wavenumbers) for p in priors), torch.zeros_like(wavenumbers[0]))
-        sines = to_sines(torch.eye(len(descent)).to(image).unflatten(1, mesh), mesh)
+        sines = to_sines(torch.eye(len(descent), device="cpu").to(image).unflatten(1, mesh), mesh)
         penalty = from_sines(sines * spectrum, mesh).flatten(1)
         # The data pin some layers a million times harder than the priors pin others.
         factor = torch.linalg.cholesky(context.level**2 * hessian.double() + penalty)

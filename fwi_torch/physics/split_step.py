@@ -70,7 +70,9 @@ class SplitStep(torch.autograd.Function):
                 terms = by_screen, by_excess, spectrum * fft(w), spectrum * fft(delta * w)
                 by_table.append([term.sum(0) for term in terms])
             adjoint = a * entering + sources[row]
-        found = [torch.stack(rows[::-1]).conj().resolve_conj() for rows in zip(*by_table, strict=True)]
+        found: list[Tensor | None] = [
+            torch.stack(rows[::-1]).conj().resolve_conj() for rows in zip(*by_table, strict=True)
+        ]
         return adjoint.conj().resolve_conj(), *(found or [None] * len(tables))
 
     @staticmethod

@@ -69,7 +69,8 @@ class Echoes:
 
     def acquisition(self, frequencies: np.ndarray) -> Acquisition:
         recording = self.recording
-        return Acquisition(recording.probe, *map(torch.tensor, (frequencies, recording.delays, recording.apodization)))
+        arrays = frequencies, recording.delays, recording.apodization
+        return Acquisition(recording.probe, *(torch.tensor(values, device="cpu") for values in arrays))
 
 
 def _holding(recording: Recording, wanted: Range) -> Recording:

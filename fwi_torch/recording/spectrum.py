@@ -24,7 +24,9 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 def fade(distance: Array) -> Array:
     """A raised cosine: 0 up to a distance of 0, and 1 from a distance of 1 on."""
     angle = math.pi / 2 * distance.clip(0, 1)
-    return (angle.sin() if isinstance(angle, Tensor) else np.sin(angle)) ** 2
+    if isinstance(angle, Tensor):
+        return angle.sin() ** 2  # type: ignore[return-value]
+    return np.sin(angle) ** 2
 
 
 def fourier_transform(recording: Recording, transmit: int, traces: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from fwi_torch.app import cli, figure, invert_command, scenario_cache
+from fwi_torch.app import cli, figure, invert_command, scenario
 from fwi_torch.errors import FwiWarning, InputError, PriorError
 from fwi_torch.grid import Grid
 from fwi_torch.io.loading import load
@@ -202,9 +202,9 @@ def test_a_failing_prior_leaves_its_last_good_maps(scripted, capsys):
 
 
 def test_simulated_data_are_cached_by_their_config(monkeypatch):
-    seeds, simulate = [], scenario_cache.simulate
+    seeds, simulate = [], scenario.simulate
     monkeypatch.setattr(
-        scenario_cache, "simulate", lambda *given, **keys: seeds.append(keys["seed"]) or simulate(*given, **keys)
+        scenario, "simulate", lambda *given, **keys: seeds.append(keys["seed"]) or simulate(*given, **keys)
     )
     for arguments in (["output_dir=a"], ["output_dir=b"], ["seed=1"]):
         cli.simulate([TINY, "cache_dir=kept", *arguments])

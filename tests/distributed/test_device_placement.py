@@ -13,7 +13,7 @@ import torch
 from rank_jobs import ACQUISITION, DENSE, GRID, MATRIX_FREE, PROBE, TISSUE
 from stand_in_devices import META, PRETEND, PretendDevice, StrictMeta, on_host
 
-from fwi_torch import sharding
+from fwi_torch import sharding, spectral
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
 from fwi_torch.errors import InputError
@@ -80,7 +80,9 @@ def test_jacobian_products_and_tv_never_reach_the_host(grid):
 def whole_run(case, device, folder):
     """Simulate and invert, with every input made afresh on the host."""
     if case == "tomography":
-        measurement = small_scans.measured(rank_jobs.few_waves().echoes.recording)
+        measurement = small_scans.measured(
+            replace(rank_jobs.few_waves().echoes.recording, probe=Probe.linear(32, 0.3e-3, 0.27e-3))
+        )
         return invert(measurement, rank_jobs.TOMOGRAPHY, device=device, checkpoint=folder / "checkpoint.pt").speed
     grid = Grid(BOX, (8, 8, 16)) if case == "3D" else GRID
     probe = Probe.linear(5, 1.4e-3, 0.7e-3, 2e-3)
@@ -105,6 +107,8 @@ def whole_run(case, device, folder):
 @pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
 @pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D", "tomography"])
 def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypatch):
+    rank_jobs.few_waves()
+    spectral._blur.cache_clear()  # what was cached outside the mode bears no mark
     from_numpy = torch.from_numpy
     monkeypatch.setattr(torch, "from_numpy", lambda array: on_host(from_numpy(array)))
     with PretendDevice():

@@ -18,6 +18,11 @@ def noise():
     return replace(scan, samples=np.random.default_rng(0).permuted(scan.samples, axis=1))
 
 
+def noise_in_the_band():
+    scan, random = scans.plane_waves(), np.random.default_rng(0)
+    return replace(scan, samples=np.stack([random.permutation(traces) for traces in scan.samples]))
+
+
 def points():
     return scans.plane_waves(points=True, elements=32)
 
@@ -48,6 +53,7 @@ def test_the_default_keeps_the_waveform_fit_for_other_data(measurement, reason):
         (lambda: scans.plane_waves([0.0]), "default", "one direction only.*record 5 or more plane waves"),
         (lambda: scans.plane_waves([0.1, 0.1, 0.1]), "default", "one direction only"),
         (noise, "default", "no speckle is the same"),
+        (noise_in_the_band, "default", "no speckle is the same"),
         (points, "tomography", "a few reflectors.*method=waveform"),
     ],
 )

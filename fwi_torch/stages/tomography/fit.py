@@ -70,6 +70,6 @@ class PhaseFit:
 
     def hessian(self, unknowns: Tensor, weights: Tensor) -> Tensor:
         """Jᵀ W J."""
-        _, scales = torch.func.jvp(self.medium, (unknowns,), (torch.ones_like(unknowns),))
+        scales = torch.func.jvp(self.medium, (unknowns,), (torch.ones_like(unknowns),))[1]
         rows = range(self._shards.rank, weights.shape[1], self._shards.size)
         return self._shards.sum(self._rays.hessian(weights, torch.cat([scale.flatten() for scale in scales]), rows))

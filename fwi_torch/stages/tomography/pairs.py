@@ -61,10 +61,10 @@ class Pairs:
         heard = (middles[:, None] - half_opening).abs() <= min(STEEPEST_RECEIVED, sampled)
         kept = (heard & (half_opening.cos() >= 0.94 * inset[1])).all(1)
         scale = 4 * math.pi / waves.speed
-        z = grid.spacing[0] * torch.arange(1, rows + 1).to(angles)
+        z = grid.spacing[0] * torch.arange(1, rows + 1, device="cpu").to(angles)
         count = math.ceil(grid.shape[1] / WINDOW_STRIDE)
         x = sum(grid.domain.x) / 2 + WINDOW_STRIDE * grid.spacing[1] * (
-            torch.arange(count).to(angles) - (count - 1) / 2
+            torch.arange(count, device="cpu").to(angles) - (count - 1) / 2
         )
         return cls(angles, indices[kept], middles[kept], (scale * low * inset[0], scale * high * inset[1]), z, x)
 

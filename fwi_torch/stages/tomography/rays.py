@@ -29,7 +29,7 @@ class Rays:
     def __init__(self, pairs: Pairs, grid: Grid, speed: float, like: Tensor) -> None:
         wavenumber, self._rows = sum(pairs.wavenumbers) / 4, len(pairs.z)
         count = math.ceil(float(pairs.received.abs().max()) / RECEIVED_STEP)
-        received = RECEIVED_STEP * torch.arange(-count, count + 1).to(pairs.angles)
+        received = RECEIVED_STEP * torch.arange(-count, count + 1, device="cpu").to(pairs.angles)
         shares = (1 - (pairs.received[..., None] - received).abs() / RECEIVED_STEP).relu()
         views = pad(torch.cat([one_hot(pairs.waves, len(pairs.angles)), shares], 2), [0, 1], value=1.0)
         views *= (-wavenumber * speed / (pairs.sent - pairs.middles[:, None]).cos())[..., None]
@@ -74,7 +74,7 @@ def _kernels(pairs: Pairs, received: Tensor, grid: Grid, wavenumber: float) -> T
     """Each ray's length in each cell, in m: (windows in x, rays, cells), with the row below the window last."""
     (dz, dx), columns, rows = grid.spacing, grid.shape[1], len(pairs.z)
     angles = torch.cat([pairs.angles, received])[:, None, None]
-    distance = dz * (torch.arange(rows, -1, -1).to(angles) - 0.5).clamp_min(OVERHANG)[:, None]
+    distance = dz * (torch.arange(rows, -1, -1, device="cpu").to(angles) - 0.5).clamp_min(OVERHANG)[:, None]
     size = 2 * columns + 2 * math.ceil(rows * dz / dx)
     q = 2 * math.pi * torch.fft.rfftfreq(size, dx, dtype=angles.dtype, device="cpu")
     slope, secant = angles.tan(), 1 / angles.cos()

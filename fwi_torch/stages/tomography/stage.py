@@ -88,7 +88,7 @@ class Tomography:
     def _fit(self) -> PhaseFit:
         return PhaseFit(self._waves, self._cells, self._device, Shards.current())
 
-    def memory(self) -> int:
+    def memory(self) -> float:
         return self._fit.migration.memory + 64 * self._cells.size**2
 
     def start(self, estimate: Estimate) -> State:

@@ -33,7 +33,7 @@ class OpenVariation(TotalVariation):
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
             jumps = (memory["shrunk"] * inside).square().sum((0, 1)).sqrt() / context.level
             memory["weights"] = 1 / (1 + smooth(jumps, [REWEIGHT_BLUR] * 2) / self.edge)
-        rows = torch.arange(values.shape[2]).to(values)[:, None]
+        rows = torch.arange(values.shape[2], device="cpu").to(values)[:, None]
         by_depth = (1 - WALL_RELIEF * torch.exp(-((rows / WALL) ** 2))) * (1 + GEL * (rows == 0))
         limit = self.threshold * context.level * by_depth * memory.get("weights", values.new_ones(()))
         lengths = (values * inside).square().sum((0, 1)).sqrt()
