@@ -140,7 +140,7 @@ def _band(echoes: Echoes, aliased: float) -> Range:
     peak = power[(frequencies >= low) & (frequencies <= high)].max()
     weak = frequencies[power < max(BAND_FLOOR * peak, 2 * power.min())]
     reach = (WIDEST_BAND - 1) / (WIDEST_BAND + 1) * echoes.center_frequency
-    lowest = max(weak[weak < low].max(initial=frequencies[0]), min(low, echoes.center_frequency - reach))
+    lowest = max(weak[weak < low].max(initial=frequencies[0]), echoes.center_frequency - reach)
     highest = min(weak[weak > high].min(initial=frequencies[-1]), WIDEST_BAND * lowest)
     return float(lowest), float(min(highest, max(aliased, lowest + high - low)))
 

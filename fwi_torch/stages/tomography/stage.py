@@ -145,7 +145,7 @@ class Tomography:
         below = [0, 0, 0, self.grid.shape[0] - self._cells.shape[0]]
         speed = pad(1 / slowness[None], below, "replicate")[0].cpu()
         bmodes = (
-            BMode(values.numpy(force=True), migration.x.numpy(), migration.z.numpy())
+            BMode(values.cpu().numpy(), migration.x.numpy(), migration.z.numpy())
             for values in (focus.decibels(images), kept["plain_bmode"])
         )
         coherences = focus.coherence(images, migration, self._cells), float(kept["plain_coherence"])
