@@ -47,6 +47,11 @@ def thinned(recording, _random):
     return replace(recording, **{name: getattr(recording, name)[::3] for name in names})
 
 
+def repeated(recording, _random):
+    names = ("samples", "start_times", "delays", "apodization")
+    return replace(recording, **{name: getattr(recording, name).repeat(10, 0) for name in names})
+
+
 def jittered(recording, random):
     count, delays = len(recording.elapsed), 10e-9 * random.standard_normal((len(recording.probe), 1))
     turns = np.exp(-2j * np.pi * np.fft.rfftfreq(count, 1 / recording.sampling_frequency) * delays)
@@ -75,6 +80,7 @@ FAULTS = {
         "10 ns in the receivers": jittered,
         "30% noise": noisy,
     },
+    "tenfold": {"": lambda recording, _: recording, "with each transmit ten times": repeated},
     "several": {"several": several},
 }
 

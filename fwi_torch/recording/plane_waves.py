@@ -15,7 +15,7 @@ from fwi_torch.recording.echoes import Echoes, after_firing
 from fwi_torch.recording.gate import after_direct_wave
 from fwi_torch.recording.spectrum import fade, fft_bins, power_spectrum
 from fwi_torch.resources import batch_size
-from fwi_torch.spectral import smooth
+from fwi_torch.spectral import gaussian_windows, smooth
 from fwi_torch.tensors import phasor
 
 MOST_WAVES = 25  # more would see much the same speckle again
@@ -29,6 +29,7 @@ BAND_EDGE = 0.06  # of the band, faded at each end
 SLANT = 2.3  # the longest useful echo path, in depths
 CROSSTALK, QUIET = 30.0, 4.0  # times the echoes' power: where crosstalk begins, and where it has rung down
 GAIN_PULSES = 3.0  # over which the echoes' level is evened out
+MAIN_LOBE = 2.0  # pitches, over which a sent wave is evened out
 TAPERED_RECEIVERS = 3  # at each end, against edge waves
 
 
@@ -107,6 +108,9 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     power = sent.abs().square().mean((0, 2))
     made = power >= LEAST_SENT * power.max()
     sent, ideal = sent[:, made], ideal[:, made]
+    # Sparse transmits also send grating lobes, whose speckle would bring the phases of other angles into a view.
+    positions = torch.from_numpy(x.copy())
+    sent = (sent * ideal.conj()) @ gaussian_windows(positions, positions, MAIN_LOBE * pitch).T.to(sent) * ideal
     heard = _evened(heard[:, made] * ideal.conj(), echoes.pulse_length * recording.sampling_frequency / length) * ideal
 
     inset = torch.from_numpy(np.minimum(x - x.min(), x.max() - x) / pitch).float()

@@ -12,7 +12,7 @@ from fwi_torch.stages.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFi
 
 OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
 DATA_WEIGHT, SHARING = 525.0, 0.75  # over pairs^SHARING, since pairs share their waves and so their errors
-USUAL_VARIANCE = 0.035  # rad², of a phase of unit weight. Less earns no more weight, since the rays' error remains.
+USUAL_WEIGHT, MOST_RAISED = 1.2, 4.0  # low coherence everywhere must not hand the map to the prior
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 CURVATURE = 0.01  # the same for a step's lateral second differences, which the waves see better than the rays do
 DELAY_SLOPE, DELAY_CORE = 2.5e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
@@ -51,9 +51,9 @@ def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
     count = weights.count_nonzero().clamp_min(1)
     variance = ((weights * squares).sum() / count).clamp_min(1e-12)
     weights = weights / (1 + OUTLIERS * weights * squares / variance)
-    total = (weights * squares).sum()
-    scale = DATA_WEIGHT / (len(weights) ** SHARING * (total / count / USUAL_VARIANCE).clamp_min(1))
-    return scale * weights, math.sqrt(total / weights.sum().clamp_min(1e-12))
+    raised = (USUAL_WEIGHT * count / weights.sum()).clamp(1, MOST_RAISED)
+    misfit = math.sqrt((weights * squares).sum() / weights.sum().clamp_min(1e-12))
+    return DATA_WEIGHT / len(weights) ** SHARING * raised * weights, misfit
 
 
 def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Tensor, weights: Tensor, first: bool) -> Equations:
