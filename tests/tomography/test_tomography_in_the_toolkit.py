@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,3 +157,12 @@ def test_the_command_takes_a_scanners_file_to_a_nodules_speed(tmp_path, capsys):
     images = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["images"]
     assert {"maps/speed", "maps/confidence", "maps/bmode", "maps/bmode_1540", "maps/overlay"} == set(images)
     assert (folder / "result.png").stat().st_size > 100_000
+
+
+def test_the_manuals_focusing_loop_moves_the_speed_toward_the_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scans.save_as_must("scan.mat", scans.plane_waves(scans.ANGLES[::2]))
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
+    names = {"fwi": fwi, "torch": torch}
+    exec(manual.split("## The one-way propagator")[1].split("```python")[1].split("```")[0], names)
+    assert names["speed"][:10, 14:42].mean() > 1548  # the truth is 1565
