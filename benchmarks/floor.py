@@ -15,9 +15,8 @@ from unseen import SPACING, measured
 
 import fwi_torch as fwi
 from fwi_torch.api import check_inversion
-from fwi_torch.inversion.calibration import with_new_gains
-from fwi_torch.inversion.detail import _of_learned_variance
 from fwi_torch.spectral import resample, smooth
+from fwi_torch.stages.waveform.detail import Detail, of_varying_variance
 
 DRAWS = 8  # of other speckle, from which its variance is taken
 LEAST_VARIANCE = 1e-4  # (m/s)²
@@ -25,21 +24,20 @@ LEAST_VARIANCE = 1e-4  # (m/s)²
 
 def oracle_rmse(output, phantom):
     truth, shapes = phantom.draw(SPACING), phantom.draw(SPACING, speckled=False)
-    inversion = check_inversion(measured(output, f"phantom_{phantom.seed}", truth, phantom.background, phantom.seed))
-    problem, step = inversion.problem, inversion.plan[-1]
-    mesh = step.grid.shape
-    state = with_new_gains(problem, inversion.start().on(mesh), step.band.count)
+    pipeline = check_inversion(measured(output, f"phantom_{phantom.seed}", truth, phantom.background, phantom.seed))
+    detail = next(stage for stage in pipeline.stages if isinstance(stage, Detail))
+    problem, band, mesh = detail.problem, detail.band, detail.grid.shape
+    model = detail.start(pipeline.first).model
 
     others = torch.stack([replace(phantom, seed=seed).draw(SPACING).speed for seed in range(DRAWS)])
     variance = smooth(resample(others - shapes.speed, mesh).square().mean(0), [1.0, 1.0]).clamp_min(LEAST_VARIANCE)
     contrast = phantom.background.contrast(shapes.speed, shapes.attenuation) / problem.unit
-    point = problem.linearise(state, resample(torch.stack([contrast.real, contrast.imag]), mesh), step.band.count)
+    point = problem.linearise(model, resample(torch.stack([contrast.real, contrast.imag]), mesh), band.count)
     speckle = resample(truth.speed - shapes.speed, mesh)
     echoes = point.jacobian(torch.stack([speckle, torch.zeros_like(speckle)]))
     noise = 2**0.5 * torch.randn(echoes.shape, dtype=echoes.dtype, generator=torch.Generator().manual_seed(0))
 
-    state = replace(state, learned={"variance": variance})
-    found = _of_learned_variance(problem, state, step.band, replace(point, residual=echoes + noise))[0]
+    found = of_varying_variance(problem, model, band, replace(point, residual=echoes + noise), variance)
     return fwi.score(truth.grid, shapes.speed + resample(found, truth.grid.shape), shapes.attenuation, truth)["rmse"]
 
 

@@ -59,7 +59,7 @@ def unlike(output, options, suffix):
 
 
 def without_network(output):
-    """Options for the same steps under a flat belief: even speckle, and blobs equally likely everywhere."""
+    """Options for the same steps under a flat prior: even speckle, and blobs equally likely everywhere."""
     weights, setup = load_prior(SHIPPED_WEIGHTS)
     output.mkdir(parents=True, exist_ok=True)
     flat = {name: 0 * value if name.startswith("leave.") else value for name, value in weights.items()}

@@ -27,7 +27,7 @@ import torch
 import torch.distributed as dist
 
 import fwi_torch as fwi
-from fwi_torch.inversion import dense
+from fwi_torch.optim import dense
 from fwi_torch.physics import helmholtz, hessian
 from fwi_torch.sharding import Shards
 

@@ -13,7 +13,7 @@ _MODULES = {
     "errors": ("ConvergenceError", "FwiError", "FwiWarning", "InputError", "PriorError"),
     "grid": ("Domain", "Grid"),
     "method": ("Method",),
-    "stage": ("StepReport",),
+    "stage": ("Estimate", "Report", "Stage", "StepReport"),
     "io.loading": ("load",),
     "io.measurement_file": ("save_measurement",),
     "io.medium_file": ("load_medium",),

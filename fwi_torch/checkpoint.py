@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,12 @@ from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
 from fwi_torch.io.result_file import estimate_from, named_values
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
+from fwi_torch.plain import from_plain, state_as_plain, to_plain
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
 
-S = TypeVar("S")
 SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
 
 
@@ -34,25 +34,36 @@ class Position(NamedTuple):
     state: Any = None
 
 
+Migration = Callable[[dict[str, Any], Sequence[Stage[Any]], Estimate, torch.device], Position]
+
+
 def save(path: Path | None, description: dict[str, Any], at: Position) -> None:
     """On rank 0, and only if there is a path."""
     if path is not None and Shards.current().rank == 0:
         grid = at.estimate.grid
         estimate = {"values": named_values(at.estimate), "domain": asdict(grid.domain), "shape": grid.shape}
-        save_checkpoint(path, description, {**at._asdict(), "estimate": estimate, "state": _plain(at.state)})
+        estimate["parts"] = to_plain(at.estimate.parts)
+        save_checkpoint(path, description, {**at._asdict(), "estimate": estimate, "state": state_as_plain(at.state)})
 
 
 def resume(
-    path: Path | None, description: dict[str, Any], stages: Sequence[Stage[Any]], first: Estimate, device: torch.device
+    path: Path | None,
+    description: dict[str, Any],
+    stages: Sequence[Stage[Any]],
+    first: Estimate,
+    device: torch.device,
+    migrate: Migration,
 ) -> Position:
     """Where the checkpoint left off, or the start if there is none."""
     if path is None or (found := _read_on_rank_0(path)) is None:
         return Position(0, 0, first)
     check_same_run(found[0], description)
-    saved, estimate = found[1], first
-    if stored := saved["estimate"]:
-        estimate = estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
-    state = replace(stages[saved["stage"]].start(estimate), **_moved(saved["state"], device))
+    if "position" in (saved := found[1]):
+        return migrate(saved, stages, first, device)
+    stored = saved["estimate"]
+    estimate = estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
+    estimate = replace(estimate, parts=from_plain(stored["parts"], device))
+    state = replace(stages[saved["stage"]].start(estimate), **from_plain(saved["state"], device))
     return Position(saved["stage"], saved["steps"], estimate, state)
 
 
@@ -60,12 +71,6 @@ def resumed_method(method: Method, measurement: Measurement, path: Path | None) 
     """The method with the fit that its checkpoint began, if it leaves the choice open."""
     found = _read_on_rank_0(path) if path and method.fit == "auto" and measurement.echoes else None
     return replace(method, fit=found[0]["fit"]) if found else method
-
-
-def shared(state: Any, device: torch.device) -> Any:
-    """Rank 0's state on every rank, since rounding must not lead them to different decisions."""
-    shards = Shards.current()
-    return state if shards.size == 1 else replace(state, **_moved(shards.share(_plain(state)), device))
 
 
 def describe_run(
@@ -114,18 +119,6 @@ def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
             continue
         values = "differs" if isinstance(old, Tensor) or isinstance(new, Tensor) else f"was {old!r} and is now {new!r}"
         raise InputError(f"the checkpoint is of another run: {name} {values}; restore it, or use a new output_dir")
-
-
-def _plain(state: Any) -> dict[str, Any]:
-    return {field.name: _moved(getattr(state, field.name), torch.device("cpu")) for field in fields(state)}
-
-
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {name: _moved(entry, device) for name, entry in value.items()}
-    if isinstance(value, list):
-        return [_moved(entry, device) for entry in value]
-    return value.to(device) if isinstance(value, Tensor) else value
 
 
 def _read_on_rank_0(path: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fwi_torch.inversion.schedule import needed_frequency
+from fwi_torch.fitting.bands import needed_frequency
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
 from fwi_torch.recording.speckle import survey_speckle

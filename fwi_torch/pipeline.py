@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
-from fwi_torch.checkpoint import Position, resume, save, shared
+from fwi_torch.checkpoint import Migration, Position, resume, save
 from fwi_torch.errors import FwiWarning, PriorError
+from fwi_torch.plain import agreed
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, Estimate, Stage, StepReport
 
@@ -26,6 +27,7 @@ class Pipeline:
         device: Where the stages keep their states.
         description: What a checkpoint must share with this run.
         choice: Which fit it runs, and why.
+        migrate: Reads a checkpoint of version 1.
     """
 
     stages: Sequence[Stage[Any]]
@@ -33,6 +35,7 @@ class Pipeline:
     device: torch.device
     description: dict[str, Any]
     choice: str
+    migrate: Migration
 
     @property
     def memory(self) -> float:
@@ -46,11 +49,11 @@ class Pipeline:
 
     def run(self, callbacks: Sequence[Callback] = (), checkpoint: Path | None = None) -> Result:
         """Take every step that the checkpoint, if it exists, has not taken."""
-        at = resume(checkpoint, self.description, self.stages, self.first, self.device)
+        at = resume(checkpoint, self.description, self.stages, self.first, self.device, self.migrate)
         _warn(self.first.warnings)
         while at.stage < len(self.stages):
             stage = self.stages[at.stage]
-            state = stage.start(at.estimate) if at.state is None else at.state
+            state = agreed(stage.start(at.estimate), self.device) if at.state is None else at.state
             if stage.done(state):
                 at = Position(at.stage + 1, at.steps, at.estimate)
                 continue
@@ -59,13 +62,27 @@ class Pipeline:
             except PriorError as error:
                 error.result = Result.of(at.estimate)
                 raise
-            at = Position(at.stage, at.steps + 1, replace(estimate, finished=False), shared(state, self.device))
+            at = Position(
+                at.stage, at.steps + bool(report), _following(at.estimate, estimate), agreed(state, self.device)
+            )
             save(checkpoint, self.description, at)
-            progress = (at.stage + report.progress) / len(self.stages)
-            for callback in callbacks:
-                callback(StepReport(at.steps, progress, report.misfits, report.scalars, at.estimate))
+            if report:
+                shown = StepReport(at.steps, self._progress(at.stage, report.progress), *report[1:], at.estimate)
+                for callback in callbacks:
+                    callback(shown)
         _warn([message for message in at.estimate.warnings if message not in self.first.warnings])
         return Result.of(replace(at.estimate, finished=True))
+
+    def _progress(self, index: int, share: float) -> float:
+        stated = [stage.work for stage in self.stages if hasattr(stage, "work")]
+        work = [getattr(stage, "work", sum(stated) / len(self.stages) or 1.0) for stage in self.stages]
+        return (sum(work[:index]) + share * work[index]) / sum(work)
+
+
+def _following(old: Estimate, new: Estimate) -> Estimate:
+    """With all the warnings so far. A stage that has changed the speed and not the parts has outdated them."""
+    parts = None if new.parts is old.parts and new.speed is not old.speed else new.parts
+    return replace(new, warnings=tuple(dict.fromkeys((*old.warnings, *new.warnings))), parts=parts, finished=False)
 
 
 def _warn(messages: Sequence[str]) -> None:

@@ -27,8 +27,9 @@ class Result(Estimate):
     """What `invert` returns. `Estimate` lists the attributes."""
 
     @classmethod
-    def of(cls, estimate: Estimate) -> Result:
-        return cls(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
+    def of(cls, reconstruction: Estimate) -> Result:
+        names = (field.name for field in fields(Estimate) if field.name != "parts")
+        return cls(**{name: getattr(reconstruction, name) for name in names})
 
     def mean_speed(self, outline: Outline | Tensor | np.ndarray) -> MeanSpeed:
         """The mean speed inside an outline, and its error, in m/s. A bare mask spans the maps' domain."""

@@ -13,6 +13,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background, Medium, check_attenuation
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
+from fwi_torch.physics.jacobian import Fields
 from fwi_torch.sharding import resolve_device
 from fwi_torch.spectral import resample
 from fwi_torch.units import check_units
@@ -64,7 +65,7 @@ def simulate(
         finer = replace(options, points_per_wavelength=options.points_per_wavelength * refinement)
         solver = Helmholtz(acquisition.probe, domain, background, frequency, finer, contrast.dtype, device)
         local = resample(contrast, solver.grid.shape)
-        responses.append(solver.response(local, *solver.total_fields(local)[:2]).cpu())
+        responses.append(Fields.solve(solver, local).response.cpu())
         if progress:
             progress(done)
     data = acquisition.weights().detach().to("cpu", torch.complex64) @ torch.stack(responses)

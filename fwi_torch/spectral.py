@@ -22,23 +22,23 @@ def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
 
 @lru_cache(maxsize=64)
 @making_constants()
-def sine_basis(cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def dst_basis(cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The orthonormal DST-I, which is its own inverse. It diagonalises differences that end on zero."""
     order = torch.arange(1, cells + 1, dtype=torch.float64, device="cpu")
     return (torch.sin(math.pi * order[:, None] * order / (cells + 1)) * math.sqrt(2 / (cells + 1))).to(device, dtype)
 
 
-def to_sines(maps: Tensor, mesh: Sequence[int]) -> Tensor:
+def dst(maps: Tensor, mesh: Sequence[int]) -> Tensor:
     """The sine coefficients (..., N) of real maps (..., *mesh)."""
-    return transform(maps, [sine_basis(cells, maps.dtype, maps.device) for cells in mesh]).flatten(-len(mesh))
+    return transform(maps, [dst_basis(cells, maps.dtype, maps.device) for cells in mesh]).flatten(-len(mesh))
 
 
-def from_sines(coefficients: Tensor, mesh: Sequence[int]) -> Tensor:
-    """The inverse of `to_sines`."""
-    return to_sines(coefficients.unflatten(-1, mesh), mesh).unflatten(-1, mesh)
+def idst(coefficients: Tensor, mesh: Sequence[int]) -> Tensor:
+    """The inverse of `dst`."""
+    return dst(coefficients.unflatten(-1, mesh), mesh).unflatten(-1, mesh)
 
 
-def sine_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
+def dst_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
     """The wavenumbers of the sines in radians per cell, of shape (ndim, N)."""
     axes = [torch.arange(1, n + 1, dtype=like.dtype, device=like.device) * (math.pi / (n + 1)) for n in mesh]
     return torch.cartesian_prod(*axes).T

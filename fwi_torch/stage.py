@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
@@ -51,6 +51,7 @@ class Estimate:
         fit: "waveform" or "tomography".
         focus: From tomography, the echo images.
         speed_errors: From tomography, draws (D, *mesh) of the error that the speed may have, in m/s.
+        parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.
     """
 
     grid: Grid
@@ -65,6 +66,7 @@ class Estimate:
     fit: str = "waveform"
     focus: Focus | None = None
     speed_errors: Tensor | None = None
+    parts: object = field(default=None, repr=False)
 
 
 class Report(NamedTuple):
@@ -79,7 +81,8 @@ class Stage(Protocol[S]):
     """One part of an inversion. Making one checks its settings, and does no long work.
 
     Its state S is a frozen dataclass of tensors, numbers and text, and of lists and dicts of those. A step depends
-    on nothing else that changes, which is what lets a checkpoint resume it exactly.
+    on nothing else that changes, which is what lets a checkpoint resume it exactly. It may have an attribute
+    `work`, its share of the progress bar against the others'.
     """
 
     def memory(self) -> float:
@@ -88,8 +91,8 @@ class Stage(Protocol[S]):
     def start(self, estimate: Estimate) -> S:
         """The state from which to improve on an estimate."""
 
-    def step(self, state: S) -> tuple[S, Estimate, Report]:
-        """Take one step."""
+    def step(self, state: S) -> tuple[S, Estimate, Report | None]:
+        """Take one step. The estimate's warnings add to the earlier ones. Without a report, no callback sees it."""
 
     def done(self, state: S) -> bool:
         """Whether no step is left."""

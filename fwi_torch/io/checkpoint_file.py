@@ -26,9 +26,8 @@ def load_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         version, run, state = stored["format_version"], stored["run"], stored["state"]
     except Exception as error:  # torch.load raises many kinds on a damaged file
         raise InputError(f"{path} is damaged or is not a checkpoint; delete it to start again") from error
-    if version == 1:  # it held the waveform fit's state alone
-        state = {"stage": 0, "steps": state["steps"], "estimate": None, "state": {"values": state}}
-        return {**run, "fit": "waveform"}, state
+    if version == 1:  # its state is migrated once the stages are known
+        return {**run, "fit": "waveform", "misfit": None, "stages": []}, state
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has format_version {version}, but this release reads up to {FORMAT_VERSION}; upgrade")
     return run, state

@@ -9,19 +9,19 @@ from typing import Any
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.assembly import assemble
-from fwi_torch.io.container import container_kind, open_tree
-from fwi_torch.io.fresnel import COLUMNS, read_fresnel
-from fwi_torch.io.generic import read_generic
+from fwi_torch.io.containers.opening import container_kind, open_tree
+from fwi_torch.io.containers.text_table import read_table
+from fwi_torch.io.formats.fresnel import COLUMNS, read_fresnel
+from fwi_torch.io.formats.generic import read_generic
+from fwi_torch.io.formats.must import read_must
+from fwi_torch.io.formats.picmus import read_picmus
+from fwi_torch.io.formats.uff import read_uff
+from fwi_torch.io.formats.verasonics import read_verasonics
+from fwi_torch.io.formats.zea import read_zea
 from fwi_torch.io.measurement_file import is_measurement_file, read_measurement
-from fwi_torch.io.must import read_must
 from fwi_torch.io.options import Options
-from fwi_torch.io.picmus import read_picmus
 from fwi_torch.io.recording_setup import measure, survey
 from fwi_torch.io.scan_keys import with_keys
-from fwi_torch.io.text_table import read_table
-from fwi_torch.io.uff import read_uff
-from fwi_torch.io.verasonics import read_verasonics
-from fwi_torch.io.zea import read_zea
 from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import BMode, form_bmode
 from fwi_torch.recording.recording import Recording

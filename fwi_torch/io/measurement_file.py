@@ -12,10 +12,10 @@ from torch import Tensor
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain, Grid, Range
+from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import Options
 from fwi_torch.io.overrides import COMMON_KEYS, chosen_frequencies
 from fwi_torch.io.saving import check_version, save_arrays
-from fwi_torch.io.tree import Group
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background
 from fwi_torch.recording.echoes import Echoes

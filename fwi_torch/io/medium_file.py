@@ -9,9 +9,9 @@ import torch
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid, Range
-from fwi_torch.io.container import open_tree
+from fwi_torch.io.containers.opening import open_tree
+from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.saving import check_version, save_arrays
-from fwi_torch.io.tree import Group
 from fwi_torch.medium import Medium
 from fwi_torch.outline import Outline
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
-from fwi_torch.io.tree import Group
+from fwi_torch.io.containers.tree import Group
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwi_torch.errors import InputError
-from fwi_torch.io.tree import Group, Index, Node, Variable, check_size
+from fwi_torch.io.containers.tree import Group, Index, Node, Variable, check_size
 
 Values = np.ndarray | float | None
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fwi_torch.errors import InputError
+from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import UNITS, Options
 from fwi_torch.io.scan import Scan
-from fwi_torch.io.tree import Group
 
 QUANTITIES = {
     "sampling_frequency": "frequency",

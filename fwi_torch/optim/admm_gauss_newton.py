@@ -1,104 +1,101 @@
-"""The inner loop of the paper's Algorithm 1, which knows nothing of waves.
+"""Algorithm 1 of Guo, Auerbach and Eldar. It knows nothing of waves.
 
-Each Gauss-Newton step minimises ½ |r - J (u - u₀)|² + Σ R_i(K_i u) by ADMM:
+    min over m of   ½ |d - F(m)|²  +  Σ R_i(g_i)  +  γ/2 |m - m_ref|²,    with g_i = K_i m
 
-    u ← argmin ½ |r - J (u - u₀)|² + Σ ρ_i/2 |K_i u - z_i - y_i|²      the linear step
-    z_i ← prox of R_i at K_i u - y_i
-    y_i ← y_i + z_i - K_i u
+    m       the unknown map                 d, F    the data, and their model
+    m_ref   the reference model             γ       its weight
+    R_i     a prior; for TV, λ |g|₁,₂       K_i     what it acts on; for TV, the gradient
+    g_i     the split variable              u_i     its scaled dual
+    ρ_i     ADMM's penalty                  J       the Jacobian of F at m_k
 
-A stage states r and J through its linear step.
+A stage runs the loop over k, and states F and J through a `LinearStep`. Weights are in units of 1 / level².
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from fwi_torch.errors import FwiError, PriorError
-from fwi_torch.priors.base import Prior, PriorContext
-from fwi_torch.priors.tv import TotalVariation
+from fwi_torch.priors.base import Prior, PriorContext, checked_proximal
 
-SavedSplit = dict[str, Tensor]
+Split = dict[str, Tensor]  # "value" is g, "dual" is u, and names with a leading dot are the prior's memory
 
 
 class LinearStep(Protocol):
-    """The data's side of one Gauss-Newton step."""
-
-    def context(self, iteration: int) -> PriorContext:
-        """What the priors may know, after the latest solve."""
+    """The data's side of the normal equations at m_k."""
 
     def solve(self, pull: Tensor) -> Tensor:
-        """The image u, given Σ level² ρ_i K_iᵀ (z_i + y_i)."""
+        """The m with (JᴴJ + P) (m - m_k) = Jᴴ (d - F(m_k)) + pull - P m_k, where P = γ + Σ ρ_i K_iᵀ K_i."""
+
+    def context(self, update: int) -> PriorContext:
+        """What the priors may know, after the latest solve."""
 
 
-class Solved(NamedTuple):
-    """The image, the splits from which the next step goes on, and ADMM's residuals by name."""
+Step = TypeVar("Step", bound=LinearStep)
+
+
+def iterate(
+    linearise: Callable[[Regularisation], Step],
+    terms: Regularisation,
+    m: Tensor,
+    splits: Sequence[Split],
+    updates: int = 1,
+    relaxation: float = 1.0,
+) -> tuple[Iterate, Step]:
+    """One k. The paper makes one update per k and does not relax; more updates converge at each linearisation."""
+    priors = terms.priors
+    g = [split["value"] for split in splits] or [prior.split(m) for prior in priors]  # g_0 = K m_0
+    u = [split["dual"] for split in splits] or [torch.zeros_like(value) for value in g]  # u_0 = 0
+    memories = [{name[1:]: kept for name, kept in s.items() if name[0] == "."} for s in splits or [{}] * len(g)]
+
+    step = linearise(terms)  # forward simulation: F(m_k) and J
+    context = step.context(0)
+    for update in range(updates):
+        pulls = (prior.stiffness * prior.merge(g[i] + u[i]) for i, prior in enumerate(priors))
+        m = step.solve(sum(pulls, terms.weight * terms.reference))  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
+        level, context, previous = context.level, step.context(update), list(g)
+        for i, prior in enumerate(priors):
+            # The scaled dual follows the level, if the step has estimated that anew.
+            point = torch.lerp(g[i], prior.split(m), relaxation).sub_(u[i], alpha=context.level / level)
+            g[i] = checked_proximal(prior, point, replace(context, memory=memories[i]))  # g = shrink(K m - u)
+            u[i] = g[i] - point  # u += g - K m, without the factor ρ that the paper prints
+
+    kept = [{f".{name}": value for name, value in memory.items()} for memory in memories]
+    splits = [{"value": g[i], "dual": u[i], **kept[i]} for i in range(len(g))]
+    return Iterate(m, splits, _residuals(priors, m, g, previous)), step
+
+
+@dataclass(frozen=True, eq=False)
+class Regularisation:
+    """The priors, the reference model m_ref of shape (channels, *mesh), and its weight γ."""
+
+    priors: Sequence[Prior]
+    reference: Tensor
+    weight: float = 0.0
+
+    def spectrum(self, wavenumbers: Tensor) -> Tensor:
+        """The eigenvalues (N,) of P, which the discrete sine transform makes diagonal."""
+        return sum(
+            (p.stiffness * p.spectrum(wavenumbers) for p in self.priors), torch.full_like(wavenumbers[0], self.weight)
+        )
+
+
+class Iterate(NamedTuple):
+    """m_{k+1}, the splits from which the next k goes on, and ADMM's residuals by name."""
 
     image: Tensor
-    splits: list[SavedSplit]
+    splits: list[Split]
     residuals: dict[str, float]
 
 
-def admm(
-    step: LinearStep,
-    priors: Sequence[Prior],
-    image: Tensor,
-    saved: Sequence[SavedSplit],
-    iterations: int,
-    relaxation: float,
-) -> Solved:
-    """Go on from the `saved` splits, or start them at `image`, of shape (channels, *mesh), if there are none."""
-    splits = [_Split(prior, image, saved[index] if saved else {}) for index, prior in enumerate(priors)]
-    context = step.context(0)
-    for iteration in range(iterations):
-        image = step.solve(sum((split.pull() for split in splits), torch.zeros_like(image)))
-        level, context = context.level, step.context(iteration)
-        for split in splits:
-            split.update(image, relaxation, context, context.level / level)
-    residuals = {
-        "admm/primal_residual": math.hypot(*(float((split.current - split.value).norm()) for split in splits)),
-        "admm/dual_residual": math.hypot(*(float(s.prior.merge(s.value - s.previous).norm()) for s in splits)),
+def _residuals(priors: Sequence[Prior], m: Tensor, g: list[Tensor], previous: list[Tensor]) -> dict[str, float]:
+    terms = list(zip(priors, g, previous, strict=True))
+    return {
+        "admm/primal_residual": math.hypot(*(float((prior.split(m) - new).norm()) for prior, new, _ in terms)),
+        "admm/dual_residual": math.hypot(*(float(prior.merge(new - old).norm()) for prior, new, old in terms)),
     }
-    return Solved(image, [split.saved() for split in splits], residuals)
-
-
-class _Split:
-    """ADMM's variables for one prior: z, which tends to K u, and the scaled dual y."""
-
-    def __init__(self, prior: Prior, image: Tensor, saved: Mapping[str, Tensor]) -> None:
-        self.prior, self.memory = prior, {name[1:]: value for name, value in saved.items() if name.startswith(".")}
-        self.value = saved["value"] if saved else prior.split(image)
-        self.dual = saved["dual"] if saved else torch.zeros_like(self.value)
-
-    def pull(self) -> Tensor:
-        return self.prior.stiffness * self.prior.merge(self.value + self.dual)
-
-    def update(self, image: Tensor, relaxation: float, context: PriorContext, growth: float) -> None:
-        """`growth` is the level's since the last update, which the scaled dual follows."""
-        self.current, self.previous = self.prior.split(image), self.value
-        point = torch.lerp(self.value, self.current, relaxation).sub_(self.dual, alpha=growth)
-        self.value = _checked_proximal(self.prior, point, replace(context, memory=self.memory))
-        self.dual = self.value - point  # y + z - K u, without the factor ρ that the paper prints
-
-    def saved(self) -> SavedSplit:
-        return {"value": self.value, "dual": self.dual, **{f".{name}": value for name, value in self.memory.items()}}
-
-
-def _checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tensor:
-    try:
-        value = prior.proximal(point, context)
-    except FwiError:
-        raise
-    except Exception as error:
-        raise PriorError(f"the prior {prior.name} failed: {' '.join(str(error).split())}") from error
-    if not isinstance(value, Tensor) or value.shape != point.shape:
-        raise PriorError(f"the prior {prior.name} must return a tensor of shape {tuple(point.shape)}")
-    # TV cannot make a NaN, and checking it would cost a GPU a round trip in every iteration.
-    if not isinstance(prior, TotalVariation) and not value.sum().isfinite():
-        raise PriorError(f"the prior {prior.name} returned NaN or infinite values; check its scale and weights")
-    return value

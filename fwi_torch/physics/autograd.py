@@ -38,16 +38,16 @@ def vmap_entries(info: Any, in_dims: tuple[int | None, ...], inputs: tuple[Any, 
 
 
 class FieldSolve(torch.autograd.Function):
-    """(m, b) ↦ p = (I - k0² G m)⁻¹ b and the solve's remainder, differentiated implicitly."""
+    """(m, b) ↦ p = (I - k0² G m)⁻¹ b and the solve's remainder, differentiated implicitly. A guess may start it."""
 
     @staticmethod
-    def forward(contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> tuple[Tensor, Tensor]:
-        solution = helmholtz.solve(contrast, rhs)
+    def forward(contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+        solution = helmholtz.solve(contrast, rhs, guess)
         return solution.value, solution.remainder
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Helmholtz], output: tuple[Tensor, Tensor]) -> None:
-        contrast, _, ctx.helmholtz = inputs
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        contrast, _, ctx.helmholtz, _ = inputs
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(contrast, output[0])
@@ -60,21 +60,21 @@ class FieldSolve(torch.autograd.Function):
             rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
             if contrast_change is not None:
                 rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
-            return FieldSolve.apply(contrast, rhs, ctx.helmholtz)[0], None
+            return FieldSolve.apply(contrast, rhs, ctx.helmholtz, None)[0], None
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         if (gradient := gradients[0]) is None:
-            return None, None, None
+            return (None,) * 4
         contrast, fields = ctx.saved_tensors
         # G is symmetric, so the adjoint field obeys the forward equation.
-        adjoint = FieldSolve.apply(contrast, ctx.helmholtz.green(gradient.conj()), ctx.helmholtz)[0]
+        adjoint = FieldSolve.apply(contrast, ctx.helmholtz.green(gradient.conj()), ctx.helmholtz, None)[0]
         contrast_gradient = _conjugate(ctx.helmholtz.shards.sum((adjoint * fields).sum(0)))
-        return contrast_gradient, gradient + (contrast * adjoint).conj(), None
+        return contrast_gradient, gradient + (contrast * adjoint).conj(), None, None
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz) -> Any:
-        solves = [FieldSolve.apply(*entry) for entry in vmap_entries(info, in_dims, (contrast, rhs, helmholtz))]
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> Any:
+        solves = [FieldSolve.apply(*entry) for entry in vmap_entries(info, in_dims, inputs)]
         return tuple(torch.stack(parts) for parts in zip(*solves, strict=True)), (0, 0)
 
 
@@ -118,10 +118,3 @@ class Scattering(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
         return torch.stack([Scattering.apply(*entry) for entry in vmap_entries(info, in_dims, inputs)]), 0
-
-
-def scatter(contrast: Tensor, helmholtz: Helmholtz) -> Tensor:
-    """S of a contrast on the solver's grid, differentiable in both modes."""
-    fields, remainder = FieldSolve.apply(contrast, helmholtz.incident, helmholtz)
-    response = helmholtz.response(contrast.detach(), fields.detach(), remainder)
-    return Scattering.apply(contrast, fields, fields, response, helmholtz)

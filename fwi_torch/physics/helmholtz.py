@@ -97,6 +97,7 @@ class Helmholtz:
         grid: Where contrasts and fields are sampled.
         incident: p0 of this rank's elements, of shape (share of E, *grid.shape).
         weight: k0² times the cell volume, the factor of every integral over the domain.
+        iterations: The operator products of the latest solve.
     """
 
     def __init__(
@@ -110,7 +111,7 @@ class Helmholtz:
         device: torch.device,
     ) -> None:
         self.frequency, self.options, self.elements = frequency, options, len(probe)
-        self.shards = Shards.current()
+        self.shards, self.iterations = Shards.current(), 0
         self.wavenumber = background.wavenumber(frequency)
         self.grid = field_grid(probe, domain, background.speed / frequency, options.points_per_wavelength)
         self.weight = self.wavenumber**2 * self.grid.cell_volume
@@ -155,6 +156,7 @@ class Helmholtz:
                 f"{tolerance:g}; check that the contrast is finite and plausible, or raise max_iterations "
                 f"(now {self.options.max_iterations}) or the tolerance"
             )
+        self.iterations = iterations
         return Solution(fields, remainder, residual, iterations)
 
     def total_fields(self, contrast: Tensor, guess: Tensor | None = None) -> Solution:

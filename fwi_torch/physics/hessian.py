@@ -12,7 +12,7 @@ from fwi_torch.linalg.products import row_products
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
-from fwi_torch.spectral import resampling_matrix, sine_basis, transform, used_orders
+from fwi_torch.spectral import dst_basis, resampling_matrix, transform, used_orders
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 PANEL = 512  # columns per block; only the lower triangle of blocks is formed
@@ -33,7 +33,7 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
     for fields, weights, scale in zip(jacobian.fields, jacobian.weights, jacobian.scale, strict=True):
         grid = fields.helmholtz.grid
         to_modes = [
-            sine_basis(cells, dtype, device)[orders] @ resampling_matrix(cells, solved, dtype, device).T
+            dst_basis(cells, dtype, device)[orders] @ resampling_matrix(cells, solved, dtype, device).T
             for cells, orders, solved in zip(mesh, used, grid.shape, strict=True)
         ]
         scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from fwi_torch.physics.autograd import Scattering
+from fwi_torch.physics.autograd import FieldSolve, Scattering
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.spectral import resample
+from fwi_torch.unknowns import NAMES, contrast_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +35,27 @@ class Fields:
 
     @classmethod
     def solve(cls, helmholtz: Helmholtz, contrast: Tensor, guess: Tensor | None = None) -> Fields:
-        """Solve at a complex contrast on any grid over the domain, from the fields in `guess`."""
+        """Solve at a complex contrast on any grid over the domain, from the fields in `guess`. It is differentiable."""
         local = resample(contrast, helmholtz.grid.shape)
-        solution = helmholtz.total_fields(local, guess)
-        response = helmholtz.response(local, solution.value, solution.remainder)
-        return cls(helmholtz, solution.value, solution.value, response, solution.iterations)
+        fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
+        response = helmholtz.response(local.detach(), fields.detach(), remainder)
+        return cls(helmholtz, fields, fields, response, helmholtz.iterations)
+
+
+def scattered(contrast: Tensor, fields: Sequence[Fields], weights: Tensor) -> Tensor:
+    """The data (F, T, R) of transmit weights, with their derivatives, from the fields solved at a contrast."""
+    responses = [
+        Scattering.apply(
+            resample(contrast, own.helmholtz.grid.shape), own.sources, own.receivers, own.response, own.helmholtz
+        )
+        for own in fields
+    ]
+    return weights @ torch.stack(responses)
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """J of x ↦ scale ∘ data(unit · (x[0] + j x[1])), for real x of shape (2, *mesh). No product solves anything.
+    """J of x ↦ scale ∘ data(unit · (speed + j loss)), for a medium x of those maps. No product solves anything.
 
     Attributes:
         fields: One per frequency.
@@ -69,7 +81,7 @@ class Jacobian:
 
     @cached_property
     def _origin(self) -> Tensor:
-        return self.scale.real.new_zeros(2, *self.mesh)
+        return self.scale.real.new_zeros(len(NAMES), *self.mesh)
 
     @cached_property
     def _pullback(self) -> Callable[[Tensor], tuple[Tensor]]:
@@ -79,14 +91,7 @@ class Jacobian:
     def _linearised(self) -> Callable[[Tensor], Tensor]:
         """The cached data as a function of a change, with their derivative attached. Meaningful at zero only."""
         # Ranks exchange the fields here, once, and not in every product.
-        terms = [(entry, entry.helmholtz.slabs(entry.sources, entry.receivers)) for entry in self.fields]
+        slabs = (entry.helmholtz.slabs(entry.sources, entry.receivers) for entry in self.fields)
+        fields = [replace(entry, sources=q, receivers=p) for entry, (q, p) in zip(self.fields, slabs, strict=True)]
         scale, weights, unit = self.scale, self.weights, self.unit  # a cycle through self would keep the fields alive
-
-        def data(change: Tensor) -> Tensor:
-            responses = []
-            for fields, slabs in terms:
-                contrast = unit * torch.complex(*resample(change, fields.helmholtz.grid.shape))
-                responses.append(Scattering.apply(contrast, *slabs, fields.response, fields.helmholtz))
-            return scale * (weights @ torch.stack(responses))
-
-        return data
+        return lambda change: scale * scattered(contrast_of(change, unit), fields, weights)

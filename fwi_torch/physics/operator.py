@@ -9,9 +9,8 @@ from fwi_torch.acquisition import Acquisition
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import Background
-from fwi_torch.physics.autograd import scatter
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
-from fwi_torch.spectral import resample
+from fwi_torch.physics.jacobian import Fields, scattered
 from fwi_torch.tensors import making_constants
 from fwi_torch.units import check_units
 
@@ -33,7 +32,7 @@ class ForwardOperator(nn.Module):
         check_units(acquisition, background, grid.domain)
         self.acquisition, self.grid, self.background = acquisition, grid, background
         self.options = options or SolverOptions()
-        self._solvers: dict[tuple[torch.dtype, torch.device], list[Helmholtz]] = {}
+        self._solvers: dict[tuple[torch.dtype, torch.device], dict[int, Helmholtz]] = {}
 
     def forward(self, contrast: Tensor, weights: Tensor | None = None, gains: Tensor | None = None) -> Tensor:
         """The data, on the contrast's device and in its precision.
@@ -49,18 +48,27 @@ class ForwardOperator(nn.Module):
         if weights.ndim not in (2, 3) or weights.shape[-1] != len(self.acquisition.probe):
             raise InputError(f"weights has shape {tuple(weights.shape)}; give (frequencies, transmits, elements)")
         contrast = contrast.to(torch.promote_types(contrast.dtype, torch.complex64))
-        solvers = self._solvers_for(contrast.dtype, contrast.device)
-        responses = torch.stack([scatter(resample(contrast, solver.grid.shape), solver) for solver in solvers])
-        data = weights.to(contrast.device, contrast.dtype) @ responses
+        if (contrast.dtype, contrast.device) not in self._solvers:
+            setup = self.acquisition.probe, self.grid.domain, self.background, self.acquisition.frequencies.tolist()
+            require_field_memory(*setup, self.options, contrast.dtype, contrast.device)
+        fields = [self.solve(index, contrast) for index in range(len(self.acquisition.frequencies))]
+        data = scattered(contrast, fields, weights.to(contrast.device, contrast.dtype))
         return data if gains is None else data * gains.to(contrast.device, contrast.dtype)
 
-    def _solvers_for(self, dtype: torch.dtype, device: torch.device) -> list[Helmholtz]:
-        if (dtype, device) not in self._solvers:
-            probe, domain, frequencies = self.acquisition.probe, self.grid.domain, self.acquisition.frequencies.tolist()
-            require_field_memory(probe, domain, self.background, frequencies, self.options, dtype, device)
+    def solve(self, index: int, contrast: Tensor, guess: Tensor | None = None) -> Fields:
+        """One frequency's fields, at a complex contrast on any grid over the domain. Internal, like `equation`."""
+        return Fields.solve(self.equation(index, contrast.dtype, contrast.device), contrast, guess)
+
+    def equation(self, index: int, dtype: torch.dtype, device: torch.device) -> Helmholtz:
+        """One frequency's kernel and incident fields, made on first use."""
+        solvers = self._solvers.setdefault((dtype, device), {})
+        if index not in solvers:
+            setup = (
+                self.acquisition.probe,
+                self.grid.domain,
+                self.background,
+                float(self.acquisition.frequencies[index]),
+            )
             with making_constants():
-                self._solvers[dtype, device] = [
-                    Helmholtz(probe, domain, self.background, frequency, self.options, dtype, device)
-                    for frequency in frequencies
-                ]
-        return self._solvers[dtype, device]
+                solvers[index] = Helmholtz(*setup, self.options, dtype, device)
+        return solvers[index]

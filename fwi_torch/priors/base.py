@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fwi_torch.errors import FwiError, PriorError
 from fwi_torch.spectral import smooth
 
 LOSS_BLUR = 1.0  # cells
@@ -52,6 +53,8 @@ class Prior(ABC):
     doubts: tuple[str, ...] = ()
     """Warnings for the run."""
 
+    _always_finite = False  # checking a prior costs a GPU a round trip in every iteration
+
     @property
     def name(self) -> str:
         """How messages refer to this prior."""
@@ -72,6 +75,21 @@ class Prior(ABC):
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
         """The eigenvalues (N,) of KᵀK for the sines with these wavenumbers (ndim, N), in radians per cell."""
         return torch.ones_like(wavenumbers[0])
+
+
+def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tensor:
+    """The prior's proximal map, with any failure as a `PriorError`."""
+    try:
+        value = prior.proximal(point, context)
+    except FwiError:
+        raise
+    except Exception as error:
+        raise PriorError(f"the prior {prior.name} failed: {' '.join(str(error).split())}") from error
+    if not isinstance(value, Tensor) or value.shape != point.shape:
+        raise PriorError(f"the prior {prior.name} must return a tensor of shape {tuple(point.shape)}")
+    if not prior._always_finite and not value.sum().isfinite():
+        raise PriorError(f"the prior {prior.name} returned NaN or infinite values; check its scale and weights")
+    return value
 
 
 def with_smoothed_loss(speed: Tensor, values: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ CAUTION = 2.0  # a blob's evidence is divided by it, since a badly drawn edge is
 WEAKEST = 1e-6  # of the largest curvature; below it a direction holds only rounding
 
 
-class BlobBelief(NamedTuple):
+class BlobPrior(NamedTuple):
     """The log of the expected count by width and centre (W, z, x); the mean and deviation of |amplitude| in m/s."""
 
     log_rates: Tensor
@@ -64,23 +64,23 @@ def credence(matrix: Tensor, gradient: Tensor) -> float:
     return 1 / (CAUTION * max(1.0, float(dispersion)))
 
 
-def posterior_mean(matrix: Tensor, gradient: Tensor, belief: BlobBelief) -> Tensor:
+def posterior_mean(matrix: Tensor, gradient: Tensor, prior: BlobPrior) -> Tensor:
     """The mean (N,) of the coefficients x of `basis`, given the negative log-likelihood ½ xᵀ Q x - gᵀ x.
 
     Each blob in turn is drawn afresh from every width, centre and sign, with its amplitude integrated out.
     """
-    down, across = (_profiles(cells, gradient) for cells in belief.log_rates.shape[1:])
+    down, across = (_profiles(cells, gradient) for cells in prior.log_rates.shape[1:])
     sizes = (down.shape[-1], across.shape[-1])
     along = torch.einsum("wzac,abcd->wzbd", down[..., None] * down[..., None, :], matrix.reshape(*sizes, *sizes))
     curvatures = torch.einsum("wzbd,wxbd->wzx", along, across[..., None] * across[..., None, :]).clamp_min(0)
-    pulls = gradient.new_tensor([1, -1])[:, None, None, None] * belief.amplitude / belief.scatter**2
-    odds = belief.log_rates - math.log(2 * MOST_BLOBS) - 0.5 * (belief.amplitude / belief.scatter) ** 2
+    pulls = gradient.new_tensor([1, -1])[:, None, None, None] * prior.amplitude / prior.scatter**2
+    odds = prior.log_rates - math.log(2 * MOST_BLOBS) - 0.5 * (prior.amplitude / prior.scatter) ** 2
     generator, chains = torch.Generator().manual_seed(0), torch.arange(CHAINS, device=gradient.device)
     blobs, mean = gradient.new_zeros(MOST_BLOBS, CHAINS, len(gradient)), gradient.new_zeros(sizes)
     for sweep in range(WARM_SWEEPS + SWEEPS):
         share = FIRST_SHARE ** max(0, 1 - sweep / (WARM_SWEEPS - 2))
-        precision = share * curvatures + belief.scatter**-2
-        base = odds - 0.5 * (precision * belief.scatter**2).log()
+        precision = share * curvatures + prior.scatter**-2
+        base = odds - 0.5 * (precision * prior.scatter**2).log()
         for blob in blobs:
             left = share * (gradient - (blobs.sum(0) - blob) @ matrix).unflatten(1, sizes)
             scores = (down @ left[:, None] @ across.mT)[:, None] + pulls

@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate
 from fwi_torch.errors import InputError, PriorError
 from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
-from fwi_torch.priors.blobs import BlobBelief
+from fwi_torch.priors.blobs import BlobPrior
 from fwi_torch.priors.network import Anticipator
 from fwi_torch.spectral import resample
 
@@ -46,7 +46,7 @@ def describe_setup(measurement: Measurement) -> dict[str, float]:
 
 
 class TrainedPrior:
-    """The belief that the learned steps combine with the data: Gaussian speckle of varying strength, and blobs.
+    """The prior that the learned steps combine with the data: Gaussian speckle of varying strength, and blobs.
 
     Args:
         measurement: Sets the network's cells.
@@ -85,9 +85,9 @@ class TrainedPrior:
             raise PriorError("the prior learned returned NaN or infinite values; check its weights")
         return variance * (variance.numel() / log_variance.numel()), log_rates
 
-    def blob_belief(self, log_rates: Tensor) -> BlobBelief:
-        """The belief with these rates."""
-        return BlobBelief(log_rates, *self.network.amplitudes.detach().exp().tolist())
+    def blob_prior(self, log_rates: Tensor) -> BlobPrior:
+        """The prior with these rates."""
+        return BlobPrior(log_rates, *self.network.amplitudes.detach().exp().tolist())
 
     @property
     def strongest_blob(self) -> float:

@@ -34,6 +34,7 @@ class TotalVariation(Prior):
     lateral: float = 0.3
     edge: float | None = 1.5
     proposes_regions = True
+    _always_finite = True
 
     def __post_init__(self) -> None:
         for name in ("weight", "threshold", "lateral", "edge"):

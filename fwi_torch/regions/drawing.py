@@ -11,8 +11,9 @@ from torch import Tensor
 
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.spectral import resample, sine_wavenumbers, smooth
+from fwi_torch.spectral import dst_wavenumbers, resample, smooth
 from fwi_torch.tensors import making_constants
+from fwi_torch.unknowns import LOSS, SPEED, stacked
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
@@ -22,11 +23,11 @@ DISTINCT = 0.22  # typical contrasts
 
 def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
     """The real and imaginary amplitude (2, *mesh) of the regions, resampled to the mesh of the map `like`."""
-    maps = like.new_zeros(2, *like.shape)
+    maps = stacked(speed=torch.zeros_like(like))
     for region in regions:
-        maps[0] += _map(region, like)
+        maps[SPEED] += _map(region, like)
         if region.loss:
-            maps[1] += region.loss * extent(region, like)
+            maps[LOSS] += region.loss * extent(region, like)
     return maps
 
 
@@ -98,6 +99,6 @@ def _map(region: Region, like: Tensor) -> Tensor:
 @making_constants()
 def _all_sines(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Spectrum, Tensor]:
     spectrum = Spectrum(mesh, torch.arange(math.prod(mesh), device=device), dtype)
-    wavenumbers = sine_wavenumbers(mesh, spectrum.wavenumbers[0])
+    wavenumbers = dst_wavenumbers(mesh, spectrum.wavenumbers[0])
     # Fading the shortest sines out tames the ringing at edges. The data see only far longer ones.
     return spectrum, torch.exp(-((wavenumbers / (0.95 * math.pi)) ** 6).sum(0))

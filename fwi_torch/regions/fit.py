@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.products import row_products
-from fwi_torch.regions.belief import joint_belief
+from fwi_torch.regions.prior import joint_prior
 from fwi_torch.regions.shapes import Kind, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 
@@ -66,7 +66,7 @@ def _evaluate(
     change, descent = (coefficients - near.coefficients, near.descent) if near else (coefficients, misfit.gradient)
     image = row_products(change, misfit.matrix)
     left = (near.misfit if near else 0) + ((0.5 * image - descent) * change).sum(1, dtype=torch.float64)
-    cost, gradient, curvature = joint_belief(kinds, sizes, values)
+    cost, gradient, curvature = joint_prior(kinds, sizes, values)
     return _Point(values, left + cost, coefficients, left, descent - image, gradient, curvature)
 
 
@@ -117,11 +117,11 @@ def fit_amplitudes(misfit: Misfit, kind: Kind, values: Tensor, count: int) -> tu
     """Solve for the first `count` parameters, in which the regions are linear. Returns costs and parameters."""
     derivatives = misfit.spectrum.derivatives(kind, values, count)
     values = torch.cat([torch.zeros_like(values[:, :count]), values[:, count:]], 1)
-    belief = kind.belief(values)
-    curvature = misfit.curvature(derivatives) + torch.diag_embed(belief.precision[:, :count])
+    prior = kind.prior(values)
+    curvature = misfit.curvature(derivatives) + torch.diag_embed(prior.precision[:, :count])
     descent = (derivatives @ misfit.gradient).double()
     values[:, :count] = torch.linalg.solve(curvature, descent)
-    return 0.5 * (belief.cost - (values[:, :count] * descent).sum(1)), values
+    return 0.5 * (prior.cost - (values[:, :count] * descent).sum(1)), values
 
 
 def plausible(misfit: Misfit, regions: Sequence[Region], count: int) -> list[Tensor]:

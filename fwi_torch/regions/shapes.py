@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fwi_torch.plain import storable
 from fwi_torch.spectral import resample
 
 LOBES = (3, 4, 5, 6, 7, 8)
@@ -34,7 +35,7 @@ class Boundary(NamedTuple):
     jump: Tensor
 
 
-class Belief(NamedTuple):
+class ShapePrior(NamedTuple):
     """A prior at some parameters: its negative logarithm (...), and a quadratic (..., P) that touches it there."""
 
     cost: Tensor
@@ -42,12 +43,12 @@ class Belief(NamedTuple):
     precision: Tensor
 
 
-def _believe(offset: Tensor, scale: Tensor, sparse: Tensor, groups: int) -> Belief:
+def _heavy_tailed(offset: Tensor, scale: Tensor, sparse: Tensor, groups: int) -> ShapePrior:
     """Gaussian in `offset`, and heavy-tailed in `sparse`, whose entries are taken `groups` at a time."""
     energy = 1 + sparse.square().unflatten(-1, (-1, groups)).sum(-1)
     cost = 0.5 * (offset / scale).square().sum(-1) + 0.5 * groups * energy.log().sum(-1)
     sparse_precision = (groups / energy).repeat_interleave(groups, -1)
-    return Belief(
+    return ShapePrior(
         cost, torch.cat([offset, sparse], -1), torch.cat([scale.expand_as(offset) ** -2, sparse_precision], -1)
     )
 
@@ -85,6 +86,7 @@ def _samples(count: int, like: Tensor) -> Tensor:
     return (torch.arange(-2, count + 2, dtype=like.dtype, device=like.device) + 0.5) / count
 
 
+@storable
 @dataclass(frozen=True)
 class Lesion:
     """A sheared ellipse with lobes, or a sheared ellipsoid, inside a wall.
@@ -195,16 +197,17 @@ class Lesion:
         """The data cannot tell a small lesion's wall from its interior, so there the wall's excess fades out."""
         return (1 + (2.5 * self.wall / self.radii(values).mean(-1, keepdim=True)) ** 2) ** -2
 
-    def belief(self, values: Tensor) -> Belief:
+    def prior(self, values: Tensor) -> ShapePrior:
         ndim = len(self.mesh)
         mean = [0, 0, 0, 0, *(cells / 2 for cells in self.mesh), math.log(self.mesh[0] / 6), *[0] * (ndim - 1)]
         scale = [1, 0.4, 0.7, ASPECT_SCALE, *self.mesh, 0.5, *[ASPECT_SCALE] * (ndim - 1)]
         if ndim == 3:
             scale[5] *= ELEVATION_SCALE
         offset = values[..., : self.plain] - values.new_tensor(mean)
-        return _believe(offset, values.new_tensor(scale), values[..., self.plain :], 2)
+        return _heavy_tailed(offset, values.new_tensor(scale), values[..., self.plain :], 2)
 
 
+@storable
 @dataclass(frozen=True)
 class Interface:
     """A smooth boundary across the whole domain, such as the top or the bottom of a layer.
@@ -260,16 +263,17 @@ class Interface:
             sides.append(torch.stack(torch.broadcast_tensors(side, *coordinates), -1))
         return _steps(sides, [values[..., 0:1] / self.steps * fade] * self.steps)
 
-    def belief(self, values: Tensor) -> Belief:
+    def prior(self, values: Tensor) -> ShapePrior:
         edge = EDGE_SCALE * self.mesh[-1]
         offset = values[..., :4] - values.new_tensor([0, edge / 16, edge / 2, self.mesh[0] / 2])
         scale = values.new_tensor([1, edge / 8, edge, self.mesh[0]])
-        return _believe(offset, scale, values[..., 4:], 1)
+        return _heavy_tailed(offset, scale, values[..., 4:], 1)
 
 
 Kind = Lesion | Interface
 
 
+@storable
 class Region(NamedTuple):
     """One region: its kind, its parameters (1, P), and the imaginary part of its contrast, which is its loss.
 

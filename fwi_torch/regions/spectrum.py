@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 
 from fwi_torch.regions.shapes import Kind
-from fwi_torch.spectral import from_sines, sine_wavenumbers, used_orders
+from fwi_torch.spectral import dst_wavenumbers, idst, used_orders
 
 NUDGE = 1e-6  # for differences of a boundary's points, which are in float64
 SCRATCH = 2**24  # values in the tables of one run of boundary points
 
 
 class Spectrum:
-    """Chosen coefficients of maps on a mesh, in the basis of `spectral.sine_basis`."""
+    """Chosen coefficients of maps on a mesh, in the basis of `spectral.dst_basis`."""
 
     def __init__(self, mesh: Sequence[int], indices: Tensor, dtype: torch.dtype) -> None:
         self.mesh, self.indices, self.dtype = tuple(mesh), indices, dtype
         used, self.columns = used_orders(indices, mesh)
         self.wavenumbers = [(orders + 1).to(dtype) * (math.pi / (n + 1)) for orders, n in zip(used, mesh, strict=True)]
-        self.highest = float(sine_wavenumbers(mesh, self.wavenumbers[0])[:, indices].norm(dim=0).max())
+        self.highest = float(dst_wavenumbers(mesh, self.wavenumbers[0])[:, indices].norm(dim=0).max())
         self.norm = math.prod(math.sqrt(2 / (cells + 1)) for cells in mesh)
 
     def __call__(self, kind: Kind, values: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class Spectrum:
     def image(self, coefficients: Tensor) -> Tensor:
         """The maps (..., *mesh) that have these coefficients (..., M) and no others."""
         everything = coefficients.new_zeros(*coefficients.shape[:-1], math.prod(self.mesh))
-        return from_sines(everything.index_copy_(-1, self.indices, coefficients), self.mesh)
+        return idst(everything.index_copy_(-1, self.indices, coefficients), self.mesh)
 
     def _integrate(self, points: Tensor, raised: Tensor, moved: Tensor | None) -> Tensor:
         """Σ over the points (B, n, ndim) of raised · a sine's primitive in depth + moved · the sine, as (B, P, M)."""

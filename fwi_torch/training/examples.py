@@ -16,7 +16,7 @@ from fwi_torch.phantoms import Blob, Ellipse, Phantom, random_phantom
 from fwi_torch.priors.blobs import WIDTHS
 from fwi_torch.priors.trained import network_grid
 from fwi_torch.spectral import resample
-from fwi_torch.training.sight import sight
+from fwi_torch.training.resolution import resolution
 
 FIRST_SEED = 10_000  # phantoms below it are for tuning and for reports
 FIRST_POOL, POOL = 32, 1000  # the first also weigh the frequencies
@@ -43,7 +43,9 @@ class Examples:
         self._measurement, self._device = measurement, device
         self._grid, self._random = network_grid(measurement), np.random.default_rng(seed)
         phantoms = [self._phantom() for _ in range(FIRST_POOL)]
-        self._sight = sight(measurement, torch.stack([self._drawn(phantom, speckled=True) for phantom in phantoms]))
+        self._resolution = resolution(
+            measurement, torch.stack([self._drawn(phantom, speckled=True) for phantom in phantoms])
+        )
         self._pool = deque(map(self._example, phantoms), POOL)
         self._phantoms, self._blobs = len(phantoms), sum(len(phantom.blobs) for phantom in phantoms)
 
@@ -65,8 +67,8 @@ class Examples:
         truth, fitted = self._drawn(phantom, speckled=True), self._drawn(self._as_fitted(phantom), speckled=False)
         lost = truth - self._drawn(phantom, speckled=False)
         share = math.exp(self._random.uniform(*np.log(NOISE_RANGE)))
-        noise = truth.new_tensor(share * self._random.standard_normal(len(self._sight.strengths)))
-        shown = self._sight.speckle(truth, fitted, float(lost.square().mean()), noise)
+        noise = truth.new_tensor(share * self._random.standard_normal(len(self._resolution.strengths)))
+        shown = self._resolution.speckle(truth, fitted, float(lost.square().mean()), noise)
         blobs = random_phantom(phantom.seed, phantom.domain, phantom.background, blobs=BLOB_DRAWS).blobs
         amplitudes = truth.new_tensor([abs(blob.speed - phantom.background.speed) for blob in blobs])
         return Example(fitted, self._cover(phantom), shown, lost, self._counts(blobs), amplitudes)

@@ -5,13 +5,10 @@ import torch
 from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
-from fwi_torch.api import check_inversion
-from fwi_torch.inversion import attempts
-from fwi_torch.inversion.learned_step import _begun
-from fwi_torch.inversion.schedule import Action
-from fwi_torch.inversion.trust import doubts_after
 from fwi_torch.metrics import resample
 from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.stages.regions import stage as search
+from fwi_torch.stages.regions.signs import warnings_about
 
 
 def test_a_cyst_gets_its_speed_and_moves_toward_its_attenuation():
@@ -39,10 +36,13 @@ def test_speckle_alone_gives_no_lesion():
 
 
 def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
-    monkeypatch.setattr(attempts, "CONVINCING", 0)
-    monkeypatch.setattr(attempts, "ACCEPTABLE", 0)
+    monkeypatch.setattr(search, "CONVINCING", 0)
+    monkeypatch.setattr(search, "ACCEPTABLE", 0)
+    reports = []
     with pytest.warns(fwi.FwiWarning, match="the prior alone drew the map"):
-        result = fwi.invert(case(CYST)[0], QUICK)
+        result = fwi.invert(case(CYST)[0], QUICK, callbacks=[reports.append])
+    # One attempt was asked for. All four are made before the stage gives up, in a step of its own.
+    assert sum("regions" in report.scalars for report in reports) == 5
     assert len(result.warnings) == 1
     assert not any("prior alone" in warning for warning in fwi.invert(case()[0], QUICK).warnings)
 
@@ -52,30 +52,6 @@ def lesion_at(mesh, depth, inside, wall):
     values = kind.make(cells * torch.tensor([depth, 0.5]), 0.2 * cells, cells.new_zeros(1))
     values[0, 0], values[0, 1] = inside, wall
     return Region(kind, values)
-
-
-@pytest.mark.parametrize(
-    ("unexplained", "image", "depth", "made"),
-    [(0.05, 60, 0.5, {0}), (0.5, 60, 0.5, {0, 1, 2, 3}), (0.5, 5, 0.5, {0}), (0.05, 60, 0.9, {0, 1, 2, 3})],
-)
-def test_more_attempts_than_asked_for_are_made_only_after_a_failure(unexplained, image, depth, made):
-    inversion = check_inversion(case(CYST)[0], QUICK)
-    start = inversion.start()
-    best = replace(start, density=10.0, unexplained=unexplained, regions=[lesion_at(start.mesh, depth, 0.1, 0.1)])
-    state = replace(start, imaged=replace(start, density=1.0, image=start.image + image), best=best, confirmed=True)
-    proposals = [step for step in inversion.plan if step.action is Action.PROPOSE]
-    assert {step.attempt for step in proposals if attempts.is_needed(inversion.problem, state, step)} == made
-
-
-def test_the_last_attempt_forgets_the_lesions_and_searches_the_widest_dense_band():
-    inversion = check_inversion(case(CYST)[0], fwi.Method())
-    first, *steps, _ = (step for step in inversion.plan if step.attempt == 3)
-    start = inversion.start().on(first.grid.shape)
-    best = replace(start, regions=[lesion_at(start.mesh, depth, 1.0, 0.0) for depth in (0.3, 0.9)])
-    assert attempts.propose(inversion.problem, replace(start, imaged=start, best=best), first).regions == []
-    widest = max(step.band.count for step in inversion.plan if step.band.modes)
-    assert {step.band.count for step in steps if step.action is Action.SEARCH} == {widest}
-    assert {step.band for step in inversion.plan if step.action is Action.JUDGE} == {steps[-1].band}
 
 
 @pytest.mark.parametrize(
@@ -91,15 +67,9 @@ def test_the_last_attempt_forgets_the_lesions_and_searches_the_widest_dense_band
     ],
 )
 def test_strong_lesions_that_reach_below_the_domain_or_overlap_are_doubted(lesions, doubt):
-    inversion = check_inversion(case(CYST)[0], QUICK, "learned")
-    state = inversion.start()
-    state = replace(state, fitted=True, regions=[lesion_at(state.mesh, *lesion) for lesion in lesions])
-    # The learned steps may let a lesion fade, which does not lift the doubt.
-    faded = replace(_begun(inversion.problem, state, inversion.learned), regions=[])
-    for last in (state, faded):
-        doubts = doubts_after(inversion.problem, inversion.plan, last, torch.zeros(3))
-        assert len(doubts) == bool(doubt)
-        assert all(doubt in found for found in doubts)
+    found = warnings_about([lesion_at((40, 50), *lesion) for lesion in lesions])
+    assert len(found) == bool(doubt)
+    assert all(doubt in warning for warning in found)
 
 
 def test_the_error_is_larger_where_the_confidence_is_lower():

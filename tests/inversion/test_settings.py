@@ -40,17 +40,18 @@ def test_a_highest_frequency_in_mhz_is_refused():
 
 
 def test_bands_beyond_the_dense_limit_go_matrix_free():
-    plan = check_inversion(case(CYST)[0], fwi.Method(max_modes=600)).plan
-    assert sorted({(step.band.count, bool(step.band.modes)) for step in plan}) == [(1, True), (2, False), (3, False)]
+    stages = check_inversion(case(CYST)[0], fwi.Method(max_modes=600)).stages
+    bands = {(leg.band.count, bool(leg.band.modes)) for stage in stages for leg in getattr(stage, "legs", ())}
+    assert sorted(bands) == [(1, True), (2, False), (3, False)]
 
 
-@pytest.mark.parametrize("steps", [2, 5])
+@pytest.mark.parametrize("steps", [2, 4])
 def test_a_resumed_run_reaches_the_uninterrupted_result(tmp_path, steps):
     killed_after(steps, tmp_path / "checkpoint.pt")
     reports = []
     resumed = fwi.invert(case(CYST)[0], QUICK, callbacks=[reports.append], checkpoint=tmp_path / "checkpoint.pt")
     assert reports[0].step == steps + 1
-    assert (resumed.speed - clean_result().speed).abs().max() < 0.5
+    assert torch.equal(resumed.speed, clean_result().speed)
 
 
 def test_the_hybrid_jacobian_resumes_between_refreshes(tmp_path):
@@ -68,8 +69,8 @@ def test_a_checkpoint_of_another_run_is_refused_by_name(tmp_path):
         fwi.invert(measurement, replace(QUICK, tv_weight=2.0), checkpoint=path)
     with pytest.raises(fwi.InputError, match="data differs"):
         fwi.invert(replace(measurement, data=1.1 * measurement.data), QUICK, checkpoint=path)
-    torch.save({**torch.load(path), "format_version": 2}, path)
-    with pytest.raises(fwi.InputError, match="format_version 2"):
+    torch.save({**torch.load(path), "format_version": 3}, path)
+    with pytest.raises(fwi.InputError, match="format_version 3"):
         fwi.invert(measurement, QUICK, checkpoint=path)
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(fwi.InputError, match="damaged"):

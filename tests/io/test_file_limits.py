@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
-from fwi_torch.io.container import open_tree
+from fwi_torch.io.containers.opening import open_tree
 from fwi_torch.io.loading import load
 
 MAT_HEADER = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM"

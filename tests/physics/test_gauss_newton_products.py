@@ -10,13 +10,13 @@ from small_setups import BOX, PLANE, TISSUE, equation, error, random
 
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.grid import Grid
-from fwi_torch.inversion.marginal import Marginal
 from fwi_torch.physics import hessian as hessian_module
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.rows import Rows
-from fwi_torch.spectral import from_sines, to_sines
+from fwi_torch.spectral import dst, idst
+from fwi_torch.stages.learned.marginal import Marginal
 
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
@@ -44,9 +44,9 @@ def jacobian_of(case, mesh=(6, 7), dtype=torch.complex128):
 
 def by_products(jacobian):
     sines = torch.eye(torch.Size(jacobian.mesh).numel(), dtype=jacobian.scale.real.dtype)[MODES]
-    changes = [torch.stack([image, 0 * image]) for image in from_sines(sines, jacobian.mesh)]
+    changes = [torch.stack([image, 0 * image]) for image in idst(sines, jacobian.mesh)]
     columns = torch.stack([jacobian.adjoint(jacobian(change))[0] for change in changes])
-    return to_sines(columns, jacobian.mesh)[:, MODES]
+    return dst(columns, jacobian.mesh)[:, MODES]
 
 
 def test_the_jacobian_is_the_derivative_of_the_data():

@@ -12,7 +12,7 @@ from fwi_torch.acquisition import Probe
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.physics.elements import element_fields
 from fwi_torch.physics.green import GreenOperator, truncated_spectrum
-from fwi_torch.spectral import from_sines, resample, to_sines, used_orders
+from fwi_torch.spectral import dst, idst, resample, used_orders
 
 from exact_series import face_points, wavenumber  # isort: skip
 
@@ -94,9 +94,9 @@ def test_resampling_keeps_a_smooth_map_and_drops_what_would_alias():
 
 def test_sines_are_orthonormal_and_their_orders_are_found():
     maps = random(2, 4, 3, 5, dtype=torch.float64)
-    sines = to_sines(maps, (4, 3, 5))
+    sines = dst(maps, (4, 3, 5))
     assert float(sines.norm()) == pytest.approx(float(maps.norm()))
-    assert error(from_sines(sines, (4, 3, 5)), maps) < 1e-12
+    assert error(idst(sines, (4, 3, 5)), maps) < 1e-12
     used, positions = used_orders(torch.tensor([1, 14, 46]), (4, 3, 5))
     assert [orders.tolist() for orders in used] == [[0, 3], [0, 2], [1, 4]]
     assert positions.tolist() == [0, 3, 4]

@@ -5,7 +5,7 @@ import torch
 
 import fwi_torch as fwi
 from fwi_torch.priors.tv import TotalVariation
-from fwi_torch.spectral import sine_wavenumbers, to_sines
+from fwi_torch.spectral import dst, dst_wavenumbers
 
 SHAPES = [(1, 5, 7), (2, 5, 7), (1, 4, 3, 6), (2, 4, 3, 6)]
 
@@ -21,8 +21,8 @@ def test_merge_is_the_adjoint_of_split(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_spectrum_diagonalises_the_differences(shape):
     prior, image, mesh = TotalVariation(), torch.randn(shape, dtype=torch.float64), shape[1:]
-    expected = prior.spectrum(sine_wavenumbers(mesh, image)) * to_sines(image, mesh)
-    torch.testing.assert_close(to_sines(prior.merge(prior.split(image)), mesh), expected)
+    expected = prior.spectrum(dst_wavenumbers(mesh, image)) * dst(image, mesh)
+    torch.testing.assert_close(dst(prior.merge(prior.split(image)), mesh), expected)
 
 
 @pytest.mark.parametrize("lateral", [1.0, 0.3])

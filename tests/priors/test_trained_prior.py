@@ -10,20 +10,21 @@ import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.app import cli
 from fwi_torch.app.configuration import compose_config
-from fwi_torch.app.invert_command import _inputs
 from fwi_torch.app.prior_config import build_prior
+from fwi_torch.app.scenario import Scenario
 from fwi_torch.io.prior_file import load_prior
+from fwi_torch.phantoms import from_mapping
 from fwi_torch.priors import blobs
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior, network_grid
 from fwi_torch.training import examples
-from fwi_torch.training.sight import sight
+from fwi_torch.training.resolution import resolution
 
 SMALL = ["+scenario=tiny", "scenario.domain.z=[1e-3,14e-3]", "scenario.domain.x=[-8e-3,8e-3]"]
 
 
 @cache
 def blank(*overrides):
-    return _inputs(compose_config("invert", overrides)).measurement
+    return from_mapping(Scenario, compose_config("invert", overrides)["scenario"]).blank_measurement()
 
 
 def shipped():
@@ -39,7 +40,7 @@ def maps():
     return -50 * inside, inside, torch.fft.ifft2(band * torch.fft.fft2(noise * (1 + 2 * inside))).real
 
 
-def test_a_mirrored_medium_gets_the_mirrored_belief():
+def test_a_mirrored_medium_gets_the_mirrored_prior():
     prior = shipped()
     for straight, mirrored in zip(
         prior.anticipate(*maps()), prior.anticipate(*(values.flip(-1) for values in maps())), strict=True
@@ -59,8 +60,8 @@ def test_a_blob_is_completed_from_the_half_that_is_seen(amplitude):
     z, x = torch.meshgrid(torch.arange(40.0), torch.arange(48.0), indexing="ij")
     basis, shape = blobs.basis(z.shape, z).flatten(1), torch.exp(-((z - 18) ** 2 + (x - 24) ** 2) / (2 * 6.0**2))
     seen = basis * (x < 24).flatten()
-    belief = blobs.BlobBelief(torch.full((len(blobs.WIDTHS), 40, 48), -10.0), 12.0, 5.0)
-    found = blobs.posterior_mean(seen @ seen.T, seen @ (amplitude * shape.flatten()), belief) @ basis
+    prior = blobs.BlobPrior(torch.full((len(blobs.WIDTHS), 40, 48), -10.0), 12.0, 5.0)
+    found = blobs.posterior_mean(seen @ seen.T, seen @ (amplitude * shape.flatten()), prior) @ basis
     assert (found - amplitude * shape.flatten()).norm() < 1.0 * shape.norm()
 
 
@@ -107,7 +108,7 @@ def test_the_training_sees_what_the_array_sees():
     measurement = blank(*SMALL)
     grid = network_grid(measurement)
     media = torch.randn(3, *grid.shape, generator=torch.Generator().manual_seed(0))
-    view, z, x = sight(measurement, media), grid.axes["z"][:, None], grid.axes["x"]
+    view, z, x = resolution(measurement, media), grid.axes["z"][:, None], grid.axes["x"]
     envelope, echo = torch.exp(-((z - 7e-3) ** 2 + x**2) / 3e-3**2), 4 * torch.pi * 0.3e6 / 1540
     truths = torch.stack([envelope * torch.cos(echo * z), envelope * torch.cos(echo * x)]).float()
     seen = torch.stack([view.speckle(truth, 0 * truth, 1.0, torch.zeros_like(view.strengths)) for truth in truths])

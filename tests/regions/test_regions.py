@@ -10,7 +10,7 @@ from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.spectral import resample, sine_wavenumbers
+from fwi_torch.spectral import dst_wavenumbers, resample
 
 FLAT, SOLID = (60, 80), (30, 20, 36)
 
@@ -30,7 +30,7 @@ def interface(mesh, depth, amplitude):
 
 def echoes_of(regions):
     """A misfit that, like a probe on one side, sees only a cone of short waves."""
-    depth, lateral = sine_wavenumbers(FLAT, torch.zeros(()))
+    depth, lateral = dst_wavenumbers(FLAT, torch.zeros(()))
     seen = ((depth > 0.25) & (depth < 1.0) & (lateral < depth)).nonzero()[:, 0]
     misfit = Misfit(Spectrum(FLAT, seen, torch.float32), 100 * torch.eye(len(seen)), torch.zeros(len(seen)))
     return Misfit(misfit.spectrum, misfit.matrix, 100 * misfit.coefficients(regions))
@@ -109,7 +109,7 @@ def test_two_interfaces_make_a_layer(mesh):
 )
 def test_derivatives_match_finite_differences(region, monkeypatch):
     kind, values = region.kind, region.values + 0.05
-    low = (sine_wavenumbers(kind.mesh, values).norm(dim=0) < 0.9).nonzero()[:, 0]
+    low = (dst_wavenumbers(kind.mesh, values).norm(dim=0) < 0.9).nonzero()[:, 0]
     spectrum, nudges = Spectrum(kind.mesh, low, torch.float64), 1e-5 * torch.eye(values.shape[1])
 
     def errors():

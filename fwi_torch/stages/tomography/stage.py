@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
-from fwi_torch.optim.admm_gauss_newton import SavedSplit, admm
+from fwi_torch.optim.admm_gauss_newton import Regularisation, Split, iterate
 from fwi_torch.optim.cell_step import CellStep
 from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.priors.bounds import Bounds
@@ -57,7 +57,7 @@ class State:
     steps: int = 0
     change: float = math.inf
     finished: bool = False
-    splits: list[SavedSplit] = field(default_factory=list)
+    splits: list[Split] = field(default_factory=list)
     kept: dict[str, Tensor] = field(default_factory=dict)
 
 
@@ -82,7 +82,12 @@ class Tomography:
         speeds = given or (waves.speed * (1 - SOFT_TISSUE), waves.speed * (1 + SOFT_TISSUE))
         self._limits = self._image_of(speeds[0]), self._image_of(speeds[1])
         self._priors = [*priors, Bounds(*self._limits)] if given else list(priors)
-        self.warnings = (*warnings_before(waves), *(warning for prior in priors for warning in prior.doubts))
+        self.warnings = warnings_before(waves)
+        self._reference = torch.zeros(1, *self._cells.shape, device=device)
+        if (start := measurement.initial_speed) is not None:
+            self._reference += self._image_of(regrid(start, Grid(measurement.domain, start.shape), self._cells)).to(
+                self._reference
+            )
 
     @cached_property
     def _fit(self) -> PhaseFit:
@@ -122,8 +127,9 @@ class Tomography:
         convex = state.steps < CONVEX_STEPS
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._waves.speed)
-        linear = CellStep(equations.damped(image.shape[-1]), equations.descent, image, priors, context)
-        solved = admm(linear, priors, image, state.splits, method.admm_iterations, method.relaxation)
+        linearise = partial(CellStep, equations.damped(image.shape[-1]), equations.descent, image, context)
+        terms = Regularisation(priors, self._reference, method.reference_weight)
+        solved, _ = iterate(linearise, terms, image, state.splits, method.admm_iterations, method.relaxation)
         change = (solved.image.clamp(*self._limits) - image).flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
         coverage, errors = posterior(equations.hessian, self._cells)
@@ -159,7 +165,7 @@ class Tomography:
             misfit,
             frequencies,
             speed.new_ones(len(frequencies), len(self._measurement.acquisition.probe), dtype=torch.complex64),
-            (*self.warnings, *(warnings_after(found, misfit, state.change) if state.finished else ())),
+            tuple(warnings_after(found, misfit, state.change) if state.finished else ()),
             state.finished,
             "tomography",
             found,

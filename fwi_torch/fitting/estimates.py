@@ -1,0 +1,63 @@
+"""Between the estimate that stages exchange and the waveform fit's model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.confidence import confidence
+from fwi_torch.fitting.model import Model, Outcome
+from fwi_torch.fitting.noise import UNKNOWN_NOISE
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.grid import Grid
+from fwi_torch.regrid import regrid
+from fwi_torch.spectral import resample
+from fwi_torch.stage import Estimate, Report
+from fwi_torch.unknowns import LOSS
+
+
+def model_of(problem: Problem, estimate: Estimate, mesh: tuple[int, ...]) -> Model:
+    """The model that an estimate carries, on its own mesh. Else one on `mesh`, whose image is the speed."""
+    if isinstance(estimate.parts, Model):
+        return estimate.parts
+    speed, domain = estimate.speed, problem.measurement.domain
+    if estimate.grid.domain != domain:
+        speed = regrid(speed, estimate.grid, Grid(domain, mesh))
+    image, (count, _, elements) = problem.medium_of(speed, mesh), problem.data.shape
+    noise = image.new_full((count,), UNKNOWN_NOISE) if problem.known_noise is None else problem.known_noise
+    gains = (1 / problem.rms).to(problem.data) * (problem.calibration == "none")
+    blank = torch.zeros_like(image)
+    return Model(blank, image, blank, noise, gains, problem.data.new_ones(count, elements))
+
+
+def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, medium: Tensor | None = None) -> Estimate:
+    """`medium` is the model's own, drawn on finer cells."""
+    medium = model.medium if medium is None else medium
+    part, cells, background = slice(band.count), tuple(medium.shape[1:]), problem.measurement.background
+    speed, attenuation = background.maps(problem.contrast(medium))
+    if not problem.method.complex_unknown:
+        # Zero imaginary contrast means the same loss per wavelength, not per cm.
+        attenuation += background.attenuation * (1 - problem.speed / speed) * (medium[LOSS] == 0)
+    return Estimate(
+        Grid(problem.measurement.domain, cells),
+        speed.cpu(),
+        attenuation.clamp_min(0).cpu(),
+        resample(confidence(problem, model, band), cells).clamp(0, 1).cpu(),
+        float(misfits.square().mean().sqrt()),
+        problem.measurement.acquisition.frequencies[part].cpu(),
+        (model.gains[part, None] * model.element_gains[part]).cpu() * problem.rms[part, None],
+        parts=replace(model),
+    )
+
+
+def reported(
+    problem: Problem, outcome: Outcome, band: Band, progress: float, warnings: Sequence[str] = ()
+) -> tuple[Estimate, Report]:
+    """What a stage's step returns beside its state."""
+    estimate = replace(estimate_of(problem, outcome.model, band, outcome.misfits), warnings=tuple(warnings))
+    misfits = dict(zip(estimate.frequencies.tolist(), outcome.misfits.tolist(), strict=True))
+    return estimate, Report(progress, misfits, outcome.scalars)

@@ -1,0 +1,129 @@
+"""From a measurement and the caller's settings to a pipeline."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fwi_torch.checkpoint import describe_run
+from fwi_torch.choice import choose_fit
+from fwi_torch.errors import InputError
+from fwi_torch.fitting.bands import is_one_sided
+from fwi_torch.fitting.problem import Misfit
+from fwi_torch.grid import Grid
+from fwi_torch.io.prior_file import load_prior
+from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
+from fwi_torch.pipeline import Pipeline
+from fwi_torch.planning.migration import from_version_1
+from fwi_torch.planning.waveform import waveform_stages
+from fwi_torch.priors.base import Prior
+from fwi_torch.priors.learned import Denoiser
+from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
+from fwi_torch.regrid import regrid
+from fwi_torch.resources import require_memory
+from fwi_torch.stage import Estimate, Stage
+from fwi_torch.stages.tomography.stage import Tomography
+from fwi_torch.stages.tomography.variation import open_variation
+from fwi_torch.stages.waveform.verdict import warnings_before
+
+PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
+REMEDIES = {
+    "tomography": "narrow data.z_range or data.band",
+    "waveform": "shrink x_range or z_range, lower method.highest_frequency, or add GPUs",
+}
+
+
+def plan(
+    measurement: Measurement,
+    method: Method,
+    entries: Sequence[PriorLike | None],
+    calibration: str | None,
+    device: torch.device,
+    misfit: Misfit | None,
+    before: Sequence[Stage[Any]],
+    after: Sequence[Stage[Any]],
+) -> Pipeline:
+    """`invert` explains the arguments. `entries` are the priors."""
+    if method.speed_range and not method.speed_range[0] <= measurement.background.speed <= method.speed_range[1]:
+        raise InputError(f"method.speed_range is {method.speed_range}; give two speeds in m/s around the background's")
+    weights = [entry for entry in entries if entry == "learned" or isinstance(entry, os.PathLike)]
+    asked = {"trained prior": weights, "gains to calibrate": calibration not in (None, "none"), "other misfit": misfit}
+    waveform_only = next((name for name, given in asked.items() if given), None)
+    fit, reason = choose_fit(measurement, method, waveform_only)
+    stages: list[Stage[Any]]
+    if fit == "tomography":
+        if waveform_only:
+            raise InputError(f"tomography has no {waveform_only}; drop that setting, or use method=waveform")
+        priors = _priors(entries, open_variation(method))
+        stages = [tomography := Tomography(measurement, method, priors, device)]
+        first, known = _first_estimate(measurement, tomography.grid), tomography.warnings
+        description = describe_run(measurement, method, priors, "none")
+    else:
+        if weights and misfit:
+            raise InputError("the learned prior integrates Gaussian noise out, so it takes no misfit; drop one of them")
+        learned = [_trained(measurement, entry) for entry in weights[-1:]]
+        tv = method.total_variation(is_one_sided(measurement))
+        # The learned prior refines what another has found.
+        priors = _priors([entry for entry in entries if entry not in weights] or ["tv"] * len(learned), tv)
+        calibration = calibration or ("none" if measurement.calibrated else "source")
+        problem, stages = waveform_stages(
+            measurement, method, priors, calibration, device, next(iter(learned), None), misfit
+        )
+        first, known = _first_estimate(measurement), warnings_before(problem.measurement)
+        known += [warning for prior in learned for warning in prior.doubts]
+        bounded = [*getattr(stages[0], "priors", priors), *learned]
+        description = describe_run(problem.measurement, problem.method, bounded, calibration)
+    known += [warning for prior in priors for warning in prior.doubts]
+    description |= {"fit": fit, "misfit": misfit and _name(misfit), "stages": [_name(s) for s in (*before, *after)]}
+    pipeline = Pipeline(
+        [*before, *stages, *after],
+        replace(first, fit=fit, warnings=tuple(known)),
+        device,
+        description,
+        f"{'Echo tomography' if fit == 'tomography' else 'The waveform fit'}, because {reason}",
+        from_version_1,
+    )
+    require_memory(pipeline.memory, device, REMEDIES[fit])
+    return pipeline
+
+
+def _name(given: object) -> str:
+    return getattr(given, "__name__", type(given).__name__)
+
+
+def _first_estimate(measurement: Measurement, grid: Grid | None = None) -> Estimate:
+    """What is known before any fit: the starting map, or else the background."""
+    background, (count, _, receivers) = measurement.background, measurement.data.shape
+    speed = measurement.initial_speed
+    speed = torch.full((2,) * measurement.domain.ndim, background.speed, device="cpu") if speed is None else speed.cpu()
+    own = Grid(measurement.domain, tuple(speed.shape))
+    speed = speed if grid is None else regrid(speed, own, grid).float()
+    attenuation, gains = torch.full_like(speed, background.attenuation), speed.new_ones(count, receivers) + 0j
+    frequencies = measurement.acquisition.frequencies
+    return Estimate(grid or own, speed, attenuation, torch.zeros_like(speed), 1.0, frequencies, gains, finished=False)
+
+
+def _priors(entries: Sequence[PriorLike | None], tv: Prior | None) -> list[Prior]:
+    priors: list[Prior] = []
+    for entry in entries:
+        if entry is None or entry == "tv":
+            priors += filter(None, [tv])
+        elif isinstance(entry, str | os.PathLike):
+            raise InputError(f'prior is {entry!r}; give "tv", "learned", a Path, a Prior, an nn.Module or a function')
+        else:
+            priors.append(entry if isinstance(entry, Prior) else Denoiser(entry))
+    return priors
+
+
+def _trained(measurement: Measurement, entry: PriorLike | None) -> TrainedPrior:
+    path = Path(entry) if isinstance(entry, os.PathLike) else SHIPPED_WEIGHTS
+    try:
+        return TrainedPrior(measurement, *load_prior(path))
+    except (RuntimeError, AttributeError, TypeError) as error:
+        raise InputError(f"prior.weights: {path} holds another network; train it again with fwi-train-prior") from error

@@ -1,0 +1,110 @@
+"""The data's misfit as a function of the regions, linearised about the present ones.
+
+The speckle is integrated out, so the data are weighed by the inverse of level² J Jᴴ + I. Echoes from any depth
+then count alike, and a layer's strong echo cannot drown a lesion's.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.optim.dense import DenseSubproblem
+from fwi_torch.optim.levels import LOUDEST, least_level, metric_level
+from fwi_torch.regions.drawing import draw, extent
+from fwi_torch.regions.fit import Misfit, plausible, refit
+from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.regions.spectrum import Spectrum
+from fwi_torch.spectral import dst, idst
+from fwi_torch.unknowns import SPEED, completed, stacked
+
+MODEL_ERROR = 0.01  # of the regions' own echo; what is left below it is not worth explaining
+DRAWS = 12  # of the posterior; the spread is smoothed afterwards
+
+
+class RegionFit:
+    """Each region's loss, and any unknown gains, are nuisances. Without `layers_free`, layers and losses stay.
+
+    Attributes:
+        point: The linearisation.
+        modes: The sines that the data see.
+        freedom: How many independent values the data decide.
+    """
+
+    def __init__(self, problem: Problem, model: Model, band: Band, layers_free: bool) -> None:
+        self._problem, self._state, self._layers_free = problem, model, layers_free
+        self._typical, self._blank = TYPICAL_CONTRAST * problem.speed, torch.zeros_like(model.image[SPEED])
+        self._root_volume = math.sqrt(problem.grid(model).cell_volume)
+        self._loss_unit = problem.loss_unit
+        self._lossy = model.regions if layers_free else []
+
+        point = problem.linearise(model, model.reference, band.count)
+        losses = (self._typical * self._loss_unit * extent(region, self._blank) for region in self._lossy)
+        self._nuisances = [point.jacobian(stacked(loss=loss)) for loss in losses]
+        # The prior holds each loss near zero, not near its last value, so the residual is taken back to no loss.
+        present = (n * (region.loss / self._loss_unit) for n, region in zip(self._nuisances, self._lossy, strict=True))
+        self.point = replace(point, residual=sum(present, point.residual))
+        self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(model.regions))
+
+        sensitivity = problem.sensitivity(model, band.count)[0]
+        self._subproblem = DenseSubproblem(self.point, sensitivity, band.modes, self._nuisances)
+        self._weighed = metric_level(model.speckle_strength, self._root_volume, self._subproblem.curvature, LOUDEST)
+        self._subproblem.set_variance(torch.full_like(sensitivity, self._weighed**2))
+        self.modes, self.freedom = self._subproblem.modes, self._subproblem.freedom
+
+        matrix, gradient = self._subproblem.marginal()
+        misfit = Misfit(Spectrum(model.mesh, self.modes, matrix.dtype), matrix, gradient, self._typical * self._weighed)
+        self._coefficients = dst(model.reference[SPEED, None], model.mesh)
+        self._kept = self._coefficients[0, self.modes] - self._typical * misfit.coefficients(model.regions)
+        self._misfit = replace(misfit, gradient=(gradient - self._kept @ matrix) / self._typical)
+
+    def level(self, regions: list[Region]) -> float:
+        """The standard deviation per cell, in m/s, of the speckle that these regions leave to explain the data."""
+        left = max(self._misfit.given(regions).gradient.norm(), MODEL_ERROR * self._misfit.gradient.norm())
+        level = float(left) * self._typical * self._weighed**2 / math.sqrt(self.freedom)
+        return max(level, least_level(self._subproblem.curvature))
+
+    def misfit(self, regions: list[Region]) -> Misfit:
+        """The misfit at the level that these regions leave."""
+        return self._misfit.at_level(self.level(regions))
+
+    def refitted(self, regions: list[Region]) -> list[Region]:
+        """The regions, fitted together."""
+        free = [self._layers_free or isinstance(region.kind, Lesion) for region in regions]
+        fixed = [region for region, moves in zip(regions, free, strict=True) if not moves]
+        moving = [region for region, moves in zip(regions, free, strict=True) if moves]
+        moved = iter(refit(self.misfit(regions).given(fixed), moving))
+        return [next(moved) if moves else region for region, moves in zip(regions, free, strict=True)]
+
+    def completed(self, regions: list[Region]) -> tuple[Model, Tensor]:
+        """The model with the speckle, losses and gains that go with the refitted regions, and the linear residual."""
+        model, lossy = self._state, len(self._lossy)
+        drawn = self._kept + self._typical * self._misfit.coefficients(regions)
+        mean = self._coefficients.index_copy(1, self.modes, drawn[None])
+        solved = self._subproblem.solve(mean)
+        amounts = self._subproblem.nuisances(solved)
+        change, speckle = (completed(idst(solved - other, model.mesh)) for other in (self._coefficients, mean))
+        residual = self.point.residual - self.point.jacobian(change)
+        if self._nuisances:
+            residual -= torch.tensordot(amounts + 0j, torch.stack(self._nuisances), 1)
+        if lossy:
+            losses = (amounts[:lossy] * self._loss_unit).tolist()
+            regions = [region._replace(loss=loss) for region, loss in zip(regions, losses, strict=True)]
+        if self._problem.calibration != "none":
+            model = with_gain_changes(self._problem, model, amounts[lossy:], len(residual))
+        level = self.level(regions)
+        model = replace(model, speckle_strength=level * self._root_volume)
+        return replace(model, regions=regions, speckle=speckle), residual
+
+    def spread(self, regions: list[Region]) -> Tensor:
+        """The regions' posterior standard deviation in m/s, of shape (*mesh)."""
+        draws = plausible(self.misfit(regions), regions, DRAWS)
+        samples = [[r._replace(values=v[i][None]) for r, v in zip(regions, draws, strict=True)] for i in range(DRAWS)]
+        return self._typical * torch.stack([draw(sample, self._blank)[SPEED] for sample in samples]).std(0)

@@ -1,0 +1,148 @@
+"""The search for layers and lesions.
+
+Fitting regions is not convex, so a few attempts start differently. Each is judged by the speckle that it needs to
+explain the data, against what the priors' image needs. One step of the stage is one whole attempt.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.estimates import model_of, reported
+from fwi_torch.fitting.memory import step_memory
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
+from fwi_torch.regions.drawing import draw, extent
+from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.spectral import smooth
+from fwi_torch.stage import Estimate, Report
+from fwi_torch.stages.regions.attempts import Attempt, Fitter
+from fwi_torch.stages.regions.signs import STRIKING, reaches_below, warnings_about
+from fwi_torch.unknowns import SPEED
+
+USUAL_ATTEMPTS = 3  # one for each way to begin
+AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
+SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
+ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
+CONVINCING = 0.15  # regions that leave less of the echoes are kept in any case, since an image can overfit
+PRIOR_ALONE = (
+    "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
+    "may be far off; compare it with another prior's"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The image that the priors reached, the latest noise, the best attempt, and whether another agreed with it."""
+
+    imaged: Model
+    noise: Tensor
+    best: Attempt | None = None
+    confirmed: bool = False
+    attempts: int = 0
+    finished: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class RegionSearch:
+    """Attempts begin on the `coarse` band, are judged on the fitter's, and are polished on the `widest`."""
+
+    fitter: Fitter
+    coarse: Band
+    widest: Band
+
+    @property
+    def work(self) -> float:
+        """Of two attempts, which is usual, and the polish."""
+        attempts = min(2, self.fitter.problem.method.region_attempts)
+        return attempts * (3 * self.coarse.work + 5 * self.fitter.band.work) + 2 * self.widest.work
+
+    @property
+    def last_attempt(self) -> int:
+        return max(self.fitter.problem.method.region_attempts, USUAL_ATTEMPTS)
+
+    def memory(self) -> float:
+        return step_memory(self.fitter.problem, self.widest, self.fitter.grid)
+
+    def start(self, estimate: Estimate) -> State:
+        imaged = model_of(self.fitter.problem, estimate, self.fitter.grid.shape).on(self.fitter.grid.shape)
+        return State(imaged, imaged.noise)
+
+    def done(self, state: State) -> bool:
+        return state.finished
+
+    @torch.no_grad()
+    def step(self, state: State) -> tuple[State, Estimate, Report]:
+        problem, best = self.fitter.problem, state.best
+        number = next((n for n in range(state.attempts, self.last_attempt + 1) if self._is_needed(n, state)), None)
+        if number is None:
+            return replace(state, finished=True), *self._conclusion(state)
+        attempt = self._attempt(number, state)
+        confirmed = best is not None and abs(attempt.speckle / best.speckle - 1) < AGREEMENT
+        best = attempt if best is None or attempt.speckle < best.speckle else best
+        state = State(state.imaged, attempt.model.noise, best, confirmed, number + 1)
+        return state, *reported(problem, best.outcome(), self.fitter.band, 1 - 0.6 ** (number + 1))
+
+    def _attempt(self, number: int, state: State) -> Attempt:
+        """The first begins with the image's layers and lesions, and the second and the last with its layers alone.
+
+        Those between begin with the best attempt, without its suspect lesions.
+        """
+        fitter, band, best = self.fitter, self.fitter.band, state.best
+        if best is not None and 2 <= number < self.last_attempt:
+            regions = _without_suspects(best.model, fitter.kind)
+        else:
+            regions = fitter.regions_in(state.imaged, lesions=number == 0)
+        attempt = fitter.begun(replace(best.model if best else state.imaged, noise=state.noise), regions)
+        if (
+            number == self.last_attempt
+        ):  # the widest band tells a lesion from its ghosts best, at several times the cost
+            attempt = fitter.searched(fitter.refitted(attempt, band, steps=2), self.widest, steps=7)
+            return fitter.refitted(attempt, band, steps=2)
+        attempt = fitter.refitted(attempt, band, steps=3)
+        if number != 2:  # a narrow band's wider basins would only lead back to the lesions that were just dropped
+            attempt = fitter.searched(attempt, self.coarse, steps=6)
+        return fitter.searched(attempt, band, steps=8)
+
+    def _is_needed(self, number: int, state: State) -> bool:
+        """Until two attempts agree. Beyond `region_attempts`, only while the best seems to have failed."""
+        if state.best is None or number < self.fitter.problem.method.region_attempts:
+            return not state.confirmed
+        # Even a faint lesion below the domain is a sign: it soaks up the echoes that a wrong one above it leaves.
+        given_up = not _is_convincing(state.best, state.imaged) and self._is_striking(state.imaged)
+        return given_up or reaches_below(state.best.model.regions, least=0)
+
+    def _conclusion(self, state: State) -> tuple[Estimate, Report]:
+        """The best attempt, polished, if it is convincing. Or else the image."""
+        fitter, best = self.fitter, state.best
+        if best is None or not _is_convincing(best, state.imaged):
+            warnings = [PRIOR_ALONE] * self._is_striking(state.imaged)
+            return reported(fitter.problem, fitter.assessed(state.imaged).outcome(), fitter.band, 1.0, warnings)
+        best = fitter.polished(best, self.widest, steps=3)
+        band = self.widest if best.model.regions or len(best.misfits) > fitter.band.count else fitter.band
+        return reported(fitter.problem, best.outcome(), band, 1.0, warnings_about(best.model.regions))
+
+    def _is_striking(self, model: Model) -> bool:
+        """Whether the priors have drawn anything that could mislead."""
+        return bool(model.image[SPEED].abs().max() > STRIKING * TYPICAL_CONTRAST * self.fitter.problem.speed)
+
+
+def _is_convincing(best: Attempt, imaged: Model) -> bool:
+    """Whether an attempt explains the data nearly as well as the image does, or better."""
+    return best.unexplained < CONVINCING or best.speckle <= ACCEPTABLE * Attempt(imaged, imaged.noise).speckle
+
+
+def _without_suspects(model: Model, kind: Lesion) -> list[Region]:
+    """A wrong lesion leaves echoes round itself that only speckle explains."""
+    left = model.speckle[SPEED].square()
+    lesions = [region for region in model.regions if isinstance(region.kind, Lesion)]
+    shares = []
+    for lesion in lesions:
+        around = smooth(extent(lesion, left), [2 * kind.wall] * left.ndim).clamp_min(0).sqrt()
+        edges = draw([lesion], left)[SPEED].diff(dim=0).square().sum()
+        shares.append(float((around * left).sum() / edges))
+    sound = [lesion for lesion, share in zip(lesions, shares, strict=True) if share < SUSPECT * max(shares)]
+    return [region for region in model.regions if not isinstance(region.kind, Lesion)] + sound

@@ -1,0 +1,83 @@
+"""One Gauss-Newton step for the regions, followed by the moves that add, replace and drop lesions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.regions.drawing import draw, untouched
+from fwi_torch.regions.moves import improve
+from fwi_torch.regions.search import LesionSearch
+from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.spectral import dst_wavenumbers
+from fwi_torch.stages.regions.fit import RegionFit
+from fwi_torch.unknowns import SPEED
+
+CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is too poor to search in
+SETTLED = 0.95  # a refit that lowers it by less has converged
+SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
+START_CLEARANCE = 4.0  # walls; a starting map is blurred, and so reaches past the region that replaces it
+
+Moves = Literal["none", "near", "wide"]
+
+
+def with_regions(problem: Problem, model: Model, regions: list[Region], kind: Lesion) -> Model:
+    """The model whose reference is these regions. The starting map stays only where they are not near."""
+    drawn = TYPICAL_CONTRAST * problem.speed * draw(regions, model.image[SPEED])
+    start = problem.start(model.mesh)
+    return replace(
+        model,
+        regions=regions,
+        reference=drawn + start * untouched(drawn[SPEED], start[SPEED], START_CLEARANCE * kind.wall),
+    )
+
+
+def range_ghost(problem: Problem, count: int) -> float:
+    """The shift in depth, in m, that the gaps between the lowest `count` frequencies leave ambiguous."""
+    frequencies = problem.measurement.acquisition.frequencies[:count]
+    return problem.speed / (2 * float(frequencies.diff(prepend=frequencies.new_zeros(1)).max()))
+
+
+@lru_cache(maxsize=3)
+def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device) -> LesionSearch:
+    return LesionSearch(kind, wavelength, ghost, torch.zeros((), device=device))
+
+
+def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers_free: bool, moves: Moves) -> Outcome:
+    """Refit the regions about the present ones, and then try other lesions: their near variants, or any."""
+    fit = RegionFit(problem, model, band, layers_free)
+    regions = fit.refitted(model.regions)
+    progress = fit.level(regions) / fit.level(model.regions)
+    new, residual = fit.completed(regions)
+    regions, settled = new.regions, progress > SETTLED
+    unexplained = fit.level(regions) / fit.level([])
+    spread = fit.spread(regions) if regions and moves == "near" else None
+    if moves != "none" and progress > CONVERGING:
+        cell = problem.grid(model).spacing[0]
+        ghost = range_ghost(problem, band.count)
+        search = _search(kind, band.wavelength / cell, ghost / cell, problem.device)
+        lowest_echo = 4 * math.pi * float(problem.measurement.acquisition.frequencies[0]) / problem.speed * cell
+        echoing = _echoing(dst_wavenumbers(model.mesh, model.image)[:, fit.modes] / lowest_echo)
+        unit, wide = TYPICAL_CONTRAST * problem.speed * problem.unit, moves == "wide"
+        regions, moved = improve(regions, search, fit, echoing, unit, wide)
+        settled = not moved and (settled or not layers_free)
+    new = replace(new, spread=spread, noise=problem.noise_after(model, residual))
+    scalars = {
+        "krylov/iterations": float(fit.point.iterations),
+        "regions": float(len(regions)),
+        "unexplained": unexplained,
+    }
+    return Outcome(with_regions(problem, new, regions, kind), problem.misfits(model, residual), settled, scalars)
+
+
+def _echoing(wavenumbers: Tensor) -> Tensor:
+    """1 for the sines that reflect, and 0 for those that only delay. Wavenumbers are in units of the lowest echo's."""
+    return ((wavenumbers[0] > SMOOTH_BELOW[0]) | (wavenumbers.norm(dim=0) > SMOOTH_BELOW[1])).to(wavenumbers.dtype)

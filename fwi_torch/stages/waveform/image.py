@@ -1,0 +1,90 @@
+"""The waveform fit of an image under priors, band by band."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.calibration import with_assumed_scale, with_element_gains, with_new_gains
+from fwi_torch.fitting.estimates import model_of, reported
+from fwi_torch.fitting.memory import step_memory
+from fwi_torch.fitting.model import Model
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.grid import Grid
+from fwi_torch.priors.base import Prior
+from fwi_torch.stage import Estimate, Report
+from fwi_torch.stages.waveform.step import History, image_step
+
+
+class Leg(NamedTuple):
+    """At most `steps` steps on one band and mesh. In the first `unscaled`, unknown gains take a typical contrast."""
+
+    band: Band
+    grid: Grid
+    steps: int
+    unscaled: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The model, the leg that is next, and the steps taken in it."""
+
+    model: Model
+    leg: int = 0
+    steps: int = 0
+    history: History = field(default_factory=History)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFit:
+    """A leg ends early once it settles. With `free_phases`, unknown gains turn to the phases that suit the priors."""
+
+    problem: Problem
+    priors: Sequence[Prior]
+    legs: Sequence[Leg]
+    free_phases: bool
+
+    @property
+    def work(self) -> float:
+        return sum(leg.steps * leg.band.work for leg in self.legs)
+
+    def memory(self) -> float:
+        problem, (band, grid, *_) = self.problem, self.legs[-1]
+        searched = 0 if band.modes else 8 * problem.products(band.count) * grid.size  # conjugate directions
+        last = step_memory(problem, band, grid) + searched * (1 + problem.method.complex_unknown)
+        return max(last, *(step_memory(problem, leg.band, leg.grid) for leg in self.legs))
+
+    def start(self, estimate: Estimate) -> State:
+        return State(model_of(self.problem, estimate, self.legs[0].grid.shape))
+
+    def done(self, state: State) -> bool:
+        return state.leg == len(self.legs)
+
+    @torch.no_grad()
+    def step(self, state: State) -> tuple[State, Estimate, Report]:
+        problem, leg, history = self.problem, self.legs[state.leg], state.history
+        if state.model.mesh != leg.grid.shape:
+            history = History()
+        model, interval = (
+            with_new_gains(problem, state.model.on(leg.grid.shape), leg.band.count),
+            problem.method.jacobian_refresh,
+        )
+        if interval > 1 and (history.stale is None or state.steps % interval == 0):
+            history = replace(history, stale=model.medium)
+        outcome, history = image_step(problem, model, history, leg.band, self.priors, self.free_phases)
+        if problem.calibration == "elements" and not leg.band.modes:
+            outcome = replace(outcome, model=with_element_gains(problem, outcome.model, leg.band.count))
+        if state.steps < leg.unscaled:
+            outcome = replace(outcome, model=with_assumed_scale(problem, outcome.model), settled=False)
+            history = History(stale=history.stale)
+
+        if outcome.settled or state.steps + 1 == leg.steps:
+            state = State(outcome.model, state.leg + 1, 0, History(history.splits))
+        else:
+            state = State(outcome.model, state.leg, state.steps + 1, history)
+        worked = replace(self, legs=self.legs[: state.leg]).work + state.steps * leg.band.work
+        return state, *reported(problem, outcome, leg.band, worked / self.work)

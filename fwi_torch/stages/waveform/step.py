@@ -1,0 +1,133 @@
+"""One Gauss-Newton step for the image: run Algorithm 1, and shorten the step until the objective allows it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
+from fwi_torch.fitting.model import Model, Outcome
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.optim.admm_gauss_newton import Iterate, Regularisation, Split, iterate
+from fwi_torch.optim.dense import DenseSubproblem
+from fwi_torch.optim.linearisation import Linearisation
+from fwi_torch.optim.matrix_free import LEAST_PRODUCTS, MatrixFreeSubproblem
+from fwi_torch.plain import storable
+from fwi_torch.priors.base import Prior
+from fwi_torch.priors.tv import gradient
+from fwi_torch.spectral import dst
+from fwi_torch.stages.waveform.linear_step import SpeckledStep
+from fwi_torch.unknowns import SPEED
+
+HALVINGS = 3  # each costs a solve, and a step that needs more has a Jacobian that is wrong
+WATCHED_STEPS = 3  # a step may raise the objective to the worst of this many; the next one repairs its curvature
+SETTLED_CHANGE = 0.03  # of the structure
+NOISE_MARGIN = 1.05  # the noise itself is known no better
+NOISE_DRIFT = 0.2  # beyond it the objective has changed its unit, and its old values say nothing
+LEAST_WEIGHT = 1e-6  # of the reference model: it holds what neither data nor priors decide
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class History:
+    """What one step hands to the next.
+
+    Attributes:
+        splits: ADMM's variables.
+        merits: The latest values of the objective, for the step's length.
+        stale: The medium at which the hybrid Jacobian's receiver fields were solved.
+    """
+
+    splits: list[Split] = field(default_factory=list)
+    merits: list[float] = field(default_factory=list)
+    stale: Tensor | None = None
+
+
+def image_step(
+    problem: Problem, model: Model, history: History, band: Band, priors: Sequence[Prior], free_phases: bool
+) -> tuple[Outcome, History]:
+    """With `free_phases`, unknown gains turn to the phases that suit the priors."""
+    point = problem.linearise(model, model.medium, band.count, history.stale)
+    full, solved, step, linear_residual = _full_step(problem, model, history, point, band, priors, free_phases)
+    mean, variance = step.mean, step.variance
+
+    def merit(at: Linearisation) -> tuple[float, float]:
+        """The misfit, and the cost of the medium under ADMM's last Gaussian prior."""
+        cost = ((dst(at.medium[: len(mean)], model.mesh) - mean).square() / variance).sum()
+        return 0.5 * float(at.residual.abs().square().sum()), 0.5 * float(cost)
+
+    misfit, prior_cost = merit(point)
+    merits = [*history.merits, misfit][-WATCHED_STEPS:]
+    del point, step  # their fields and factors make room for the trial's
+    for length in [*(0.5**halvings for halvings in range(HALVINGS + 1)), 0.0]:
+        new = _between(model, full, length)
+        trial = problem.linearise(new, new.medium, band.count, history.stale)
+        if sum(merit(trial)) <= max(merits) + prior_cost:
+            break
+
+    at_noise = float(trial.residual.abs().square().sum() / problem.mask[: band.count].sum()) < 2 * NOISE_MARGIN**2
+    still = float((new.image - model.image).norm()) <= SETTLED_CHANGE * float(new.structure.norm())
+    stuck = not length and (history.stale is None or torch.equal(history.stale, model.medium))
+    settled = stuck or (at_noise and (still or _updates(problem, band) == 1))
+    noise = problem.noise_after(model, linear_residual) if band.modes else model.noise
+    scalars = {
+        "tv": float(gradient(new.structure[SPEED, None]).square().sum((0, 1)).sqrt().sum()),
+        **solved.residuals,
+        "krylov/iterations": trial.iterations,
+        "step_length": length,
+    }
+    merits = merits if torch.allclose(noise, model.noise, rtol=NOISE_DRIFT) else []
+    history = History(solved.splits, merits, history.stale if length == 1 else None)  # a stale J may be to blame
+    return Outcome(replace(new, noise=noise), problem.misfits(model, trial.residual), settled, scalars), history
+
+
+def _full_step(
+    problem: Problem,
+    model: Model,
+    history: History,
+    point: Linearisation,
+    band: Band,
+    priors: Sequence[Prior],
+    free_phases: bool,
+) -> tuple[Model, Iterate, SpeckledStep, Tensor]:
+    """The new model within the bounds, ADMM's results, and the residual that the linear model leaves."""
+    method, sensitivity, residual = problem.method, problem.sensitivity(model, band.count)[0], point.residual
+    channels, updates = 1 + method.complex_unknown, _updates(problem, band)
+    nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False) if band.modes else []
+    subproblem = (
+        DenseSubproblem(point, sensitivity, band.modes, nuisances)
+        if band.modes
+        else MatrixFreeSubproblem(point, sensitivity, channels, problem.products(band.count), updates)
+    )
+    start = torch.zeros_like(model.image) if model.fitted else problem.start(model.mesh)
+    solved, step = iterate(
+        lambda terms: SpeckledStep(problem, model, subproblem, terms),
+        Regularisation(priors, start[:channels], method.reference_weight + LEAST_WEIGHT),
+        model.image[:channels],
+        history.splits,
+        updates,
+        method.relaxation,
+    )
+    new = step.model_with(solved.image)
+    if nuisances and isinstance(subproblem, DenseSubproblem):
+        amounts = subproblem.nuisances(step.coefficients)
+        residual = residual - torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
+        new = with_gain_changes(problem, new, amounts, band.count)
+    bounded = replace(new, image=new.image + problem.bounded(new.medium) - new.medium)
+    return bounded, solved, step, residual - point.jacobian(new.medium - point.medium)
+
+
+def _updates(problem: Problem, band: Band) -> int:
+    """ADMM's, which without a dense Hessian share the step's products."""
+    asked = problem.method.admm_iterations
+    return asked if band.modes else min(asked, max(1, problem.products(band.count) // LEAST_PRODUCTS))
+
+
+def _between(old: Model, new: Model, length: float) -> Model:
+    image, speckle = old.image.lerp(new.image, length), old.speckle.lerp(new.speckle, length)
+    gains, element_gains = old.gains.lerp(new.gains, length), old.element_gains.lerp(new.element_gains, length)
+    return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains)

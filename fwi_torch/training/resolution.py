@@ -1,0 +1,71 @@
+"""What an array shows of the speckle. At zero contrast the Hessian is fixed, so no example needs a wave solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.errors import InputError
+from fwi_torch.fitting.bands import choose_bands
+from fwi_torch.fitting.model import Model
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.measurement import Measurement
+from fwi_torch.method import Method
+from fwi_torch.optim.dense import NEGLIGIBLE_ROW, visible_modes
+from fwi_torch.optim.levels import LOUDEST, QUIETEST
+from fwi_torch.physics.hessian import hessian
+from fwi_torch.spectral import dst, idst
+from fwi_torch.unknowns import stacked
+
+WEAKEST = 1e-5  # of the largest diagonal entry; no level of speckle lets a weaker direction through
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """One band's Hessian H = V Λ Vᵀ over its visible sines, in units of its largest diagonal entry."""
+
+    modes: Tensor
+    directions: Tensor
+    strengths: Tensor
+    samples: int
+
+    def speckle(self, truth: Tensor, fitted: Tensor, variance: float, noise: Tensor) -> Tensor:
+        """The Wiener estimate of truth - fitted, as an inversion would make it. All are of shape (*mesh).
+
+        Args:
+            truth: What made the data.
+            fitted: The regions that the inversion found.
+            variance: The speckle's per cell, as the inversion takes it.
+            noise: At least as many normal numbers as the rank, times the noise's share of the data's RMS.
+        """
+        sines = dst(torch.stack([truth, fitted]), truth.shape)
+        true, present = sines[:, self.modes] @ self.directions
+        noise = noise[: len(true)] * ((true.square() * self.strengths).sum() / self.samples).sqrt()
+        loudness = (variance / noise.square().mean()).clamp(QUIETEST, LOUDEST)
+        descent = self.strengths * (true - present) + self.strengths.sqrt() * noise
+        change = self.directions @ (descent / (self.strengths + 1 / loudness))
+        return idst(torch.zeros_like(sines[0]).index_copy_(0, self.modes, change), truth.shape)
+
+
+def resolution(measurement: Measurement, examples: Tensor) -> Resolution:
+    """That of the default method's widest dense band. Typical media (B, *mesh) set the weights of the frequencies."""
+    measurement = measurement.at(measurement.acquisition.frequencies.argsort().tolist())
+    bands = [band for band in choose_bands(measurement, Method()) if band.modes]
+    if not bands:
+        raise InputError("no band of this setup suits a dense Hessian; shrink the domain, or add lower frequencies")
+    count, mesh = bands[-1].count, tuple(examples.shape[1:])
+    problem = Problem(measurement.at(range(count)), Method(), "none", examples.device, warm_starts=False)
+    blank, ones = examples.new_zeros(2, *mesh), torch.ones_like(problem.data[:, 0])
+    model = Model(blank, blank, blank, ones.real[:, 0], ones[:, 0], ones)
+    jacobian = problem.linearise(model, blank, count).jacobian
+    echoes = torch.stack([jacobian(stacked(speed=example)) for example in examples])
+    model = replace(model, noise=echoes.flatten(2).norm(dim=2).median(0).values)
+    sensitivity = problem.sensitivity(model, count)[0]
+    modes, jacobian = visible_modes(sensitivity, mesh, bands[-1].modes), problem.linearise(model, blank, count).jacobian
+    matrix = hessian(jacobian, modes, NEGLIGIBLE_ROW * float(sensitivity.max()))
+    strengths, directions = torch.linalg.eigh(matrix / matrix.diagonal().max())
+    kept = strengths > WEAKEST
+    return Resolution(modes, directions[:, kept], strengths[kept], 2 * math.prod(jacobian.scale.shape))

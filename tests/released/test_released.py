@@ -1,0 +1,68 @@
+"""What commit 1a0026b offered keeps working, and the files that it wrote for `+scenario=tiny` keep opening."""
+
+import inspect
+import json
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+
+import fwi_torch as fwi
+from fwi_torch.app import cli
+from fwi_torch.app.configuration import compose_config
+
+FILES = Path(__file__).parent / "1a0026b"
+INTERFACE = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
+
+
+def rmse(result):
+    return fwi.score(result.grid, result.speed, result.attenuation, fwi.load_medium(FILES / "truth.npz"))["rmse"]
+
+
+@pytest.mark.parametrize("path", INTERFACE["names"])
+def test_a_name_keeps_its_arguments_in_their_order(path):
+    module, name = path.split(":")
+    found = import_module(module)
+    for part in name.split("."):
+        found = getattr(found, part)
+    if released := INTERFACE["names"][path]:
+        parameters = inspect.signature(found).parameters
+        assert list(parameters)[: len(released)] == released
+        assert all(
+            parameters[added].default is not inspect.Parameter.empty for added in list(parameters)[len(released) :]
+        )
+
+
+@pytest.mark.parametrize("command", INTERFACE["keys"])
+def test_a_command_keeps_its_keys(command):
+    config = compose_config(command, [])
+    for key in INTERFACE["keys"][command]:
+        group, _, name = key.partition(".")
+        assert group in config
+        assert not name or name in config[group]
+
+
+def test_the_result_opens():
+    result = fwi.Result.load(FILES / "result.npz")
+    assert (result.finished, result.fit, result.focus) == (True, "waveform", None)
+    assert rmse(result) == pytest.approx(1.3, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["early", "searching", "finished"])
+def test_a_checkpoint_goes_on_to_as_good_a_result(name, tmp_path):
+    path, reports = shutil.copy(FILES / f"checkpoint_{name}.pt", tmp_path), []
+    steps = torch.load(path)["state"]["steps"]
+    result = fwi.invert(fwi.load(FILES / "measurement.npz"), checkpoint=path, callbacks=[reports.append])
+    assert [report.step for report in reports[:1]] == ([] if name == "finished" else [steps + 1])
+    assert rmse(result) < 1.4
+    if name == "finished":
+        torch.testing.assert_close(result.speed, fwi.Result.load(FILES / "result.npz").speed, atol=0.05, rtol=0)
+
+
+def test_a_stopped_run_resumes(tmp_path):
+    shutil.copy(FILES / "config.yaml", tmp_path)
+    shutil.copy(FILES / "checkpoint_searching.pt", tmp_path / "checkpoint.pt")
+    cli.invert([f"resume={tmp_path}", f"cache_dir={tmp_path}"])
+    assert json.loads((tmp_path / "metrics.json").read_text())["rmse"] < 1.4
