@@ -21,7 +21,7 @@ from fwi_torch.sharding import Shards
 OVERSAMPLING = 4  # samples per period of the centre frequency
 PULSE_FLOOR = 0.03  # of the pulse's peak; weaker frequencies are left out
 SLANT = 2.5  # the longest recorded echo path, in depths
-SHORTEST_WAVELENGTH = 1.2  # cells
+SHORTEST_WAVELENGTH = 1.2  # cells; the columns then still sample a wave at 25°
 
 
 def simulate_echoes(

@@ -7,9 +7,9 @@ from fwi_torch.medium import Background
 
 # Each limit is far above any real set-up, and far below the same set-up times a thousand.
 MOST_WAVELENGTHS = 2000.0
-MOST_WAVELENGTHS_PER_ELEMENT = 100.0
-MOST_PERIODS_OF_DELAY = 1e4
-FEWEST_WAVELENGTHS = 0.05
+MOST_WAVELENGTHS_PER_ELEMENT = 100.0  # no element is so wide, but one given in mm is
+MOST_PERIODS_OF_DELAY = 1e4  # no delay is so long, but one given in µs is
+FEWEST_WAVELENGTHS = 0.05  # a smaller domain means frequencies given in MHz
 
 
 def check_units(acquisition: Acquisition, background: Background, domain: Domain) -> None:

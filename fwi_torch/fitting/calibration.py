@@ -20,7 +20,7 @@ from fwi_torch.unknowns import SPEED
 CALIBRATIONS = ("none", "source", "elements")
 GAIN_SCALE = 0.3  # of the change in a gain's logarithm in one step
 ELEMENT_SCALE = 0.1  # the same for an element
-ASSUMED_PEAK = 0.6  # typical contrasts
+ASSUMED_PEAK = 0.6  # typical contrasts; an image under TV falls short of the true peak
 ASSUMED_TEXTURE = 0.1  # typical contrasts per cell, before there is any image
 STRONGEST = 0.01  # the share of the cells that counts as the image's peak
 

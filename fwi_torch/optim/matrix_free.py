@@ -15,9 +15,9 @@ from fwi_torch.spectral import dst, idst
 from fwi_torch.unknowns import completed
 
 STEP_BUDGET = 8e11  # floating-point operations for the products of one step
-PRODUCT_RANGE = (15, 450)
+PRODUCT_RANGE = (15, 450)  # fewer make no progress, and the kept directions of more fill the memory
 DIAGONAL_SHARE = 0.1  # in the preconditioner; the Hessian has a low rank, so in full it would slow the blind modes
-LEAST_PRODUCTS = 3  # per solve
+LEAST_PRODUCTS = 3  # per solve; with fewer, ADMM would outrun its linear step
 CONDITION = 1 / 15  # times the squared number of products: the condition number that they overcome
 
 

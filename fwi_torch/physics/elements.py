@@ -13,7 +13,7 @@ from fwi_torch.acquisition import Probe
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.sharding import Shards
 
-TABLE_SIZE = 4096
+TABLE_SIZE = 4096  # radii, in equal ratios, between which a field is interpolated
 TABLE_REFINEMENT = 4  # lateral table entries per cell; cubic interpolation is then good to 2e-4
 CHUNK = 2**18  # distances evaluated at once
 

@@ -25,7 +25,7 @@ FEWEST_SCALES = 2.67  # an axis is sampled as if it held at least this many wave
 NEAR_FIELD_SCALE = 2.25  # an element's field at distance d is as sharp as a wavelength of this many d
 MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
-KRYLOV_VECTORS = 10
+KRYLOV_VECTORS = 10  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
 SOLVE_BATCH = 8  # FFT batches that one Krylov solve carries; the sweep needs wide rows
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from fwi_torch.errors import FwiError, PriorError
 from fwi_torch.spectral import smooth
 
-LOSS_BLUR = 1.0  # cells
+LOSS_BLUR = 1.0  # cells; enough to keep the attenuation from making echoes
 
 
 @dataclass(frozen=True, eq=False)

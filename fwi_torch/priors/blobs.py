@@ -15,8 +15,8 @@ from scipy.interpolate import BSpline
 from torch import Tensor
 
 WIDTHS = tuple(np.geomspace(4.2, 9.5, 8).tolist())  # the blobs' standard deviations
-KNOT_SPACING = 4.0
-MOST_BLOBS = 3
+KNOT_SPACING = 4.0  # cells of the network's grid; blobs are smoother than that
+MOST_BLOBS = 3  # each one more costs the sampler a pass over all places
 CHAINS, WARM_SWEEPS, SWEEPS = 8, 8, 6  # of the Gibbs sampler
 FIRST_SHARE = 0.05  # of the misfit that the chains feel at first, so that they do not stay in the nearest minimum
 CAUTION = 2.0  # a blob's evidence is divided by it, since a badly drawn edge is no white noise

@@ -8,9 +8,9 @@ from torch.nn import functional
 
 from fwi_torch.priors import blobs
 
-WIDTHS = (24, 40, 56)
+WIDTHS = (24, 40, 56)  # channels by level; small enough to train on a CPU
 TYPICAL = 50.0  # m/s; the unit of the network's images
-FAINTEST = 1e-3  # m/s of speckle
+FAINTEST = 1e-3  # m/s of speckle; it keeps silent data from dividing by zero
 RARE = -11.0  # the log of a blob's rate per width and cell, before training
 DEPTH = 72.0  # cells; the unit of the channel that tells depth
 

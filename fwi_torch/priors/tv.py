@@ -13,8 +13,8 @@ from fwi_torch.errors import InputError
 from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.spectral import smooth
 
-REWEIGHT_INTERVAL = 25  # ADMM iterations
-REWEIGHT_BLUR = 0.7  # cells
+REWEIGHT_INTERVAL = 25  # ADMM iterations, which about solve one convex problem
+REWEIGHT_BLUR = 0.7  # cells; it lets an edge move by one cell between reweightings
 
 
 @dataclass(frozen=True)

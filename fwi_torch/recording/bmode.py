@@ -11,7 +11,7 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.recording.beamforming import delay_and_sum, spread_transmits
 from fwi_torch.recording.echoes import Echoes
 
-MOST_PIXELS = 120_000
+MOST_PIXELS = 120_000  # about what a figure shows
 MOST_LOOKUPS = 2e8  # pixels times traces; a few seconds on one core
 FLOOR = 1e-6  # of the brightest pixel
 

@@ -12,7 +12,7 @@ from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.recording.recording import Recording
 
 DEAD_LEVEL = 0.15  # of the RMS of a channel's neighbours
-NEIGHBOURS = 15
+NEIGHBOURS = 15  # their median still stands with seven dead channels in a row
 MOST_NAMED = 8
 
 

@@ -17,7 +17,7 @@ from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.spectrum import detect_band
 from fwi_torch.units import check_units
 
-LONGEST_RING_DOWN = 20  # pulse lengths
+LONGEST_RING_DOWN = 20  # pulse lengths; what lasts longer is echoes
 RING_DOWN_LEVEL = 10 ** (-25 / 10)  # of the crosstalk's peak power
 ABOVE_ECHOES = 4.0  # times the record's median power; anything weaker is no crosstalk
 

@@ -15,10 +15,10 @@ from fwi_torch.recording.migration import Migration
 from fwi_torch.recording.plane_waves import PlaneWaves, plane_waves
 from fwi_torch.spectral import gaussian_windows, transform
 
-FEWEST_ELEMENTS = 16
+FEWEST_ELEMENTS = 16  # fewer cannot part one received angle from the next
 SURVEYED_WAVES = 6  # the middle ones, which a wrong speed shifts least against each other
 WINDOW = 3.0  # wavelengths, a Gaussian's deviation
-FEWEST_WINDOWS = 4  # in depth
+FEWEST_WINDOWS = 4  # in depth; over less, rays gather no phase to measure
 EVEN = 0.4  # geometric over arithmetic mean of the intensity. Speckle and noise have 0.56, and a point far less.
 COHERENT = 0.27  # between two sets of waves; noise reaches about 0.15
 DYNAMIC_RANGE = 10 ** (-30 / 10)  # of the brightest window; below it lie a bright point's own side lobes

@@ -17,16 +17,16 @@ from fwi_torch.recording.spectrum import fade
 USUAL_SPEED = 1540.0  # m/s; the search about it covers water, fat and muscle
 SEARCH = np.linspace(0.86, 1.14, 15)  # times the speed searched about
 FINE_SEARCH = np.linspace(0.97, 1.03, 9)
-STRIPS = 6
+STRIPS = 6  # of depth; three that focus tell a delay from a speed, and some will not focus
 STRIP_PULSES = 6  # a strip's thickness
 ROWS_PER_PULSE = 3  # with fewer, the sum depends on where the rows cut an echo
-MOST_COLUMNS = 256
+MOST_COLUMNS = 256  # it bounds the time for a wide probe
 MOST_LOOKUPS = 5e6  # points times traces, per speed
 CHANCE_AGREEMENT = 0.1
 CLEAR_PEAK = 1.5  # times the sharpness on either side
 FAINTEST_STRIP = 0.01  # of the sharpest; fainter ones are often multiple echoes
 STRIP_ERROR = 0.003  # of one strip's best speed, at the least
-USUAL_DELAY = 1e-6  # s
+USUAL_DELAY = 1e-6  # s; the deviation of the prior on a pulse's unstated delay
 
 
 @dataclass(frozen=True, eq=False)

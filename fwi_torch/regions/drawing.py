@@ -18,7 +18,7 @@ from fwi_torch.unknowns import LOSS, SPEED, stacked
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
 SLOPE_MARGIN = 1.1  # sines per cell
-DISTINCT = 0.22  # typical contrasts
+DISTINCT = 0.22  # typical contrasts; a fainter region does not hide the blobs
 
 
 def draw(regions: Sequence[Region], like: Tensor) -> Tensor:

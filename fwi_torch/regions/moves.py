@@ -10,7 +10,7 @@ from fwi_torch.regions.fit import Misfit, refine
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
 
-MOST_LESIONS = 6
+MOST_LESIONS = 6  # beyond it they patch one another, and each costs a joint refit
 # The χ² that a new lesion must gain. Pure speckle gives the best of all candidates about 25, and patchy speckle
 # more the more values the data decide.
 SIGNIFICANT, SIGNIFICANT_SHARE = 27.0, 0.04

@@ -15,14 +15,14 @@ from fwi_torch.regions.shapes import Lesion
 from fwi_torch.resources import batch_size
 from fwi_torch.spectral import resample, smooth
 
-ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)
-SHEARS = (-0.35, -0.17, 0.0, 0.17, 0.35)
+ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)  # a fifth apart, which a refit bridges
+SHEARS = (-0.35, -0.17, 0.0, 0.17, 0.35)  # likewise for tilted lesions
 RADIUS_RANGE = (0.07, 0.39)  # of the domain's depth
 RADIUS_STEP, DEPTH_STEP, LATERAL_STEP = 0.13, 0.13, 0.26  # wavelengths
 # By dimension: the candidates that get an amplitude, then a plain fit, then a full fit. One costs far more in 3D.
 FUNNEL = {2: (250, 24, 6), 3: (48, 6, 3)}
 PEAKS = 8  # places tried for each template
-PROBES = 6
+PROBES = 6  # draws of noise, which gauge how well each ellipse is seen
 
 
 class LesionSearch:

@@ -12,11 +12,11 @@ from torch import Tensor
 from fwi_torch.regions.shapes import Interface, Lesion, Region
 from fwi_torch.spectral import resample, smooth
 
-MOST_INTERFACES, MOST_SEEDS = 6, 4
+MOST_INTERFACES, MOST_SEEDS = 6, 4  # three layers; the search adds any further lesions
 LEAST_JUMP = 0.1  # typical contrasts, which an interface must reach along most of its length
-LEAST_AMPLITUDE = 0.18  # typical contrasts
+LEAST_AMPLITUDE = 0.18  # typical contrasts; TV draws fainter patches from speckle alone
 LEAST_RADIUS = 0.07  # of the domain's depth
-MOST_ASPECT = 2.2
+MOST_ASPECT = 2.2  # a longer patch is part of a layer or an arc
 COLUMN = 4  # cells; an interface may rise or fall by one cell per column
 
 

@@ -11,11 +11,11 @@ from fwi_torch.stages.regions import stage as search
 from fwi_torch.stages.regions.signs import warnings_about
 
 
-def test_a_cyst_gets_its_speed_and_moves_toward_its_attenuation():
+def test_a_cyst_gets_its_speed_and_its_attenuation():
     found = scores(clean_result(), case(CYST)[1])
-    assert found["rmse"] < 0.15 * found["rmse_of_1540"]
-    assert found["targets"][0]["speed"] == pytest.approx(1600, abs=5)
-    assert found["targets"][0]["attenuation"] > 0.57
+    assert found["rmse"] < 1.7
+    assert found["targets"][0]["speed"] == pytest.approx(1600, abs=2)
+    assert found["targets"][0]["attenuation"] == pytest.approx(1.2, abs=0.2)
     assert clean_result().misfit == pytest.approx(0.02, rel=0.2)
     assert clean_result().warnings == ()
 
@@ -85,8 +85,8 @@ def test_the_matrix_free_solver_reaches_the_dense_solver_s_image():
     found = [
         scores(fwi.invert(measurement, fwi.Method(region_attempts=0, max_modes=modes)), truth) for modes in (0, 6000)
     ]
-    assert found[0]["rmse"] < 0.5 * found[0]["rmse_of_1540"]
-    assert found[0]["targets"][0]["speed"] == pytest.approx(found[1]["targets"][0]["speed"], abs=15)
+    assert found[0]["rmse"] < 1.6 * found[1]["rmse"] < 4.5
+    assert found[0]["targets"][0]["speed"] == pytest.approx(found[1]["targets"][0]["speed"], abs=2)
 
 
 @pytest.mark.parametrize("name", ["paper", "basic"])
@@ -94,7 +94,7 @@ def test_the_baselines_fit_all_frequencies_at_once(name):
     reports = []
     fwi.invert(case(CYST)[0], replace(fwi.load_method(name), steps=6), callbacks=[reports.append])
     assert all(len(report.misfits) == 3 for report in reports)
-    assert reports[-1].current.misfit < 0.5 * reports[0].current.misfit
+    assert reports[-1].current.misfit < 0.04  # twice the noise
     assert (reports[-1].scalars["admm/primal_residual"] > 0) == (name == "paper")
 
 

@@ -13,7 +13,7 @@ from fwi_torch.spectral import resample
 NEGLIGIBLE_ROW = 0.1  # speckle over noise, in power
 LEAST_JUDGED = 1.0  # (m/s)²; rows are judged at this variance or more, since the structure needs them too
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making the covariance indefinite
-PROBES = 8
+PROBES = 8  # draws, each of thousands of values, so few suffice
 
 
 class Marginal:

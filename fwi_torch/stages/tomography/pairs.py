@@ -20,7 +20,7 @@ SAMPLED_FREQUENCY = 0.85  # of the band's middle: the pitch must sample a receiv
 BAND_INSET = 1.05, 0.84  # of the band's ends. A wide pair reaches a wavenumber only at a higher frequency.
 WINDOW_WIDTHS = 0.5, 1.0  # deviations in z and x, in cells
 WINDOW_STRIDE = 2  # cells between windows in x
-APERTURE_FADE = 2.0  # cells
+APERTURE_FADE = 2.0  # cells, about a window's width
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from fwi_torch.recording.spectrum import fade
 from fwi_torch.spectral import gaussian_windows, transform
 from fwi_torch.stages.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
 
-ENVELOPE_WIDTH = 1.5  # cells
+ENVELOPE_WIDTH = 1.5  # cells; wider than the grains of speckle, which must keep their contrast
 PADDING = 3.0  # cells, against wrapping round
 BAND_FADE = 0.15  # of the shared wavenumbers, at each end
 NEGLIGIBLE = 0.03  # of a filter's peak

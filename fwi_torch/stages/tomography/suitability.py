@@ -11,8 +11,8 @@ from fwi_torch.recording.speckle import FEWEST_ELEMENTS, survey_speckle
 from fwi_torch.stage import Focus
 
 NARROW = math.radians(12)  # from the first angle to the last
-LARGEST_MISFIT = 0.7  # rad
-UNSETTLED = 3.0  # m/s
+LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2, and random phases 1.8
+UNSETTLED = 3.0  # m/s, about the error of a good map
 RECORD = "record 5 or more plane waves over ±10° or more, or single elements, or diverging or focused waves"
 
 

@@ -14,7 +14,7 @@ from fwi_torch.spectral import smooth
 
 WALL, WALL_RELIEF = 9.0, 0.6  # cells, and the share of the cost that is waived at the top
 GEL = 1.0  # the extra cost of the jump from the gel, which the phases can hardly tell from a pulse delay
-EDGE = 2.0  # levels
+EDGE = 2.0  # levels; a smaller one lets clutter draw edges, and a larger one lowers lesions
 
 
 @dataclass(frozen=True)

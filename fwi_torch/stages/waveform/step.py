@@ -25,7 +25,7 @@ from fwi_torch.unknowns import SPEED
 
 HALVINGS = 3  # each costs a solve, and a step that needs more has a Jacobian that is wrong
 WATCHED_STEPS = 3  # a step may raise the objective to the worst of this many; the next one repairs its curvature
-SETTLED_CHANGE = 0.03  # of the structure
+SETTLED_CHANGE = 0.03  # of the structure; well below its error
 NOISE_MARGIN = 1.05  # the noise itself is known no better
 NOISE_DRIFT = 0.2  # beyond it the objective has changed its unit, and its old values say nothing
 LEAST_WEIGHT = 1e-6  # of the reference model: it holds what neither data nor priors decide

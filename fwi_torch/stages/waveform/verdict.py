@@ -24,7 +24,7 @@ from fwi_torch.unknowns import SPEED
 
 DIRECT_WAVE_MATCH = 0.9  # a cosine; echoes alone are nearly orthogonal to the direct wave
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
-AT_BOUNDS = 0.02  # share of the cells
+AT_BOUNDS = 0.02  # share of the cells; fewer may be the overshoot of an edge
 FINE_CELL = 0.7  # of the mesh's, at most
 MM = 1e-3
 
