@@ -1,10 +1,12 @@
 """The identities that ADMM's linear solve relies on, and the proximal map."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 import fwi_torch as fwi
-from fwi_torch.priors.tv import TotalVariation
+from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.spectral import dst, dst_wavenumbers
 
 SHAPES = [(1, 5, 7), (2, 5, 7), (1, 4, 3, 6), (2, 4, 3, 6)]
@@ -41,3 +43,13 @@ def test_the_proximal_map_minimises_its_objective(shape, lateral):
     best = prior.proximal(values, fwi.PriorContext(level, torch.zeros(shape[1:]), 1540.0))
     nearby = [0.99 * best, 1.01 * best, best.lerp(values, 0.01), best + 1e-3 * torch.randn_like(best)]
     assert objective(best) < min(map(objective, nearby))
+
+
+@pytest.mark.parametrize(("edge", "lost"), [(None, 3.0), (1.5, 3 / (1 + 0.57 * 27 / 1.5))])
+def test_reweighting_lets_a_high_edge_keep_its_height(edge, lost):
+    prior, image = TotalVariation(edge=edge), torch.zeros(1, 20, 20)
+    image[:, 10:] = 30
+    context = fwi.PriorContext(1.0, image[0], 1540.0)
+    for iteration in (0, REWEIGHT_INTERVAL - 1):
+        jumps = prior.proximal(prior.split(image), replace(context, iteration=iteration))
+    assert 30 - jumps[0, 0, 10, 10] == pytest.approx(lost, rel=0.02)
