@@ -3,9 +3,9 @@
     data = disc_data(acquisition, background, centre=(0, 15e-3), radius=10e-3, speed=1620, attenuation=1.2)
     data = sphere_data(acquisition, background, centre=(0, 0, 5e-3), radius=1e-3, speed=1400, attenuation=0.05)
 
-Both return (F, T, R) in complex128, for time dependence exp(+jωt), equal densities, and elements that average over
-their faces. Centres are (x, z) and (x, y, z) in m. `ball_medium` draws the same target for the solver.
-The series use nothing of fwi_torch.physics.
+Both return (F, T, R) in complex128, for time dependence exp(+jωt), and elements that average over their faces.
+`density` is relative to the background's. Centres are (x, z) and (x, y, z) in m.
+`ball_medium` draws the same target for the solver. The series use nothing of fwi_torch.physics.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ def disc_data(
     radius: float,
     speed: float,
     attenuation: float,
+    density: float = 1.0,
 ) -> Tensor:
     """The Bessel series, by Graf's addition theorem about the disc's centre (x, z)."""
     responses = []
@@ -41,7 +42,7 @@ def disc_data(
         points, weights = face_points(acquisition.probe, outside, with_height=False)
         x, z = points[..., 0] - centre[0], points[..., 2] - centre[1]
         orders = _orders(outside, inside, radius)
-        strengths = _strengths(special.jv, special.hankel2, orders, outside * radius, inside * radius)
+        strengths = _strengths(special.jv, special.hankel2, orders, outside * radius, inside * radius, density)
         strengths *= np.where(orders, 2, 1)
         waves = special.hankel2(orders[:, None, None], outside * np.hypot(x, z))
         phases = orders[:, None, None] * np.arctan2(z, x)
@@ -57,6 +58,7 @@ def sphere_data(
     radius: float,
     speed: float,
     attenuation: float,
+    density: float = 1.0,
 ) -> Tensor:
     """The series in spherical harmonics about the sphere's centre (x, y, z)."""
     responses = []
@@ -69,7 +71,7 @@ def sphere_data(
         orders = _orders(outside, inside, radius)
         regular, outgoing = _spherical(special.jv), _spherical(special.hankel2)
         response = np.zeros((len(points), len(points)), complex)
-        for n, strength in enumerate(_strengths(regular, outgoing, orders, outside * radius, inside * radius)):
+        for n, strength in enumerate(_strengths(regular, outgoing, orders, outside * radius, inside * radius, density)):
             m = np.arange(n + 1)[:, None, None]
             norms = np.sqrt(np.where(m, 2, 1)) * np.exp((special.gammaln(n - m + 1) - special.gammaln(n + m + 1)) / 2)
             waves = outgoing(n, outside * distance) * norms * special.lpmv(m, n, z / distance)
@@ -80,7 +82,13 @@ def sphere_data(
 
 
 def ball_medium(
-    grid: Grid, background: Background, centre: Sequence[float], radius: float, speed: float, attenuation: float
+    grid: Grid,
+    background: Background,
+    centre: Sequence[float],
+    radius: float,
+    speed: float,
+    attenuation: float,
+    density: float = 1.0,
 ) -> Medium:
     """A disc or a sphere as band-limited maps, from its Fourier transform.
 
@@ -94,7 +102,7 @@ def ball_medium(
         spectrum = spectrum * np.exp(1j * wave * (float(cells[0]) - position))
     inside = torch.from_numpy(np.fft.ifftn(spectrum).real / grid.cell_volume)
     contrast = (wavenumber(1, speed, attenuation) / wavenumber(1, background.speed, background.attenuation)) ** 2 - 1
-    return Medium(grid, *background.maps(contrast * inside))
+    return Medium(grid, *background.maps(contrast * inside), density=None if density == 1 else 1000 * density**inside)
 
 
 def wavenumber(frequency: float, speed: float, attenuation: float) -> complex:
@@ -122,14 +130,21 @@ def _spherical(cylindrical: Radial) -> Radial:
     return lambda n, x: cylindrical(n + 0.5, x) * np.sqrt(math.pi / (2 * x))
 
 
-def _strengths(regular: Radial, outgoing: Radial, n: np.ndarray, outside: complex, inside: complex) -> np.ndarray:
-    """The outgoing wave per regular wave, such that the field and its slope are continuous at the rim.
+def _strengths(
+    regular: Radial, outgoing: Radial, n: np.ndarray, outside: complex, inside: complex, density: float
+) -> np.ndarray:
+    """The outgoing wave per regular wave, such that the field and its slope over the density are
+    continuous at the rim.
 
-    Both families obey x f'(n, x) = n f(n, x) - x f(n + 1, x), and the terms in n cancel.
+    Both families obey x f'(n, x) = n f(n, x) - x f(n + 1, x).
     """
 
     def mismatch(wave: Radial) -> np.ndarray:
-        return inside * regular(n + 1, inside) * wave(n, outside) - outside * regular(n, inside) * wave(n + 1, outside)
+        slope = n * regular(n, inside) - inside * regular(n + 1, inside)
+        return (
+            regular(n, inside) * (n * wave(n, outside) - outside * wave(n + 1, outside))
+            - slope * wave(n, outside) / density
+        )
 
     return -mismatch(regular) / mismatch(outgoing)
 

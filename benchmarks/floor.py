@@ -17,6 +17,7 @@ import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.spectral import resample, smooth
 from fwi_torch.stages.waveform.detail import Detail, of_varying_variance
+from fwi_torch.unknowns import stacked
 
 DRAWS = 8  # of other speckle, from which its variance is taken
 LEAST_VARIANCE = 1e-4  # (m/s)²
@@ -32,9 +33,9 @@ def oracle_rmse(output, phantom):
     others = torch.stack([replace(phantom, seed=seed).draw(SPACING).speed for seed in range(DRAWS)])
     variance = smooth(resample(others - shapes.speed, mesh).square().mean(0), [1.0, 1.0]).clamp_min(LEAST_VARIANCE)
     contrast = phantom.background.contrast(shapes.speed, shapes.attenuation) / problem.unit
-    point = problem.linearise(model, resample(torch.stack([contrast.real, contrast.imag]), mesh), band.count)
+    point = problem.linearise(model, resample(stacked(speed=contrast.real, loss=contrast.imag), mesh), band.count)
     speckle = resample(truth.speed - shapes.speed, mesh)
-    echoes = point.jacobian(torch.stack([speckle, torch.zeros_like(speckle)]))
+    echoes = point.jacobian(stacked(speed=speckle))
     noise = 2**0.5 * torch.randn(echoes.shape, dtype=echoes.dtype, generator=torch.Generator().manual_seed(0))
 
     found = of_varying_variance(problem, model, band, replace(point, residual=echoes + noise), variance)

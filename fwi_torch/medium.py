@@ -13,6 +13,7 @@ from fwi_torch.grid import Grid
 from fwi_torch.tensors import as_tensor
 
 NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
+BACKGROUND_DENSITY = 1000.0  # kg/m³, to which phantoms and results refer
 SLOWEST_SPEED = 50.0  # m/s; anything below is a speed in km/s or mm/µs
 
 
@@ -31,6 +32,21 @@ def check_attenuation(name: str, lowest: float) -> None:
     """Refuse an attenuation that would amplify."""
     if not 0 <= lowest < math.inf:
         raise InputError(f"{name} is {lowest:g}; give zero or more, in dB/cm/MHz")
+
+
+def check_density(name: str, lowest: float) -> None:
+    """Refuse a density that is not positive. Only its ratios matter, so any unit would do."""
+    if not 0 < lowest < math.inf:
+        raise InputError(f"{name} is {lowest:g}; give a positive value in kg/m³")
+
+
+def checked_density(values: Tensor, grid: Grid) -> Tensor:
+    density = as_tensor(values)
+    if density.shape != grid.shape or density.is_complex():
+        raise InputError(f"density has shape {tuple(density.shape)}; give real values on the grid, {grid.shape}")
+    if not torch._C._functorch.is_functorch_wrapped_tensor(density):  # under vmap it has no single value
+        check_density("density", float(density.detach().min()))
+    return density
 
 
 @dataclass(frozen=True)
@@ -68,16 +84,18 @@ class Background:
 class Medium:
     """Maps of speed (m/s) and attenuation (dB/cm/MHz) on a grid.
 
-    `targets` optionally labels each lesion's interior 1, 2, ... and the rest 0, for scoring.
+    `targets` optionally labels each lesion's interior 1, 2, ... and the rest 0, for scoring. `density` is in
+    kg/m³, and uniform if None.
     """
 
     grid: Grid
     speed: Tensor
     attenuation: Tensor
     targets: Tensor | None = None
+    density: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name in ("speed", "attenuation", "targets"):
+        for name in ("speed", "attenuation", "targets", "density"):
             if getattr(self, name) is None:
                 continue
             values = as_tensor(getattr(self, name))
@@ -89,3 +107,5 @@ class Medium:
                 values = values.to(torch.get_default_dtype())
             object.__setattr__(self, name, values)
         check_speed("speed", float(self.speed.min()))
+        if self.density is not None:
+            check_density("density", float(self.density.detach().min()))

@@ -46,6 +46,7 @@ class Method:
 
     fit: str = "auto"
     tomography_steps: int = 6
+    density: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):

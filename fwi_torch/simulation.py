@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 
@@ -12,10 +11,10 @@ from fwi_torch.acquisition import Acquisition
 from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background, Medium, check_attenuation
+from fwi_torch.physics.density import REFINEMENT
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.physics.jacobian import Fields
 from fwi_torch.sharding import resolve_device
-from fwi_torch.spectral import resample
 from fwi_torch.units import check_units
 
 TOLERANCE = 5e-3  # the data's error is of second order in it, and so below the grid's
@@ -54,7 +53,11 @@ def simulate(
         raise InputError(f"noise is {noise}; give a share of the data's RMS, such as 0.02")
     options = SolverOptions(points_per_wavelength, TOLERANCE)
     slowdown = max(1.0, background.speed / float(medium.speed.detach().min()))
-    options = replace(options, points_per_wavelength=points_per_wavelength * slowdown)
+    log_density = None if medium.density is None else (medium.density / medium.density.mean()).log()
+    log_density = (
+        log_density.detach().to(device, torch.float32) if log_density is not None and log_density.std() > 1e-6 else None
+    )
+    options = options.refined(slowdown * (1.0 if log_density is None else REFINEMENT))
     frequencies = acquisition.frequencies.tolist()
     require_field_memory(acquisition.probe, domain, background, [max(frequencies)], options, torch.complex64, device)
     contrast = background.contrast(medium.speed, medium.attenuation).detach().to(device, torch.complex64)
@@ -62,10 +65,10 @@ def simulate(
     responses = []
     for frequency, done in zip(frequencies, (work.cumsum(0) / work.sum()).tolist(), strict=True):
         refinement = min(MOST_REFINEMENT, (max(frequencies) / frequency) ** 0.25)
-        finer = replace(options, points_per_wavelength=options.points_per_wavelength * refinement)
-        solver = Helmholtz(acquisition.probe, domain, background, frequency, finer, contrast.dtype, device)
-        local = resample(contrast, solver.grid.shape)
-        responses.append(Fields.solve(solver, local).response.cpu())
+        solver = Helmholtz(
+            acquisition.probe, domain, background, frequency, options.refined(refinement), contrast.dtype, device
+        )
+        responses.append(Fields.solve(solver, contrast, None, log_density).response.cpu())
         if progress:
             progress(done)
     data = acquisition.weights().detach().to("cpu", torch.complex64) @ torch.stack(responses)

@@ -51,6 +51,7 @@ class Estimate:
         fit: "waveform" or "tomography".
         focus: From tomography, the echo images.
         speed_errors: From tomography, draws (D, *mesh) of the error that the speed may have, in m/s.
+        density: From the waveform fit, in kg/m³ for a background of 1000.
         parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.
     """
 
@@ -66,6 +67,7 @@ class Estimate:
     fit: str = "waveform"
     focus: Focus | None = None
     speed_errors: Tensor | None = None
+    density: Tensor | None = None
     parts: object = field(default=None, repr=False)
 
 

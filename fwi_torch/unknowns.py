@@ -1,6 +1,7 @@
 """The unknowns of the waveform fit by name. A medium stacks one map of each, so that one product serves them all.
 
-Each is a part of the contrast times -c0/2. To first order, `SPEED` is then the deviation from the background in m/s.
+`SPEED` and `LOSS` are the parts of the contrast times -c0/2, so to first order `SPEED` is the deviation from the
+background in m/s. `DENSITY` is c0 times the density's logarithm, beyond what goes with the speed.
 """
 
 from __future__ import annotations
@@ -8,8 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-NAMES = ("speed", "loss")
-SPEED, LOSS = range(len(NAMES))
+NAMES = ("speed", "loss", "density")
+SPEED, LOSS, DENSITY = range(len(NAMES))
 
 
 def stacked(**maps: Tensor) -> Tensor:
@@ -32,3 +33,8 @@ def completed(first: Tensor, rest: Tensor | None = None) -> Tensor:
 def contrast_of(medium: Tensor, unit: float) -> Tensor:
     """The complex contrast (*mesh), where one unit of a map is a contrast of `unit`."""
     return unit * torch.complex(medium[SPEED], medium[LOSS])
+
+
+def log_density_of(medium: Tensor, unit: float, ratio: float | None) -> Tensor | None:
+    """ln(ρ/ρ0), of shape (*mesh), where δρ/ρ follows δc/c by `ratio`. None for a ratio of None."""
+    return None if ratio is None else -unit / 2 * (ratio * medium[SPEED] + medium[DENSITY])

@@ -12,6 +12,7 @@ noise: null              # share of each frequency's RMS; null estimates it
 speed_range: null        # [lowest, highest] in m/s; null is the file's, or 20% round the background
 
 complex_unknown: false   # an attenuation in every cell, not one per region
+density: true            # estimate it: one ratio to the speed, and one more value per region
 speckle: true            # model white speckle, and estimate its level
 region_attempts: 3       # starts of the search for layers and lesions; 0 leaves the image to the priors
 reference_weight: 0.0    # pull toward the starting map

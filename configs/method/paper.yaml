@@ -8,6 +8,7 @@ balance: false
 steps: 20
 jacobian_refresh: 5
 complex_unknown: true
+density: false
 speckle: false
 region_attempts: 0
 reference_weight: 1.0e-5

@@ -14,10 +14,11 @@ from fwi_torch.fitting.model import Model, Outcome
 from fwi_torch.fitting.noise import UNKNOWN_NOISE
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
+from fwi_torch.medium import BACKGROUND_DENSITY
 from fwi_torch.regrid import regrid
 from fwi_torch.spectral import resample
 from fwi_torch.stage import Estimate, Report
-from fwi_torch.unknowns import LOSS
+from fwi_torch.unknowns import LOSS, log_density_of
 
 
 def model_of(problem: Problem, estimate: Estimate, mesh: tuple[int, ...]) -> Model:
@@ -42,6 +43,7 @@ def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, med
     if not problem.method.complex_unknown:
         # Zero imaginary contrast means the same loss per wavelength, not per cm.
         attenuation += background.attenuation * (1 - problem.speed / speed) * (medium[LOSS] == 0)
+    log_density = log_density_of(medium, problem.unit, model.density_ratio if problem.method.density else None)
     return Estimate(
         Grid(problem.measurement.domain, cells),
         speed.cpu(),
@@ -50,6 +52,7 @@ def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, med
         float(misfits.square().mean().sqrt()),
         problem.measurement.acquisition.frequencies[part].cpu(),
         (model.gains[part, None] * model.element_gains[part]).cpu() * problem.rms[part, None],
+        density=None if log_density is None else BACKGROUND_DENSITY * log_density.exp().cpu(),
         parts=replace(model),
     )
 

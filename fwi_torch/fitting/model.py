@@ -31,6 +31,7 @@ class Model:
         fitted: Whether the reference holds the regions and the starting map, and the image only corrects them.
         regions: The layers and lesions.
         spread: The regions' posterior standard deviation in m/s, (*mesh).
+        density_ratio: δρ/ρ over δc/c, throughout the medium. Each region may add a density of its own.
     """
 
     reference: Tensor
@@ -44,6 +45,7 @@ class Model:
     fitted: bool = False
     regions: list[Region] = field(default_factory=list)
     spread: Tensor | None = None
+    density_ratio: float = 0.0
 
     @property
     def mesh(self) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ from fwi_torch.physics.helmholtz import SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.spectral import dst, resample, smooth
-from fwi_torch.unknowns import LOSS, SPEED, contrast_of, replaced, stacked
+from fwi_torch.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
 
 SOFT_TISSUE = (0.8, 1.2)  # of the background's speed
 MOST_LOSS = 0.1  # imaginary contrast, of either sign
@@ -116,14 +116,20 @@ class Problem:
         """With JᴴJ, in one matrix-free step on the lowest `count` frequencies."""
         return self.method.cg_iterations or affordable_products(self.data.shape[-1], self.field_grids(count))
 
-    def fields(self, index: int, medium: Tensor) -> Fields:
+    def fields(self, index: int, medium: Tensor, density_ratio: float = 0.0) -> Fields:
         """One frequency solved at a medium."""
         previous, fields = self._solved.get(index, (None, None))
+        medium = replaced(medium, density=medium[DENSITY] + density_ratio * medium[SPEED])
         if fields is None or previous is None or not torch.equal(previous, medium):
             guess = fields.sources if fields and self._warm_starts else None
-            fields = self.operator.solve(index, self.contrast(medium), guess)
+            fields = self._solve(index, medium, guess)
             self._solved[index] = medium, fields
         return fields
+
+    def _solve(self, index: int, medium: Tensor, guess: Tensor | None = None) -> Fields:
+        log_density = log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None)
+        equation = self.operator.equation(index, self.data.dtype, self.device)
+        return Fields.solve(equation, self.contrast(medium), guess, log_density)
 
     def whitening(self, model: Model, count: int) -> Tensor:
         """The factor (F,) that brings the noise in each real part of the normalised data to one."""
@@ -140,7 +146,7 @@ class Problem:
 
     def linearise(self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
-        fields = [self.fields(index, medium) for index in range(count)]
+        fields = [self.fields(index, medium, model.density_ratio) for index in range(count)]
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
         whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]
@@ -152,7 +158,8 @@ class Problem:
         if self._misfit is not None:
             residual, root = _weighed(self._misfit, prediction, data, self.mask[:count] > 0)
             scale, prediction = root * scale, root * prediction
-        return Linearisation(medium, Jacobian(fields, weights, scale, model.mesh, self.unit), prediction, residual)
+        jacobian = Jacobian(fields, weights, scale, model.mesh, self.unit, model.density_ratio or None)
+        return Linearisation(medium, jacobian, prediction, residual)
 
     def misfits(self, model: Model, residual: Tensor) -> Tensor:
         """|residual| / |data| per frequency, (F,), of a residual in units of the noise."""
@@ -171,7 +178,7 @@ class Problem:
         if index not in self._stale or not torch.equal(self._stale[index][0], medium):
             solved, fields = self._solved[index]
             if not torch.equal(solved, medium):  # after a resume, or for a frequency that has just joined
-                fields = self.operator.solve(index, self.contrast(medium))
+                fields = self._solve(index, medium)
             self._stale[index] = medium, fields.sources
         return self._stale[index][1]
 

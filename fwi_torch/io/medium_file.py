@@ -19,8 +19,10 @@ SPACING_TOLERANCE = 0.01  # of a cell; allows for axes stored in single precisio
 
 
 def load_medium(path: str | os.PathLike[str], default_attenuation: float = 0.0) -> Medium:
-    """Read `speed` (m/s), `attenuation` (dB/cm/MHz) and `target` on the cell centres `z`, `x` and in 3D `y` (m).
+    """Read a medium file.
 
+    It holds `speed` (m/s), `attenuation` (dB/cm/MHz), `density` (kg/m³) and `target`
+    on the cell centres `z`, `x` and in 3D `y` (m).
     A file without `attenuation` gets `default_attenuation` in every cell. The maps come as float32.
     """
     with open_tree(path) as root:
@@ -29,18 +31,24 @@ def load_medium(path: str | os.PathLike[str], default_attenuation: float = 0.0) 
         if speed.ndim not in (2, 3):
             raise InputError(f"speed has shape {tuple(speed.shape)}; give a map indexed (z, x) or (z, y, x)")
         grid = _grid(root, speed.ndim)
-        attenuation, labels = root.real("attenuation"), root.real("target")
+        attenuation, labels, density = (root.real(name) for name in ("attenuation", "target", "density"))
     if attenuation is None or attenuation.size == 1:
         attenuation = np.full(speed.shape, default_attenuation if attenuation is None else attenuation.item())
     if labels is not None and not (np.isfinite(labels) & (labels == labels.round()) & (labels >= 0)).all():
         raise InputError("target holds values that are not labels; give 0 outside the lesions and 1, 2, ... inside")
     targets = None if labels is None else torch.from_numpy(labels).long()
-    return Medium(grid, speed, torch.from_numpy(attenuation).float(), targets)
+    densities = None if density is None or density.size == 1 else torch.from_numpy(density).float()
+    return Medium(grid, speed, torch.from_numpy(attenuation).float(), targets, densities)
 
 
 def save_medium(path: str | os.PathLike[str], medium: Medium) -> None:
     """Write a medium file, atomically. The suffix picks the container: .npz, .mat, .h5 or .hdf5."""
-    maps = {"speed": medium.speed, "attenuation": medium.attenuation, "target": medium.targets}
+    maps = {
+        "speed": medium.speed,
+        "attenuation": medium.attenuation,
+        "target": medium.targets,
+        "density": medium.density,
+    }
     save_arrays(path, {**maps, **medium.grid.axes})
 
 

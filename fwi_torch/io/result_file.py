@@ -12,7 +12,8 @@ from fwi_torch.grid import Grid
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus
 
-TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", "speed_errors")
+OPTIONAL = ("speed_errors", "density")
+TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", *OPTIONAL)
 
 
 def named_values(estimate: Estimate) -> dict[str, Any]:
@@ -41,5 +42,5 @@ def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
         finished=bool(values["finished"]),
         fit=str(values.get("fit", "waveform")),
         focus=focus,
-        **{name: torch.as_tensor(values[name]) for name in TENSORS if name != "speed_errors" or name in values},
+        **{name: torch.as_tensor(values[name]) for name in TENSORS if name not in OPTIONAL or name in values},
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
-from fwi_torch.medium import Background, Medium
+from fwi_torch.medium import BACKGROUND_DENSITY, Background, Medium
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Shape
 from fwi_torch.phantoms.speckle import SPECKLE_CELL, unit_speckle
 from fwi_torch.resources import require_memory
@@ -81,6 +81,7 @@ class Phantom:
         grid = Grid.covering(self.domain, spacing)
         _check_fits(grid)
         beneath = {"speed": self.background.speed, "attenuation": self.background.attenuation, "speckle": self.speckle}
+        beneath["density"] = BACKGROUND_DENSITY
         maps = {name: torch.full(grid.shape, float(value)) for name, value in beneath.items()}
         targets = torch.zeros(grid.shape, dtype=torch.int16)
         label = 0
@@ -98,10 +99,11 @@ class Phantom:
             _check_fits(Grid.covering(self.domain, SPECKLE_CELL))
             maps["speed"] += maps["speckle"] * unit_speckle(grid, self.speckle_smoothing, self.seed)
         window = self._window(grid)
-        speed, attenuation = (
-            torch.lerp(window.new_tensor(beneath[name]), maps[name], window) for name in ("speed", "attenuation")
+        speed, attenuation, density = (
+            torch.lerp(window.new_tensor(beneath[name]), maps[name], window)
+            for name in ("speed", "attenuation", "density")
         )
-        return Medium(grid, speed, attenuation, targets)
+        return Medium(grid, speed, attenuation, targets, density if (density != BACKGROUND_DENSITY).any() else None)
 
     def initial_speed(self, spacing: float, blur: float = 1e-3) -> Tensor | None:
         """A starting map in m/s: the `known` shapes, blurred by a Gaussian of `blur` (m). None when none is known."""

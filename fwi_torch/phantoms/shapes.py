@@ -14,20 +14,27 @@ from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import check_attenuation, check_speed
 
+LIGHTEST = 50.0  # kg/m³; anything below is in g/cm³, or a gas, which no grid for tissue resolves
 INTERIOR = 0.95  # of an ellipse's radius; the rest is its edge, which any mesh blurs
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tissue:
-    """A speed in m/s, an attenuation in dB/cm/MHz, and the speckle's deviation in m/s. None keeps what lies beneath."""
+    """A speed in m/s, an attenuation in dB/cm/MHz, the speckle's deviation in m/s, and a density in kg/m³.
+
+    None keeps what lies beneath.
+    """
 
     speed: float
     attenuation: float | None = None
     speckle: float | None = None
+    density: float | None = None
 
     def __post_init__(self) -> None:
         check_speed("speed", self.speed)
         check_attenuation("attenuation", self.attenuation or 0.0)
+        if self.density is not None and not LIGHTEST <= self.density < math.inf:
+            raise InputError(f"density is {self.density:g}; give it in kg/m³, where the background has 1000")
         if not 0 <= (self.speckle or 0.0) < math.inf:
             raise InputError(f"speckle is {self.speckle}; give a deviation of zero or more, in m/s")
 

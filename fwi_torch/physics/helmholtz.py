@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,6 +50,10 @@ class SolverOptions:
             raise InputError(f"points_per_wavelength is {self.points_per_wavelength}; give more than 2")
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise InputError(f"the solver's tolerance is {self.tolerance}; give a value between 0 and 1")
+
+    def refined(self, factor: float) -> SolverOptions:
+        """With so many times the points per wavelength."""
+        return replace(self, points_per_wavelength=factor * self.points_per_wavelength)
 
 
 def field_grid(probe: Probe, domain: Domain, wavelength: float, points_per_wavelength: float) -> Grid:

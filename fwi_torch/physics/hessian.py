@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.products import row_products
+from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
@@ -36,9 +37,14 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
             dst_basis(cells, dtype, device)[orders] @ resampling_matrix(cells, solved, dtype, device).T
             for cells, orders, solved in zip(mesh, used, grid.shape, strict=True)
         ]
+        tie = None
+        if jacobian.density_ratio:  # a change of speed brings a density, which echoes more the finer it is
+            bases, squares = cosine_tables(grid, dtype, device)
+            tie = bases, 1 + jacobian.density_ratio * squares / (4 * fields.helmholtz.wavenumber**2)
+            to_modes = [to_mode @ basis.T for to_mode, basis in zip(to_modes, bases, strict=True)]
         scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()
         for left, right, pairs in _row_blocks(fields, weights, scale, negligible * math.prod(mesh) / grid.size):
-            rows = _rows(left, right, pairs, to_modes, columns).flatten(0, 1).T.contiguous()
+            rows = _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous()
             for start in range(0, len(modes), PANEL):
                 matrix[start:, start : start + PANEL] += row_products(rows[start:], rows[start : start + PANEL])
     for start in range(0, len(modes), PANEL):
@@ -47,13 +53,23 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
 
 
 def _rows(
-    left: Tensor, right: Tensor, pairs: tuple[Tensor, ...], to_modes: Sequence[Tensor], columns: Tensor
+    left: Tensor,
+    right: Tensor,
+    pairs: tuple[Tensor, ...],
+    tie: tuple[list[Tensor], Tensor] | None,
+    to_modes: Sequence[Tensor],
+    columns: Tensor,
 ) -> Tensor:
-    """Real and imaginary parts of the modes of gain · left[i] · right[j], of shape (2, pairs, M)."""
+    """Real and imaginary parts of the modes of gain · left[i] · right[j], of shape (2, pairs, M).
+
+    `tie` holds cosine bases, and the factor of each cosine.
+    """
     batch = batch_size(left[0].nbytes, left.device)
     parts = []
     for i, j, gain in zip(*(values.split(batch) for values in pairs), strict=True):
-        products = torch.view_as_real(left[i].mul_(right[j])).movedim(-1, 0).contiguous()
+        products = left[i].mul_(right[j])
+        products = products if tie is None else transform(products, tie[0]).mul_(tie[1])
+        products = torch.view_as_real(products).movedim(-1, 0).contiguous()
         parts.append(transform(products, to_modes).flatten(2).index_select(2, columns).mul_(gain[:, None]))
     return torch.cat(parts, dim=1)
 

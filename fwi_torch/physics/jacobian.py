@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from fwi_torch.physics.autograd import FieldSolve, Scattering
+from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
-from fwi_torch.spectral import resample
-from fwi_torch.unknowns import NAMES, contrast_of
+from fwi_torch.unknowns import NAMES, contrast_of, log_density_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +34,22 @@ class Fields:
     iterations: int
 
     @classmethod
-    def solve(cls, helmholtz: Helmholtz, contrast: Tensor, guess: Tensor | None = None) -> Fields:
+    def solve(
+        cls, helmholtz: Helmholtz, contrast: Tensor, guess: Tensor | None = None, log_density: Tensor | None = None
+    ) -> Fields:
         """Solve at a complex contrast on any grid over the domain, from the fields in `guess`. It is differentiable."""
-        local = resample(contrast, helmholtz.grid.shape)
+        local = local_contrast(contrast, log_density, helmholtz.grid, helmholtz.wavenumber)
         fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
         response = helmholtz.response(local.detach(), fields.detach(), remainder)
         return cls(helmholtz, fields, fields, response, helmholtz.iterations)
 
 
-def scattered(contrast: Tensor, fields: Sequence[Fields], weights: Tensor) -> Tensor:
+def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields], weights: Tensor) -> Tensor:
     """The data (F, T, R) of transmit weights, with their derivatives, from the fields solved at a contrast."""
-    responses = [
-        Scattering.apply(
-            resample(contrast, own.helmholtz.grid.shape), own.sources, own.receivers, own.response, own.helmholtz
-        )
-        for own in fields
-    ]
+    responses = []
+    for own in fields:
+        local = local_contrast(contrast, log_density, own.helmholtz.grid, own.helmholtz.wavenumber)
+        responses.append(Scattering.apply(local, own.sources, own.receivers, own.response, own.helmholtz))
     return weights @ torch.stack(responses)
 
 
@@ -63,6 +63,7 @@ class Jacobian:
         scale: A complex factor per datum, (F, T, R): gain and mask over noise level.
         mesh: The shape of the unknown maps.
         unit: The contrast of one unit of x.
+        density_ratio: The share of the speed's map that adds to the density's. None leaves density out.
     """
 
     fields: Sequence[Fields]
@@ -70,13 +71,14 @@ class Jacobian:
     scale: Tensor
     mesh: tuple[int, ...]
     unit: float = 1.0
+    density_ratio: float | None = None
 
     def __call__(self, change: Tensor) -> Tensor:
         """J change, complex, of shape (F, T, R)."""
         return torch.func.jvp(self._linearised, (self._origin,), (change,))[1]
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        """Re(Jᴴ residual), of shape (2, *mesh)."""
+        """Re(Jᴴ residual), of shape (unknowns, *mesh)."""
         return self._pullback(residual)[0]
 
     @cached_property
@@ -93,5 +95,6 @@ class Jacobian:
         # Ranks exchange the fields here, once, and not in every product.
         slabs = (entry.helmholtz.slabs(entry.sources, entry.receivers) for entry in self.fields)
         fields = [replace(entry, sources=q, receivers=p) for entry, (q, p) in zip(self.fields, slabs, strict=True)]
-        scale, weights, unit = self.scale, self.weights, self.unit  # a cycle through self would keep the fields alive
-        return lambda change: scale * scattered(contrast_of(change, unit), fields, weights)
+        # A cycle through self would keep the fields alive.
+        scale, weights, unit, ratio = self.scale, self.weights, self.unit, self.density_ratio
+        return lambda x: scale * scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields, weights)

@@ -21,6 +21,7 @@ from fwi_torch.stages.regions.stage import RegionSearch
 from fwi_torch.stages.waveform.detail import Detail
 from fwi_torch.stages.waveform.image import ImageFit
 from fwi_torch.stages.waveform.step import History
+from fwi_torch.unknowns import completed
 
 KINDS: dict[str, type[Lesion | Interface]] = {"Lesion": Lesion, "Interface": Interface}
 
@@ -38,7 +39,9 @@ def from_version_1(
     part = sum(end <= position for end in ends) - 1
     state = stage.start(estimate)
     if isinstance(stage, ImageFit):
-        history = History(old["splits"], old["merits"], old["refreshed"])
+        history = History(
+            old["splits"], old["merits"], None if old["refreshed"] is None else completed(old["refreshed"])
+        )
         state = replace(state, leg=part, steps=position - ends[part], history=history)
     elif isinstance(stage, RegionSearch | SourceSearch):
         kept = old["best"] or (old if old["fitted"] and old["density"] else None)
@@ -70,10 +73,14 @@ def _parts(stage: Stage[Any]) -> list[int]:
 def _model(old: dict[str, Any]) -> Model:
     regions = [Region(KINDS[kind](**shape), *rest) for kind, shape, *rest in old["regions"]]
     return Model(
-        **{
-            name: old[name]
-            for name in ("reference", "image", "speckle", "noise", "gains", "element_gains", "fitted", "spread")
-        },
+        completed(old["reference"]),
+        completed(old["image"]),
+        completed(old["speckle"]),
+        old["noise"],
+        old["gains"],
+        old["element_gains"],
+        fitted=old["fitted"],
+        spread=old["spread"],
         speckle_strength=old["density"],
         speckle_variance=old.get("learned", {}).get("variance"),
         regions=regions,

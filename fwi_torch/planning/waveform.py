@@ -45,6 +45,8 @@ def waveform_stages(
 ) -> tuple[Problem, list[Stage[Any]]]:
     """The problem, cut to the frequencies that are fitted, and its stages."""
     measurement, method, tight = _checked(measurement, method, calibration)
+    # Unknown gains mimic a density, the learned steps have none, and without speckle it would soak up any error.
+    method = replace(method, density=method.density and method.speckle and calibration == "none" and not learned)
     bands = choose_bands(measurement, method)
     dense = [band for band in bands if band.modes] or bands
     top, searched = dense[-1], dense[-2 if len(dense) > 2 else -1]

@@ -13,7 +13,7 @@ from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.spectral import dst_wavenumbers, resample, smooth
 from fwi_torch.tensors import making_constants
-from fwi_torch.unknowns import LOSS, SPEED, stacked
+from fwi_torch.unknowns import DENSITY, LOSS, SPEED, stacked
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
@@ -22,12 +22,14 @@ DISTINCT = 0.22  # typical contrasts; a fainter region does not hide the blobs
 
 
 def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
-    """The real and imaginary amplitude (2, *mesh) of the regions, resampled to the mesh of the map `like`."""
+    """The amplitudes (unknowns, *mesh) of the regions, resampled to the mesh of the map `like`."""
     maps = stacked(speed=torch.zeros_like(like))
     for region in regions:
         maps[SPEED] += _map(region, like)
-        if region.loss:
-            maps[LOSS] += region.loss * extent(region, like)
+        if region.loss or region.density:
+            inside = extent(region, like)
+            maps[LOSS] += region.loss * inside
+            maps[DENSITY] += region.density * inside
     return maps
 
 

@@ -277,10 +277,12 @@ Kind = Lesion | Interface
 class Region(NamedTuple):
     """One region: its kind, its parameters (1, P), and the imaginary part of its contrast, which is its loss.
 
-    `unbeaten_at` is the speckle's level when a search last found no rival to it.
+    `unbeaten_at` is the speckle's level when a search last found no rival to it. `density` is what the region has
+    beyond the density that goes with its speed.
     """
 
     kind: Kind
     values: Tensor
     loss: float = 0.0
     unbeaten_at: float = math.inf
+    density: float = 0.0

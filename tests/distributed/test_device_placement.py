@@ -68,7 +68,7 @@ def test_a_preconditioned_solve_reads_one_value_per_iteration(grid, iterations):
 def test_jacobian_products_and_tv_never_reach_the_host(grid):
     equation, blank = meta_equation(grid), torch.zeros(1, 5, 5, dtype=torch.complex64, device=META)
     jacobian = Jacobian([Fields(equation, equation.incident, equation.incident, blank[0], 0)], blank, blank, grid.shape)
-    image, prior = torch.zeros(2, *grid.shape, device=META), TotalVariation()
+    image, prior = torch.zeros(3, *grid.shape, device=META), TotalVariation()
     context = PriorContext(1.0, image[0], TISSUE.speed)
     with StrictMeta() as device:
         image = jacobian.adjoint(jacobian(image))

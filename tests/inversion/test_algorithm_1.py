@@ -88,5 +88,5 @@ def test_every_iterate_is_the_papers(refresh):
     m_ref = BACKGROUND.contrast(measured.initial_speed).real.numpy().ravel() / UNIT + 0j
     expected = algorithm_1(physics, measured.data.numpy().ravel(), m_ref, levels[0], refresh)
     for report, m in zip(reports, expected, strict=True):
-        found = torch.complex(*report.current.parts.image).numpy().ravel()
+        found = torch.complex(*report.current.parts.image[:2]).numpy().ravel()
         assert np.abs(found - m).max() < 0.02  # m/s, of about 30

@@ -84,3 +84,31 @@ def test_the_response_is_far_more_accurate_than_its_fields():
     fields, remainder, *_ = rough.total_fields(contrast)
     plain = error(rough.couple(rough.incident, contrast, fields), expected)
     assert error(rough.response(contrast, fields, remainder), expected) < plain / 5
+
+
+@pytest.mark.parametrize(
+    "tissue", [{"density": 1.07}, {"density": 0.92, "speed": 1470.0}, {"density": 1.2, "speed": 1540.0}]
+)
+def test_a_disc_of_another_density_matches_its_series_within_one_percent(tissue):
+    acquisition, disc = Acquisition.plane_waves(ARRAY, [0.2e6, 1e6, 2e6], [-0.8, 0.0, 0.4], TISSUE.speed), DISC | tissue
+    medium, exact = ball_medium(DISC_GRID, TISSUE, **disc), disc_data(acquisition, TISSUE, **disc)
+    assert worst(simulate(medium, acquisition, TISSUE).data, exact) < 0.01
+    operator = ForwardOperator(acquisition.at([1]), DISC_GRID, TISSUE)
+    assert error(operator(TISSUE.contrast(medium.speed, medium.attenuation), density=medium.density), exact[1]) < 0.01
+
+
+def test_a_sphere_of_another_density_matches_its_series_within_two_percent():
+    acquisition = Acquisition.single_elements(Probe.linear(4, 1.5e-3, 0.27e-3, 10e-3), [0.2e6, 1e6, 2e6])
+    sphere = {"centre": (0.3e-3, 0.2e-3, 4e-3), "radius": 0.8e-3, "speed": 1600.0, "attenuation": 0.7, "density": 1.07}
+    grid = Grid.covering(Domain(x=(-1.5e-3, 1.8e-3), z=(2.5e-3, 5.6e-3), y=(-1.5e-3, 1.7e-3)), 0.06e-3)
+    found = simulate(ball_medium(grid, TISSUE, **sphere), acquisition, TISSUE).data
+    assert worst(found, sphere_data(acquisition, TISSUE, **sphere)) < 0.02
+
+
+@pytest.mark.parametrize("domain", [PLANE, BOX])
+def test_the_gradient_by_the_density_passes_gradcheck(domain):
+    grid = Grid(domain, (3,) * domain.ndim)
+    operator = ForwardOperator(Acquisition.single_elements(Probe.linear(2, 1e-3, 0.5e-3, 1e-3), [0.3e6]), grid, TISSUE)
+    inputs = 0.05 * random(*grid.shape), 1000 + 40 * random(*grid.shape, dtype=torch.float64, seed=1)
+    inputs = [values.requires_grad_() for values in inputs]
+    assert torch.autograd.gradcheck(lambda m, rho: 1e3 * operator(m, density=rho), inputs, eps=1e-4, fast_mode=True)

@@ -17,6 +17,7 @@ from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.rows import Rows
 from fwi_torch.spectral import dst, idst
 from fwi_torch.stages.learned.marginal import Marginal
+from fwi_torch.unknowns import stacked
 
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
@@ -39,34 +40,36 @@ def jacobian_of(case, mesh=(6, 7), dtype=torch.complex128):
         scale[:, 1, 2] = 0
     elif case == "silent frequency":
         scale[0] = 0
-    return Jacobian(fields, ACQUISITION.weights().to(dtype), scale.to(dtype), mesh, UNIT), contrast
+    return Jacobian(
+        fields, ACQUISITION.weights().to(dtype), scale.to(dtype), mesh, UNIT, 1.4 if case == "density" else None
+    ), contrast
 
 
 def by_products(jacobian):
     sines = torch.eye(torch.Size(jacobian.mesh).numel(), dtype=jacobian.scale.real.dtype)[MODES]
-    changes = [torch.stack([image, 0 * image]) for image in idst(sines, jacobian.mesh)]
+    changes = [stacked(speed=image) for image in idst(sines, jacobian.mesh)]
     columns = torch.stack([jacobian.adjoint(jacobian(change))[0] for change in changes])
     return dst(columns, jacobian.mesh)[:, MODES]
 
 
 def test_the_jacobian_is_the_derivative_of_the_data():
     jacobian, contrast = jacobian_of("masked")
-    forward, change = ForwardOperator(ACQUISITION, Grid(PLANE, (6, 7)), TISSUE), random(2, 6, 7, dtype=torch.float64)
-    step = 0.01 * UNIT * torch.complex(*change)
+    forward, change = ForwardOperator(ACQUISITION, Grid(PLANE, (6, 7)), TISSUE), random(3, 6, 7, dtype=torch.float64)
+    step = 0.01 * UNIT * torch.complex(*change[:2])
     assert error(jacobian(change), jacobian.scale * (forward(contrast + step) - forward(contrast - step)) / 0.02) < 1e-6
 
 
 @pytest.mark.parametrize("case", ["reciprocal", "hybrid"])
 def test_the_adjoint_passes_the_dot_test(case):
     jacobian, _ = jacobian_of(case)
-    change, residual = random(2, 6, 7, seed=4, dtype=torch.float64), random(*ACQUISITION.shape, seed=5)
+    change, residual = random(3, 6, 7, seed=4, dtype=torch.float64), random(*ACQUISITION.shape, seed=5)
     assert error((jacobian.adjoint(residual) * change).sum(), (residual.conj() * jacobian(change)).sum().real) < 1e-12
 
 
 @pytest.mark.parametrize("case", ["reciprocal", "element gains"])
 def test_the_rows_hold_all_that_the_data_hold(case):
     jacobian, _ = jacobian_of(case)
-    rows, change = Rows(jacobian, 0.0), random(2, 6, 7, seed=4, dtype=torch.float64)
+    rows, change = Rows(jacobian, 0.0), random(3, 6, 7, seed=4, dtype=torch.float64)
     real, imaginary = rows(change)
     values = real + rows.turned(imaginary)
     assert error(values, rows.compress(jacobian(change))) < 1e-8
@@ -101,7 +104,9 @@ def test_the_marginal_measures_the_speckle_that_the_data_hold(louder):
 
 
 @pytest.mark.parametrize("mesh", [(6, 7), (14, 15), (4, 3, 5)], ids=["coarse", "fine", "3D"])
-@pytest.mark.parametrize("case", ["reciprocal", "masked", "one gap", "hybrid", "element gains", "silent frequency"])
+@pytest.mark.parametrize(
+    "case", ["reciprocal", "masked", "one gap", "density", "hybrid", "element gains", "silent frequency"]
+)
 def test_the_hessian_equals_the_products(case, mesh, monkeypatch):
     monkeypatch.setattr(hessian_module, "PANEL", 4)
     monkeypatch.setattr(hessian_module, "ROWS_PER_UPDATE", 7)

@@ -69,7 +69,7 @@ class Structure:
 
     @cached_property
     def medium(self) -> Tensor:
-        """Without the blobs and the starting map, (2, *mesh) in m/s."""
+        """Without the blobs and the starting map, (unknowns, *mesh) in m/s."""
         return self._typical * draw(self.regions, self.image) + self._beside_regions
 
     def slopes(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

@@ -40,6 +40,7 @@ class Attempt:
         """What it needs to explain the data, in their own unit, so that a changed gain cannot hide it."""
         gains, model = self.model.gains[:2].abs(), self.model
         gain = float(gains[gains > 0].log().mean().exp())
+        gain *= math.hypot(1 + 0.7 * model.density_ratio, 0.2 * model.density_ratio)  # the RMS of 1 + ratio · cos²h
         return (model.speckle_strength or 0.0) * gain * (1 + REGION_COST) ** len(model.regions)
 
     @property
@@ -70,9 +71,10 @@ class Fitter:
         return layers + (find_lesions(image - draw(layers, image)[SPEED], self.kind) if lesions else [])
 
     def begun(self, model: Model, regions: list[Region]) -> Attempt:
-        """With these regions alone, and the model's gains and noise."""
+        """With these regions alone, and the model's gains, noise and ratio of density."""
         blank = torch.zeros_like(model.image)
         empty = Model(blank, blank, blank, model.noise, model.gains, model.element_gains, fitted=True)
+        empty = replace(empty, density_ratio=model.density_ratio)
         return agreed(Attempt(with_regions(self.problem, empty, regions, self.kind), model.noise), self.problem.device)
 
     def assessed(self, model: Model) -> Attempt:
@@ -88,6 +90,10 @@ class Fitter:
         """After each refit, add, replace or drop lesions."""
         return self._settled(attempt, band, steps, "wide")
 
+    def with_density(self, attempt: Attempt, band: Band, steps: int) -> Attempt:
+        """Refit with the densities free. A search holds them, since they would let wrong lesions fit too."""
+        return self._settled(attempt, band, steps * self.problem.method.density, "density")
+
     def polished(self, attempt: Attempt, band: Band, steps: int) -> Attempt:
         """After each refit, try the near variants of each lesion."""
         return self._settled(attempt, band, steps, "near")
@@ -100,7 +106,7 @@ class Fitter:
                 break
             model = with_new_gains(problem, attempt.model, band.count)
             outcome = agreed(region_step(problem, model, band, self.kind, layers_free, moves), problem.device)
-            attempt = Attempt(outcome.model, outcome.misfits, outcome.scalars)
+            attempt = Attempt(outcome.model, outcome.misfits, attempt.scalars | outcome.scalars)
             if outcome.settled:
                 break
         regions = [region._replace(unbeaten_at=math.inf) for region in attempt.model.regions]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
+from fwi_torch.fitting.density import LEAST_AMOUNT, REGION_SCALE, density_echoes, ratio_map, with_ratio_change
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.optim.dense import DenseSubproblem
@@ -30,7 +31,9 @@ DRAWS = 12  # of the posterior; the spread is smoothed afterwards
 
 
 class RegionFit:
-    """Each region's loss, and any unknown gains, are nuisances. Without `layers_free`, layers and losses stay.
+    """Losses, densities and unknown gains are nuisances. Without `layers_free`, only the gains and the lesions move.
+
+    Densities are held unless `density_free`.
 
     Attributes:
         point: The linearisation.
@@ -38,18 +41,24 @@ class RegionFit:
         freedom: How many independent values the data decide.
     """
 
-    def __init__(self, problem: Problem, model: Model, band: Band, layers_free: bool) -> None:
-        self._problem, self._state, self._layers_free = problem, model, layers_free
+    def __init__(
+        self, problem: Problem, model: Model, band: Band, layers_free: bool, density_free: bool = False
+    ) -> None:
+        self._problem, self._model, self._layers_free = problem, model, layers_free
         self._typical, self._blank = TYPICAL_CONTRAST * problem.speed, torch.zeros_like(model.image[SPEED])
         self._root_volume = math.sqrt(problem.grid(model).cell_volume)
         self._loss_unit = problem.loss_unit
         self._lossy = model.regions if layers_free else []
 
         point = problem.linearise(model, model.reference, band.count)
-        losses = (self._typical * self._loss_unit * extent(region, self._blank) for region in self._lossy)
-        self._nuisances = [point.jacobian(stacked(loss=loss)) for loss in losses]
-        # The prior holds each loss near zero, not near its last value, so the residual is taken back to no loss.
-        present = (n * (region.loss / self._loss_unit) for n, region in zip(self._nuisances, self._lossy, strict=True))
+        self._dense = self._lossy if density_free else []
+        extents = [self._typical * extent(region, self._blank) for region in self._lossy]
+        self._nuisances = [point.jacobian(stacked(loss=self._loss_unit * values)) for values in extents]
+        if self._dense:
+            self._nuisances += density_echoes(point, [*(REGION_SCALE * values for values in extents), ratio_map(model)])
+        # The prior holds these near zero, not near their last values, so the residual is taken back to none.
+        amounts = [r.loss / self._loss_unit for r in self._lossy] + [r.density / REGION_SCALE for r in self._dense]
+        present = (nuisance * amount for nuisance, amount in zip(self._nuisances, amounts, strict=False))
         self.point = replace(point, residual=sum(present, point.residual))
         self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(model.regions))
 
@@ -85,7 +94,7 @@ class RegionFit:
 
     def completed(self, regions: list[Region]) -> tuple[Model, Tensor]:
         """The model with the speckle, losses and gains that go with the refitted regions, and the linear residual."""
-        model, lossy = self._state, len(self._lossy)
+        model, lossy = self._model, len(self._lossy)
         drawn = self._kept + self._typical * self._misfit.coefficients(regions)
         mean = self._coefficients.index_copy(1, self.modes, drawn[None])
         solved = self._subproblem.solve(mean)
@@ -97,6 +106,13 @@ class RegionFit:
         if lossy:
             losses = (amounts[:lossy] * self._loss_unit).tolist()
             regions = [region._replace(loss=loss) for region, loss in zip(regions, losses, strict=True)]
+        if self._dense:
+            *densities, ratio = amounts[lossy : 2 * lossy + 1].tolist()
+            regions = [
+                r._replace(density=REGION_SCALE * own * (abs(own) > LEAST_AMOUNT))
+                for r, own in zip(regions, densities, strict=True)
+            ]
+            model, lossy = with_ratio_change(model, ratio), 2 * lossy + 1
         if self._problem.calibration != "none":
             model = with_gain_changes(self._problem, model, amounts[lossy:], len(residual))
         level = self.level(regions)

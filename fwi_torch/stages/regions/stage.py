@@ -24,6 +24,7 @@ from fwi_torch.stages.regions.signs import STRIKING, reaches_below, warnings_abo
 from fwi_torch.unknowns import SPEED
 
 USUAL_ATTEMPTS = 3  # one for each way to begin
+TISSUE_RATIO = 1.3  # δρ/ρ over δc/c between fat and muscle
 AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
@@ -89,23 +90,29 @@ class RegionSearch:
     def _attempt(self, number: int, state: State) -> Attempt:
         """The first begins with the image's layers and lesions, and the second and the last with its layers alone.
 
-        Those between begin with the best attempt, without its suspect lesions.
+        Those between begin with the best attempt, without its suspect lesions. If the first explains little, the second
+        tries the other of two densities: uniform, or following the speed as in tissue.
         """
         fitter, band, best = self.fitter, self.fitter.band, state.best
         if best is not None and 2 <= number < self.last_attempt:
             regions = _without_suspects(best.model, fitter.kind)
         else:
             regions = fitter.regions_in(state.imaged, lesions=number == 0)
-        attempt = fitter.begun(replace(best.model if best else state.imaged, noise=state.noise), regions)
-        if (
-            number == self.last_attempt
-        ):  # the widest band tells a lesion from its ghosts best, at several times the cost
+        model = replace(best.model if best else state.imaged, noise=state.noise)
+        if number == 1 and best and fitter.problem.method.density and best.unexplained >= CONVINCING:
+            model = replace(model, density_ratio=0.0 if model.density_ratio else TISSUE_RATIO)
+        attempt = fitter.begun(model, regions)
+        if number == self.last_attempt:  # the widest band tells a lesion from its ghosts best, at a high cost
             attempt = fitter.searched(fitter.refitted(attempt, band, steps=2), self.widest, steps=7)
-            return fitter.refitted(attempt, band, steps=2)
-        attempt = fitter.refitted(attempt, band, steps=3)
-        if number != 2:  # a narrow band's wider basins would only lead back to the lesions that were just dropped
-            attempt = fitter.searched(attempt, self.coarse, steps=6)
-        return fitter.searched(attempt, band, steps=8)
+            attempt = fitter.refitted(attempt, band, steps=2)
+        else:
+            attempt = fitter.refitted(attempt, band, steps=3)
+            if number != 2:  # a narrow band's wider basins would lead back to the lesions that were just dropped
+                attempt = fitter.searched(attempt, self.coarse, steps=6)
+            attempt = fitter.searched(attempt, band, steps=8)
+        if (dense := fitter.with_density(attempt, band, steps=6)).model.density_ratio == model.density_ratio:
+            return attempt
+        return fitter.searched(dense, band, steps=3)  # some regions were only patches for the wrong density
 
     def _is_needed(self, number: int, state: State) -> bool:
         """Until two attempts agree. Beyond `region_attempts`, only while the best seems to have failed."""

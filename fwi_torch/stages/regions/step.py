@@ -22,11 +22,12 @@ from fwi_torch.stages.regions.fit import RegionFit
 from fwi_torch.unknowns import SPEED
 
 CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is too poor to search in
+SETTLED_RATIO = 0.05  # of density to speed; such a change moves an echo by about the noise
 SETTLED = 0.95  # a refit that lowers it by less has converged
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 START_CLEARANCE = 4.0  # walls; a starting map is blurred, and so reaches past the region that replaces it
 
-Moves = Literal["none", "near", "wide"]
+Moves = Literal["none", "density", "near", "wide"]
 
 
 def with_regions(problem: Problem, model: Model, regions: list[Region], kind: Lesion) -> Model:
@@ -52,15 +53,19 @@ def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device)
 
 
 def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers_free: bool, moves: Moves) -> Outcome:
-    """Refit the regions about the present ones, and then try other lesions: their near variants, or any."""
-    fit = RegionFit(problem, model, band, layers_free)
+    """Refit the regions about the present ones, and then try other lesions: their near variants, or any.
+
+    With the move "density" it only frees the densities.
+    """
+    density_free = problem.method.density and moves in ("density", "near")
+    fit = RegionFit(problem, model, band, layers_free, density_free)
     regions = fit.refitted(model.regions)
     progress = fit.level(regions) / fit.level(model.regions)
     new, residual = fit.completed(regions)
-    regions, settled = new.regions, progress > SETTLED
+    regions, settled = new.regions, progress > SETTLED and abs(new.density_ratio - model.density_ratio) < SETTLED_RATIO
     unexplained = fit.level(regions) / fit.level([])
     spread = fit.spread(regions) if regions and moves == "near" else None
-    if moves != "none" and progress > CONVERGING:
+    if moves in ("near", "wide") and progress > CONVERGING:
         cell = problem.grid(model).spacing[0]
         ghost = range_ghost(problem, band.count)
         search = _search(kind, band.wavelength / cell, ghost / cell, problem.device)
@@ -70,11 +75,9 @@ def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers
         regions, moved = improve(regions, search, fit, echoing, unit, wide)
         settled = not moved and (settled or not layers_free)
     new = replace(new, spread=spread, noise=problem.noise_after(model, residual))
-    scalars = {
-        "krylov/iterations": float(fit.point.iterations),
-        "regions": float(len(regions)),
-        "unexplained": unexplained,
-    }
+    scalars = {"krylov/iterations": float(fit.point.iterations), "regions": float(len(regions))}
+    if not density_free:  # free densities explain echoes even without regions
+        scalars["unexplained"] = unexplained
     return Outcome(with_regions(problem, new, regions, kind), problem.misfits(model, residual), settled, scalars)
 
 
