@@ -47,6 +47,7 @@ class Method:
     fit: str = "auto"
     tomography_steps: int = 6
     density: bool = True
+    fit_background: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):

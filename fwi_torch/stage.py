@@ -52,6 +52,7 @@ class Estimate:
         focus: From tomography, the echo images.
         speed_errors: From tomography, draws (D, *mesh) of the error that the speed may have, in m/s.
         density: From the waveform fit, in kg/m³ for a background of 1000.
+        background_speed: That which the waveform fit ended with, in m/s.
         parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.
     """
 
@@ -68,6 +69,7 @@ class Estimate:
     focus: Focus | None = None
     speed_errors: Tensor | None = None
     density: Tensor | None = None
+    background_speed: float | None = None
     parts: object = field(default=None, repr=False)
 
 

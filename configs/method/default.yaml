@@ -13,6 +13,7 @@ speed_range: null        # [lowest, highest] in m/s; null is the file's, or 20% 
 
 complex_unknown: false   # an attenuation in every cell, not one per region
 density: true            # estimate it: one ratio to the speed, and one more value per region
+fit_background: true     # estimate the background's speed; false holds the stated one
 speckle: true            # model white speckle, and estimate its level
 region_attempts: 3       # starts of the search for layers and lesions; 0 leaves the image to the priors
 reference_weight: 0.0    # pull toward the starting map

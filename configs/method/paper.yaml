@@ -9,6 +9,7 @@ steps: 20
 jacobian_refresh: 5
 complex_unknown: true
 density: false
+fit_background: false
 speckle: false
 region_attempts: 0
 reference_weight: 1.0e-5

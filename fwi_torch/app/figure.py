@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,10 +30,11 @@ if TYPE_CHECKING:
     from fwi_torch.recording.bmode import BMode
 
 # The layout is in inches. It is fixed, because an automatic one doubles the time to draw.
-WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.4, 5.0, 2.8
+WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.6, 5.0, 2.8
 LEFT, TOP, BOTTOM = 0.85, 0.35, 0.6  # room for titles and labels
 BAR_ROOM = 0.85
 MOST_PROFILES = 3
+DECIDED = 0.5  # the confidence from which a cell keeps its whole colour
 HIGHEST_ROW = 4.5
 
 
@@ -42,6 +44,8 @@ def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMo
     points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
     depth, *elevation, width = maps.grid.domain.lengths
     names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
+    names = names if truth is None or "density" not in shown else [name for name in names if name != "true_attenuation"]
+    names = [*names, "density"]
     names = [name for name in names if name in shown]
     columns = len(names) if len(names) % 3 else 3
     echoes = [shown[name] for name in ("bmode_1540", "bmode") if name in shown]
@@ -56,13 +60,31 @@ def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMo
 
     figure.set_size_inches(WIDTH, sum(heights))
     headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-    headline.text(0.5, 0.4, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
+    headline.text(0.5, 0.65, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
+    if maps.warnings:
+        last = shorten(maps.warnings[-1], 190, placeholder=" …")
+        headline.text(
+            0.5,
+            0.3,
+            f"Do not trust this map unchecked: {last}",
+            ha="center",
+            va="top",
+            color="firebrick",
+            size="small",
+            parse_math=False,
+        )
     if echoes:
         _draw_overlay(parts[0], echoes, shown, points[0])
     if elevation:
         _draw_slices(parts[-2], [shown[name] for name in names], points[0])
     else:
-        _draw_maps(parts[-2], [shown[name] for name in names], columns, points[0])
+        _draw_maps(
+            parts[-2],
+            [shown[name] for name in names],
+            columns,
+            points[0],
+            shown["confidence"] if maps.warnings else None,
+        )
     _draw_profiles(parts[-1], shown["speed"], shown.get("true_speed"), points)
     return figure
 
@@ -117,10 +139,13 @@ def _colour_bar(axes: Axes, image: AxesImage, unit: str) -> None:
     bar.ax.ticklabel_format(useOffset=False)
 
 
-def _draw_maps(part: SubFigure, shown: list[Panel], columns: int, point: Point) -> None:
+def _draw_maps(part: SubFigure, shown: list[Panel], columns: int, point: Point, confidence: Panel | None) -> None:
+    """With a confidence, what the data do not decide is greyed out."""
     for axes, panel in zip(_grid(part, len(shown) // columns, columns, beside=BAR_ROOM).flat, shown, strict=True):
-        _colour_bar(axes, _show(axes, panel, ("z", "x"), point), panel.unit)
-        axes.set_title(panel.title)
+        _colour_bar(axes, image := _show(axes, panel, ("z", "x"), point), panel.unit)
+        axes.set(title=panel.title, facecolor="0.6")
+        if confidence and panel.grid is confidence.grid and panel is not confidence:
+            image.set_alpha((confidence.values / DECIDED).clip(0, 1))
 
 
 def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:

@@ -73,6 +73,7 @@ class RunWriter:
             "finished": result.finished,
             "warnings": list(result.warnings),
             "fit": result.fit,
+            "background_speed": result.background_speed,
             **self._scores(result),
         }
         if focus := result.focus:

@@ -61,6 +61,10 @@ class RandomFeatures:
     lesions: int | None = None
     layered: bool | None = None
     blobs: int | None = None
+    ragged: bool = False
+    mottled: bool = False
+    density: bool = False
+    wall: bool = False
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,11 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
         "confidence": Panel("Confidence", "0 prior, 1 data", maps.grid, _array(maps.confidence), (0, 1), "cividis"),
         **compared,
     }
+    if maps.density is not None:
+        density = _array(maps.density)
+        shown["density"] = Panel(
+            "Density: relative, from edges alone", "kg/m³", maps.grid, density, _limits(20.0, density), "bone"
+        )
     if maps.focus is None:
         return shown
     shown = {name: panel for name, panel in shown.items() if "attenuation" not in name}  # tomography finds none

@@ -82,7 +82,7 @@ def with_new_gains(problem: Problem, model: Model, count: int) -> Model:
 
 def with_assumed_scale(problem: Problem, model: Model) -> Model:
     """Trade gain for contrast until the image's peak is the assumed one."""
-    start = problem.start(model.mesh)
+    start = problem.start(model)
     found = (model.medium - start)[SPEED].abs().flatten()
     peak = float(found.topk(max(1, round(STRONGEST * len(found)))).values.mean())
     if not peak:

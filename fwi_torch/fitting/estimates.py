@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fwi_torch.fitting.background import stretched
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.confidence import confidence
 from fwi_torch.fitting.model import Model, Outcome
@@ -37,7 +38,8 @@ def model_of(problem: Problem, estimate: Estimate, mesh: tuple[int, ...]) -> Mod
 
 def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, medium: Tensor | None = None) -> Estimate:
     """`medium` is the model's own, drawn on finer cells."""
-    medium = model.medium if medium is None else medium
+    domain = problem.measurement.domain
+    medium = stretched(model.medium if medium is None else medium, domain, model.stretch)
     part, cells, background = slice(band.count), tuple(medium.shape[1:]), problem.measurement.background
     speed, attenuation = background.maps(problem.contrast(medium))
     if not problem.method.complex_unknown:
@@ -45,14 +47,15 @@ def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, med
         attenuation += background.attenuation * (1 - problem.speed / speed) * (medium[LOSS] == 0)
     log_density = log_density_of(medium, problem.unit, model.density_ratio if problem.method.density else None)
     return Estimate(
-        Grid(problem.measurement.domain, cells),
-        speed.cpu(),
+        Grid(domain, cells),
+        model.stretch * speed.cpu(),
         attenuation.clamp_min(0).cpu(),
-        resample(confidence(problem, model, band), cells).clamp(0, 1).cpu(),
+        resample(stretched(confidence(problem, model, band), domain, model.stretch), cells).clamp(0, 1).cpu(),
         float(misfits.square().mean().sqrt()),
         problem.measurement.acquisition.frequencies[part].cpu(),
         (model.gains[part, None] * model.element_gains[part]).cpu() * problem.rms[part, None],
         density=None if log_density is None else BACKGROUND_DENSITY * log_density.exp().cpu(),
+        background_speed=model.stretch * problem.speed,
         parts=replace(model),
     )
 

@@ -32,6 +32,7 @@ class Model:
         regions: The layers and lesions.
         spread: The regions' posterior standard deviation in m/s, (*mesh).
         density_ratio: δρ/ρ over δc/c, throughout the medium. Each region may add a density of its own.
+        stretch: The background's speed over the stated one. The maps are smaller and slower than the truth by it.
     """
 
     reference: Tensor
@@ -46,6 +47,7 @@ class Model:
     regions: list[Region] = field(default_factory=list)
     spread: Tensor | None = None
     density_ratio: float = 0.0
+    stretch: float = 1.0
 
     @property
     def mesh(self) -> tuple[int, ...]:

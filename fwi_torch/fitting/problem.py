@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.bands import slowdown
+from fwi_torch.fitting.background import samples_waves, shrunk
+from fwi_torch.fitting.bands import Band, slowdown
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.noise import LEAST_NOISE, reciprocity_noise
 from fwi_torch.grid import Grid
@@ -60,6 +61,7 @@ class Problem:
             measurement.domain, (1,) * measurement.domain.ndim
         )  # the meshes vary, and the fields have their own
         self.operator = ForwardOperator(measurement.acquisition, whole, measurement.background, options)
+        self._stretched = 1.0, self.operator
         self.measurement, self.method, self.calibration, self.device = measurement, method, calibration, device
         self.speed = measurement.background.speed
         self.unit = -2 / self.speed
@@ -86,10 +88,17 @@ class Problem:
             return None
         return reciprocity_noise(self.data, self.weights)
 
-    def start(self, mesh: tuple[int, ...]) -> Tensor:
-        """The starting medium, which is the reference model."""
+    def start(self, model: Model) -> Tensor:
+        """The starting medium, which is the reference model, on a model's mesh and for its background."""
         speed = self.measurement.initial_speed
-        return stacked(speed=self.mask.new_zeros(mesh)) if speed is None else self.medium_of(speed, mesh)
+        return torch.zeros_like(model.image) if speed is None else self.medium_of(speed / model.stretch, model.mesh)
+
+    def can_stretch(self, band: Band) -> bool:
+        """Whether a step on this band fits the background's speed. One frequency alone would mistake it."""
+        probe = self.measurement.acquisition.probe
+        return (
+            self.method.fit_background and band.count > 1 and band.modes > 0 and samples_waves(probe, band.wavelength)
+        )
 
     def medium_of(self, speed: Tensor, mesh: tuple[int, ...]) -> Tensor:
         """From a map in m/s on any grid over the domain."""
@@ -126,9 +135,19 @@ class Problem:
             self._solved[index] = medium, fields
         return fields
 
+    def _use(self, stretch: float) -> None:
+        """The fields of another probe are no use, not even as a guess, since their grid may differ."""
+        stated = self.operator
+        setup = shrunk(stated.acquisition, stretch), stated.grid, stated.background, stated.options
+        self._stretched, self._solved, self._stale = (
+            (stretch, stated if stretch == 1 else ForwardOperator(*setup)),
+            {},
+            {},
+        )
+
     def _solve(self, index: int, medium: Tensor, guess: Tensor | None = None) -> Fields:
         log_density = log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None)
-        equation = self.operator.equation(index, self.data.dtype, self.device)
+        equation = self._stretched[1].equation(index, self.data.dtype, self.device)
         return Fields.solve(equation, self.contrast(medium), guess, log_density)
 
     def whitening(self, model: Model, count: int) -> Tensor:
@@ -146,6 +165,8 @@ class Problem:
 
     def linearise(self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
+        if model.stretch != self._stretched[0]:
+            self._use(model.stretch)
         fields = [self.fields(index, medium, model.density_ratio) for index in range(count)]
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]

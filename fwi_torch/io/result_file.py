@@ -18,7 +18,10 @@ TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", *OPTION
 
 def named_values(estimate: Estimate) -> dict[str, Any]:
     """All but the grid, as tensors, numbers and text. What the estimate lacks is left out."""
-    values = {name: getattr(estimate, name) for name in (*TENSORS, "misfit", "warnings", "finished", "fit")}
+    values = {
+        name: getattr(estimate, name)
+        for name in (*TENSORS, "misfit", "warnings", "finished", "fit", "background_speed")
+    }
     if focus := estimate.focus:
         images = {"bmode": focus.bmode.decibels, "bmode_1540": focus.plain_bmode.decibels}
         images |= {"bmode_x": focus.bmode.x, "bmode_z": focus.bmode.z}
@@ -42,5 +45,6 @@ def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
         finished=bool(values["finished"]),
         fit=str(values.get("fit", "waveform")),
         focus=focus,
+        background_speed=float(values["background_speed"]) if "background_speed" in values else None,
         **{name: torch.as_tensor(values[name]) for name in TENSORS if name not in OPTIONAL or name in values},
     )

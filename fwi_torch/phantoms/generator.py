@@ -11,6 +11,7 @@ from numpy.random import Generator
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain
 from fwi_torch.medium import Background
+from fwi_torch.phantoms.anatomy import mottle, roughened, thin_layers, with_density
 from fwi_torch.phantoms.phantom import Phantom
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Lobe, Wall, Wave
 
@@ -31,6 +32,10 @@ def random_phantom(
     lesions: int | None = None,
     layered: bool | None = None,
     blobs: int | None = None,
+    ragged: bool = False,
+    mottled: bool = False,
+    density: bool = False,
+    wall: bool = False,
 ) -> Phantom:
     """A random piece of soft tissue. The same arguments give the same phantom.
 
@@ -41,6 +46,10 @@ def random_phantom(
         lesions: How many lesions, 8 to 25 mm wide, that do not overlap. None draws 0 to 3, as far as they fit.
         layered: Whether one or two wavy layers of fat or muscle lie above the lesions. None draws it evenly.
         blobs: How many smooth blobs. None gives one or two to a third of the phantoms.
+        ragged: Whether the lesions' outlines have many small lobes too.
+        mottled: Whether their speed varies inside.
+        density: Whether the layers' density follows their speed, and each lesion has one of its own.
+        wall: Whether many thin layers, of fat, fascia and muscle, take the place of the one or two.
 
     Raises:
         InputError: When the lesions that were asked for do not fit.
@@ -48,12 +57,15 @@ def random_phantom(
     if min(seed, lesions or 0, blobs or 0) < 0:
         raise InputError(f"seed, lesions and blobs are {seed}, {lesions} and {blobs}; none may be negative")
     # Separate streams keep an override of one feature from redrawing the others.
-    choices, for_layers, for_lesions, for_blobs = np.random.default_rng(seed).spawn(4)
+    choices, for_layers, for_lesions, for_blobs, for_rims, for_mottle, for_density = np.random.default_rng(seed).spawn(
+        7
+    )
     lesion_count = int(choices.choice(4, p=[0.1, 0.45, 0.3, 0.15]))
     blob_count = int(choices.choice(3, p=[2 / 3, 1 / 6, 1 / 6]))
     has_layers, strong_speckle = choices.random() < 0.5, choices.random() < 1 / 3
 
     layers = _layers(for_layers, domain, background) if (has_layers if layered is None else layered) else []
+    layers = thin_layers(for_layers, domain, background) if wall else layers
     ceiling = max(
         (layer.bottom + sum(wave.amplitude for wave in layer.bottom_waves) for layer in layers),
         default=domain.z[0] + FADE[1],
@@ -65,7 +77,10 @@ def random_phantom(
         _blob(for_blobs, domain, background, ceiling, placed) for _ in range(blob_count if blobs is None else blobs)
     ]
     smoothing = 0.1 * MM if strong_speckle else 0.0
-    return Phantom(domain, background, (*smooth, *layers, *placed), 3.0, smoothing, FADE, seed)
+    placed = [roughened(for_rims, lesion) for lesion in placed] if ragged else placed
+    patches = [patch for lesion in placed for patch in mottle(for_mottle, lesion)] if mottled else []
+    solid = [with_density(for_density, shape, background) if density else shape for shape in (*layers, *placed)]
+    return Phantom(domain, background, (*smooth, *solid, *patches), 3.0, smoothing, FADE, seed)
 
 
 def _layers(random: Generator, domain: Domain, background: Background) -> list[Layer]:

@@ -45,8 +45,10 @@ def waveform_stages(
 ) -> tuple[Problem, list[Stage[Any]]]:
     """The problem, cut to the frequencies that are fitted, and its stages."""
     measurement, method, tight = _checked(measurement, method, calibration)
-    # Unknown gains mimic a density, the learned steps have none, and without speckle it would soak up any error.
-    method = replace(method, density=method.density and method.speckle and calibration == "none" and not learned)
+    # Unknown gains mimic both unknowns, and without speckle they would soak up any error.
+    free = method.speckle and calibration == "none"
+    fit_background = method.fit_background and free and is_one_sided(measurement)
+    method = replace(method, density=method.density and free and not learned, fit_background=fit_background)
     bands = choose_bands(measurement, method)
     dense = [band for band in bands if band.modes] or bands
     top, searched = dense[-1], dense[-2 if len(dense) > 2 else -1]

@@ -60,3 +60,17 @@ def test_a_volume_gets_ellipsoids():
 def test_lesions_that_cannot_fit_are_refused():
     with pytest.raises(InputError, match="do not fit"):
         random_phantom(0, Domain(x=(-5 * MM, 5 * MM), z=(0, 8 * MM)), lesions=1)
+
+
+def test_each_option_of_real_tissue_changes_its_own_feature_alone():
+    plain = random_phantom(7, lesions=1, layered=True)
+    ragged, mottled, dense, walled = (
+        random_phantom(7, lesions=1, layered=True, **{name: True}) for name in ("ragged", "mottled", "density", "wall")
+    )
+    assert len(ragged.lesions[0].lobes) > 10 > len(plain.lesions[0].lobes)
+    assert (ragged.lesions[0].centre, ragged.layers) == (plain.lesions[0].centre, plain.layers)
+    assert (mottled.lesions, len(mottled.blobs)) == (plain.lesions, len(plain.blobs) + 8)
+    assert plain.draw(0.5e-3).density is None
+    assert dense.draw(0.5e-3).density.std() > 5
+    assert (dense.draw(0.5e-3).speed == plain.draw(0.5e-3).speed).all()
+    assert len(walled.layers) >= 7

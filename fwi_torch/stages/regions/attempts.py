@@ -71,10 +71,10 @@ class Fitter:
         return layers + (find_lesions(image - draw(layers, image)[SPEED], self.kind) if lesions else [])
 
     def begun(self, model: Model, regions: list[Region]) -> Attempt:
-        """With these regions alone, and the model's gains, noise and ratio of density."""
+        """With these regions alone, and the model's gains, noise, background and ratio of density."""
         blank = torch.zeros_like(model.image)
         empty = Model(blank, blank, blank, model.noise, model.gains, model.element_gains, fitted=True)
-        empty = replace(empty, density_ratio=model.density_ratio)
+        empty = replace(empty, density_ratio=model.density_ratio, stretch=model.stretch)
         return agreed(Attempt(with_regions(self.problem, empty, regions, self.kind), model.noise), self.problem.device)
 
     def assessed(self, model: Model) -> Attempt:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.fitting.density import LEAST_AMOUNT, REGION_SCALE, density_echoes, ratio_map, with_ratio_change
@@ -31,9 +32,9 @@ DRAWS = 12  # of the posterior; the spread is smoothed afterwards
 
 
 class RegionFit:
-    """Losses, densities and unknown gains are nuisances. Without `layers_free`, only the gains and the lesions move.
+    """Losses, densities, the background's speed and unknown gains are nuisances.
 
-    Densities are held unless `density_free`.
+    Without `layers_free`, only the gains and the lesions move. Densities are held unless `density_free`.
 
     Attributes:
         point: The linearisation.
@@ -60,6 +61,9 @@ class RegionFit:
         amounts = [r.loss / self._loss_unit for r in self._lossy] + [r.density / REGION_SCALE for r in self._dense]
         present = (nuisance * amount for nuisance, amount in zip(self._nuisances, amounts, strict=False))
         self.point = replace(point, residual=sum(present, point.residual))
+        self._stretches = bool(self._lossy) and problem.can_stretch(band)
+        if self._stretches:
+            self._nuisances.append(stretch_echoes(point, problem.measurement.acquisition.probe))
         self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(model.regions))
 
         sensitivity = problem.sensitivity(model, band.count)[0]
@@ -113,6 +117,8 @@ class RegionFit:
                 for r, own in zip(regions, densities, strict=True)
             ]
             model, lossy = with_ratio_change(model, ratio), 2 * lossy + 1
+        if self._stretches:
+            model, lossy = with_stretch_change(model, float(amounts[lossy])), lossy + 1
         if self._problem.calibration != "none":
             model = with_gain_changes(self._problem, model, amounts[lossy:], len(residual))
         level = self.level(regions)

@@ -90,8 +90,8 @@ class RegionSearch:
     def _attempt(self, number: int, state: State) -> Attempt:
         """The first begins with the image's layers and lesions, and the second and the last with its layers alone.
 
-        Those between begin with the best attempt, without its suspect lesions. If the first explains little, the second
-        tries the other of two densities: uniform, or following the speed as in tissue.
+        Those between begin with the best attempt, without its suspect lesions. If the first explains little and
+        finds no density, the second assumes that of tissue.
         """
         fitter, band, best = self.fitter, self.fitter.band, state.best
         if best is not None and 2 <= number < self.last_attempt:
@@ -100,7 +100,7 @@ class RegionSearch:
             regions = fitter.regions_in(state.imaged, lesions=number == 0)
         model = replace(best.model if best else state.imaged, noise=state.noise)
         if number == 1 and best and fitter.problem.method.density and best.unexplained >= CONVINCING:
-            model = replace(model, density_ratio=0.0 if model.density_ratio else TISSUE_RATIO)
+            model = replace(model, density_ratio=model.density_ratio or TISSUE_RATIO)
         attempt = fitter.begun(model, regions)
         if number == self.last_attempt:  # the widest band tells a lesion from its ghosts best, at a high cost
             attempt = fitter.searched(fitter.refitted(attempt, band, steps=2), self.widest, steps=7)

@@ -33,7 +33,7 @@ Moves = Literal["none", "density", "near", "wide"]
 def with_regions(problem: Problem, model: Model, regions: list[Region], kind: Lesion) -> Model:
     """The model whose reference is these regions. The starting map stays only where they are not near."""
     drawn = TYPICAL_CONTRAST * problem.speed * draw(regions, model.image[SPEED])
-    start = problem.start(model.mesh)
+    start = problem.start(model)
     return replace(
         model,
         regions=regions,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 
+from fwi_torch.fitting.background import MOVED
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.fitting.estimates import model_of, reported
@@ -18,6 +19,8 @@ from fwi_torch.grid import Grid
 from fwi_torch.priors.base import Prior
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.waveform.step import History, image_step
+
+MOST_REPEATS = 4  # they reach the end of the stretch's range
 
 
 class Leg(NamedTuple):
@@ -31,12 +34,13 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The model, the leg that is next, and the steps taken in it."""
+    """The model, the leg that is next, the steps taken in it, and those that went to the background's speed."""
 
     model: Model
     leg: int = 0
     steps: int = 0
     history: History = field(default_factory=History)
+    repeats: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +86,11 @@ class ImageFit:
             outcome = replace(outcome, model=with_assumed_scale(problem, outcome.model), settled=False)
             history = History(stale=history.stale)
 
-        if outcome.settled or state.steps + 1 == leg.steps:
+        if abs(outcome.model.stretch - model.stretch) > MOVED and state.repeats < MOST_REPEATS:
+            state = State(outcome.model, state.leg, state.steps, history, state.repeats + 1)
+        elif outcome.settled or state.steps + 1 == leg.steps:
             state = State(outcome.model, state.leg + 1, 0, History(history.splits))
         else:
-            state = State(outcome.model, state.leg, state.steps + 1, history)
+            state = State(outcome.model, state.leg, state.steps + 1, history, state.repeats)
         worked = replace(self, legs=self.legs[: state.leg]).work + state.steps * leg.band.work
         return state, *reported(problem, outcome, leg.band, worked / self.work)

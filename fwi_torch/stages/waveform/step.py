@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.fitting.model import Model, Outcome
@@ -98,12 +99,14 @@ def _full_step(
     method, sensitivity, residual = problem.method, problem.sensitivity(model, band.count)[0], point.residual
     channels, updates = 1 + method.complex_unknown, _updates(problem, band)
     nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False) if band.modes else []
+    with_stretch = problem.can_stretch(band)
+    nuisances += [stretch_echoes(point, problem.measurement.acquisition.probe)] if with_stretch else []
     subproblem = (
         DenseSubproblem(point, sensitivity, band.modes, nuisances)
         if band.modes
         else MatrixFreeSubproblem(point, sensitivity, channels, problem.products(band.count), updates)
     )
-    start = torch.zeros_like(model.image) if model.fitted else problem.start(model.mesh)
+    start = torch.zeros_like(model.image) if model.fitted else problem.start(model)
     solved, step = iterate(
         lambda terms: SpeckledStep(problem, model, subproblem, terms),
         Regularisation(priors, start[:channels], method.reference_weight + LEAST_WEIGHT),
@@ -116,7 +119,10 @@ def _full_step(
     if nuisances and isinstance(subproblem, DenseSubproblem):
         amounts = subproblem.nuisances(step.coefficients)
         residual = residual - torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
-        new = with_gain_changes(problem, new, amounts, band.count)
+        if with_stretch:
+            new, amounts = with_stretch_change(new, float(amounts[-1])), amounts[:-1]
+        if len(amounts):
+            new = with_gain_changes(problem, new, amounts, band.count)
     bounded = replace(new, image=new.image + problem.bounded(new.medium) - new.medium)
     return bounded, solved, step, residual - point.jacobian(new.medium - point.medium)
 
@@ -130,4 +136,5 @@ def _updates(problem: Problem, band: Band) -> int:
 def _between(old: Model, new: Model, length: float) -> Model:
     image, speckle = old.image.lerp(new.image, length), old.speckle.lerp(new.speckle, length)
     gains, element_gains = old.gains.lerp(new.gains, length), old.element_gains.lerp(new.element_gains, length)
-    return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains)
+    stretch = old.stretch + length * (new.stretch - old.stretch)
+    return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains, stretch=stretch)

@@ -1,0 +1,71 @@
+"""The background's speed as an unknown.
+
+A medium that is faster by some factor gives the same data as one that is smaller by it, under a smaller probe. So the
+fit keeps the stated speed, its mesh and its regions, and shrinks the probe. The maps are stretched back at the end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.fitting.model import Model
+from fwi_torch.grid import Domain
+from fwi_torch.optim.linearisation import Linearisation
+
+STRETCH_SCALE = 0.01  # of the change in one step: 15 m/s, which turns the phase of a deep echo by about a radian
+STRETCH_RANGE = (0.94, 1.06)  # from fat to muscle
+MOVED = 0.002  # a step that changes the stretch by more has spent itself on that
+LEAST_STRETCH = 0.001  # 1.5 m/s is within the fit's own error, and none spares the work
+STENCIL = 7  # elements, through which a polynomial gives the slope along the array
+
+
+def samples_waves(probe: Probe, wavelength: float) -> bool:
+    """Whether the elements lie in a row along x at z = 0, closely enough to give a slope along it."""
+    x = probe.positions[:, 0]
+    in_a_row = len(x) >= 2 * STENCIL and not probe.positions[:, 1:].any()
+    return in_a_row and 0 < float(x.sort().values.diff().min()) <= float(x.sort().values.diff().max()) < wavelength / 2
+
+
+def shrunk(acquisition: Acquisition, stretch: float) -> Acquisition:
+    probe = acquisition.probe
+    return replace(acquisition, probe=Probe(probe.positions / stretch, probe.width / stretch, probe.height / stretch))
+
+
+def stretch_echoes(point: Linearisation, probe: Probe) -> Tensor:
+    """The change of the data (F, T, R) for a typical change of the stretch: -(x_i ∂/∂x_i + x_j ∂/∂x_j) S_ij."""
+    x = probe.positions[:, 0].detach().cpu()
+    offsets, neighbours = (x - x[:, None]).abs().topk(STENCIL, largest=False)
+    unit = offsets[:, 1:2]
+    powers = ((x[neighbours] - x[:, None]) / unit)[..., None] ** torch.arange(STENCIL, device="cpu")
+    slopes = x.new_zeros(len(x), len(x)).scatter_(1, neighbours, torch.linalg.inv(powers)[:, 1] / unit)
+    jacobian = point.jacobian
+    moved = (-STRETCH_SCALE * x[:, None] * slopes).to(jacobian.weights) @ torch.stack(
+        [own.response for own in jacobian.fields]
+    )
+    return jacobian.scale * (jacobian.weights @ (moved + moved.mT))
+
+
+def with_stretch_change(model: Model, amount: float) -> Model:
+    """Apply an amount of `stretch_echoes`."""
+    stretch = min(
+        max(model.stretch * (1 + STRETCH_SCALE * min(max(amount, -1.5), 1.5)), STRETCH_RANGE[0]), STRETCH_RANGE[1]
+    )
+    return replace(model, stretch=stretch if abs(stretch - 1) >= LEAST_STRETCH else 1.0)
+
+
+def stretched(maps: Tensor, domain: Domain, stretch: float) -> Tensor:
+    """Maps (..., *mesh) of the fit, on the same cells in true lengths. Their border goes on where they run out."""
+    if stretch == 1:
+        return maps
+    for dim, (low, high) in zip(range(-domain.ndim, 0), domain.ranges, strict=True):
+        cells = maps.shape[dim]
+        index = torch.arange(cells, dtype=maps.dtype, device=maps.device)
+        source = ((low + (high - low) * (index + 0.5) / cells) / stretch - low) / (high - low) * cells - 0.5
+        maps = (maps.movedim(dim, -1) @ (1 - (source.clamp(0, cells - 1) - index[:, None]).abs()).relu()).movedim(
+            -1, dim
+        )
+    return maps

@@ -1,0 +1,36 @@
+"""Density, and a background whose stated speed is wrong."""
+
+from dataclasses import replace
+
+import pytest
+from small_cases import CYST, QUICK, case, clean_result, scores
+
+import fwi_torch as fwi
+
+
+def test_a_denser_cyst_gets_its_speed_and_its_density(tmp_path):
+    measurement, truth = case(replace(CYST, density=1070.0))
+    fwi.invert(measurement, QUICK).save(tmp_path / "result.npz")
+    result = fwi.Result.load(tmp_path / "result.npz")
+    assert scores(result, truth)["rmse"] < 2
+    inside = fwi.Outline.ellipse(CYST.centre, 0.7 * CYST.radius)
+    assert replace(result, speed=result.density).mean_speed(inside).speed == pytest.approx(1070, abs=8)
+
+
+def test_a_cyst_of_the_same_density_is_given_none():
+    assert (clean_result().density - 1000).abs().max() < 2
+    assert clean_result().background_speed == 1540
+
+
+@pytest.mark.parametrize("stated", [1510.0, 1570.0])
+def test_a_wrong_background_speed_is_corrected(stated):
+    measurement, truth = case(CYST)
+    result = fwi.invert(replace(measurement, background=fwi.Background(stated, 0.5)), QUICK)
+    assert result.background_speed == pytest.approx(1540, abs=3)
+    assert scores(result, truth)["rmse"] < 4
+
+
+@pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
+def test_a_key_holds_the_background():
+    measurement = replace(case(CYST)[0], background=fwi.Background(1570.0, 0.5))
+    assert fwi.invert(measurement, replace(QUICK, fit_background=False, region_attempts=0)).background_speed == 1570
