@@ -13,6 +13,7 @@ outline:           # report the mean speed inside it: an ellipse, or a mask's fi
   path: null       # .npz, .mat or HDF5 with mask, x and z
 calibration: null  # none, source or elements; null means source for recordings and none otherwise
 device: auto       # cpu, cuda or cuda:N; auto takes a GPU if each rank can have its own
+timeout: 1800      # s that a rank waits for the others
 output_dir: null   # null means a new folder under outputs/
 overwrite: false   # replace the run that output_dir holds
 resume: null       # a run's folder: continue it with its own config, and write there

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.medium import check_speed
-from fwi_torch.tensors import as_tensor
+from fwi_torch.tensors import as_number, as_tensor, hold_numbers
 
 LOWEST_FREQUENCY = 100.0  # Hz; anything below is a frequency in MHz
 
@@ -52,6 +53,7 @@ class Probe:
         if positions.ndim != 2 or positions.shape[1] != 3 or not len(positions):
             raise InputError(f"element_positions has shape {tuple(positions.shape)}; give (elements, 3): x, y, z in m")
         object.__setattr__(self, "positions", positions)
+        hold_numbers(self, "width", "height")
         for name in ("width", "height"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"element_{name} is {getattr(self, name):g}; give zero or more, in m")
@@ -59,6 +61,7 @@ class Probe:
     @classmethod
     def linear(cls, elements: int, pitch: float, width: float, height: float = 0.0) -> Probe:
         """A linear array along x, centred on the origin."""
+        elements, pitch = as_number(elements), as_number(pitch)
         if elements < 1 or not pitch > 0:
             raise InputError(f"elements is {elements} and pitch is {pitch:g}; both must be positive")
         positions = torch.zeros(elements, 3, dtype=torch.float64, device="cpu")
@@ -98,8 +101,13 @@ class Acquisition:
         cls, probe: Probe, frequencies: Sequence[float] | Tensor, angles: Sequence[float] | Tensor, speed: float
     ) -> Acquisition:
         """Plane waves that pass the origin at time zero. Angles in radians, positive toward +x; speed in m/s."""
-        check_speed("speed", speed)
+        check_speed("speed", speed := as_number(speed))
         steering = _real_tensor("angles", angles).reshape(-1, 1).to(probe.positions.device)
+        # Elements in one plane cannot steer past it. Others can send a wave any way.
+        steepest, is_flat = float(steering.detach().abs().max()), not probe.positions[:, 2].diff().any()
+        if steepest > (math.pi / 2 if is_flat else 2 * math.pi) + 1e-6:
+            message = f"angles reach {steepest:g} radians; they look like degrees, so multiply them by π/180"
+            warnings.warn(message, FwiWarning, stacklevel=2)
         delays = (probe.positions[:, 0] * steering.sin() + probe.positions[:, 2] * steering.cos()) / speed
         return cls(probe, _real_tensor("frequencies", frequencies), delays, torch.ones_like(delays))
 

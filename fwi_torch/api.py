@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import os
+import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
 
+from fwi_torch.agreement import REMEDY, are_alike
 from fwi_torch.checkpoint import resumed_method
 from fwi_torch.config_folder import config_folder
 from fwi_torch.errors import InputError
 from fwi_torch.fitting.problem import Misfit
+from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
-from fwi_torch.pipeline import Pipeline
+from fwi_torch.physics.operator import setup_values
+from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike, plan
 from fwi_torch.result import Result
-from fwi_torch.sharding import resolve_device
+from fwi_torch.sharding import Group, resolve_device
 from fwi_torch.stage import Callback, Stage
 
 
@@ -45,6 +51,7 @@ def invert(
     misfit: Misfit | None = None,
     before: Sequence[Stage[Any]] = (),
     after: Sequence[Stage[Any]] = (),
+    group: Group = None,
 ) -> Result:
     """Recover speed and attenuation. Under `torch.distributed`, call it on every rank.
 
@@ -62,15 +69,25 @@ def invert(
         misfit: For the waveform fit, in place of least squares: (prediction, data) ↦ (residual, weights).
         before: Stages of your own, whose estimate the method starts from.
         after: Stages of your own, which start from the method's.
+        group: The process group that shares the work. None is the default one, and "none" lets each rank work alone.
 
     Raises:
         InputError: Before any long work, for bad settings or a problem that does not fit in memory.
         PriorError: When a prior fails. Its `result` holds the last good iterate.
     """
     path = None if checkpoint is None else Path(checkpoint)
-    method = resumed_method(method if isinstance(method, Method) else load_method(method), measurement, path)
+    with running(group):
+        method = resumed_method(method if isinstance(method, Method) else load_method(method), measurement, path)
     pipeline = check_inversion(
-        measurement, method, prior, calibration=calibration, device=device, misfit=misfit, before=before, after=after
+        measurement,
+        method,
+        prior,
+        calibration=calibration,
+        device=device,
+        misfit=misfit,
+        before=before,
+        after=after,
+        group=group,
     )
     return pipeline.run(callbacks, path)
 
@@ -85,9 +102,17 @@ def check_inversion(
     misfit: Misfit | None = None,
     before: Sequence[Stage[Any]] = (),
     after: Sequence[Stage[Any]] = (),
+    group: Group = None,
 ) -> Pipeline:
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
-    device = resolve_device(device or measurement.data.device)
     entries = list(prior) if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]
-    return plan(measurement, method, entries, calibration, device, misfit, before, after)
+    with running(group) as shards:
+        setup = setup_values(
+            measurement.acquisition, measurement.background, Grid.covering(measurement.domain, math.inf)
+        )
+        settings = float(zlib.crc32(repr((method, calibration, len(entries))).encode()) % 4096)
+        if not are_alike(shards, [measurement.data, measurement.initial_speed, settings, *setup]):
+            raise InputError(f"the ranks have different measurements or methods; {REMEDY}")
+        device = resolve_device(device or measurement.data.device)
+        return replace(plan(measurement, method, entries, calibration, device, misfit, before, after), group=group)

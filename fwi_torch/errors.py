@@ -13,6 +13,10 @@ class ConvergenceError(FwiError, RuntimeError):
     """A Krylov solve missed its tolerance."""
 
 
+class RankError(FwiError, RuntimeError):
+    """An exchange between ranks failed or timed out."""
+
+
 class PriorError(FwiError, RuntimeError):
     """A prior returned something unusable.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import InputError
+from fwi_torch.tensors import as_tensor
 
 Range = tuple[float, float]
 
@@ -62,8 +63,9 @@ class Grid:
     @classmethod
     def covering(cls, domain: Domain, spacing: float | Sequence[float]) -> Grid:
         """The coarsest grid whose cells are at most `spacing` (m; one value, or one per axis)."""
-        steps = spacing if isinstance(spacing, Sequence) else [spacing] * domain.ndim
-        if not all(step > 0 for step in steps):
+        steps = as_tensor(spacing).double().flatten().tolist()
+        steps = steps * domain.ndim if len(steps) == 1 else steps
+        if len(steps) != domain.ndim or not all(step > 0 for step in steps):
             raise InputError(f"spacing is {spacing}; give a positive cell size in m")
         # The margin keeps rounding error from adding a cell to a length that divides evenly.
         cells = (math.ceil(length / step - 1e-6) for length, step in zip(domain.lengths, steps, strict=True))

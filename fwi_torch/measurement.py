@@ -63,6 +63,7 @@ class Measurement:
         if self.initial_speed is not None:
             object.__setattr__(self, "initial_speed", _starting_map(self.initial_speed, self.domain))
         if self.speed_range is not None:
+            object.__setattr__(self, "speed_range", tuple(map(float, self.speed_range)))
             check_speed("speed_range", min(self.speed_range))
             if len(self.speed_range) != 2 or not self.speed_range[0] <= self.background.speed <= self.speed_range[1]:
                 raise InputError(f"speed_range is {self.speed_range}; give two speeds around background_speed")
@@ -81,7 +82,7 @@ def _starting_map(values: Tensor, domain: Domain) -> Tensor:
     if speed.is_complex() or not speed.isfinite().all():
         raise InputError("initial_speed holds NaN, infinite or complex values; give a speed in every cell")
     check_speed("initial_speed", float(speed.min()))
-    return speed if speed.is_floating_point() else speed.float()
+    return speed.detach().to(torch.promote_types(speed.dtype, torch.float32))
 
 
 def _usable_samples(data: Tensor, mask: Tensor | None) -> Tensor:

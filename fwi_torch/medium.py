@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
-from fwi_torch.tensors import as_tensor
+from fwi_torch.tensors import as_tensor, hold_numbers
 
 NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
 BACKGROUND_DENSITY = 1000.0  # kg/m³, to which phantoms and results refer
@@ -19,6 +19,12 @@ SLOWEST_SPEED = 50.0  # m/s; anything below is a speed in km/s or mm/µs
 
 def _slowness(speed, attenuation):  # type: ignore[no-untyped-def]  # floats or tensors
     return 1 / speed - 1j * attenuation * (NEPER_PER_M_HZ / (2 * math.pi))
+
+
+def _at_least_single(values: object) -> Tensor:
+    """Half precision has steps of 1 m/s or more."""
+    tensor = as_tensor(values)
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def check_speed(name: str, slowest: float) -> None:
@@ -57,6 +63,7 @@ class Background:
     attenuation: float = 0.0
 
     def __post_init__(self) -> None:
+        hold_numbers(self, "speed", "attenuation")
         check_speed("background_speed", self.speed)
         check_attenuation("background_attenuation", self.attenuation)
 
@@ -66,9 +73,8 @@ class Background:
 
     def contrast(self, speed: Tensor, attenuation: Tensor | float | None = None) -> Tensor:
         """m = (k/k0)² - 1 of maps in m/s and dB/cm/MHz. It is the same at every frequency."""
-        attenuation = self.attenuation if attenuation is None else attenuation
-        if not speed.is_floating_point():
-            speed = speed.to(torch.get_default_dtype())
+        speed, given = _at_least_single(speed), self.attenuation if attenuation is None else attenuation
+        attenuation = given if isinstance(given, int | float) else _at_least_single(given)
         # Formed from the differences, so that the background gives exactly zero.
         change = (self.speed - speed) / (speed * self.speed) + _slowness(math.inf, attenuation - self.attenuation)
         ratio = change / _slowness(self.speed, self.attenuation)
@@ -76,7 +82,7 @@ class Background:
 
     def maps(self, contrast: Tensor) -> tuple[Tensor, Tensor]:
         """The speed (m/s) and attenuation (dB/cm/MHz) of a contrast; the inverse of `contrast`."""
-        slowness = torch.sqrt(1 + contrast + 0j) * _slowness(self.speed, self.attenuation)
+        slowness = torch.sqrt(1 + _at_least_single(contrast) + 0j) * _slowness(self.speed, self.attenuation)
         return 1 / slowness.real, -slowness.imag * (2 * math.pi / NEPER_PER_M_HZ)
 
 
@@ -103,9 +109,7 @@ class Medium:
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but its axes give {self.grid.shape}")
             if values.is_complex() or not values.isfinite().all():
                 raise InputError(f"{name} holds NaN, infinite or complex values; give a real value in every cell")
-            if name != "targets" and not values.is_floating_point():
-                values = values.to(torch.get_default_dtype())
-            object.__setattr__(self, name, values)
+            object.__setattr__(self, name, values if name == "targets" else _at_least_single(values))
         check_speed("speed", float(self.speed.min()))
         if self.density is not None:
             check_density("density", float(self.density.detach().min()))

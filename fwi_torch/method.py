@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 from fwi_torch.errors import InputError
 from fwi_torch.priors.tv import TotalVariation
+from fwi_torch.tensors import as_number, hold_numbers
 
 FITS = ("auto", "waveform", "tomography")
 MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "detail_modes", "region_attempts")
@@ -50,6 +52,9 @@ class Method:
     fit_background: bool = True
 
     def __post_init__(self) -> None:
+        hold_numbers(self, *(field.name for field in fields(self)))
+        if isinstance(self.speed_range, Iterable) and not isinstance(self.speed_range, str):
+            object.__setattr__(self, "speed_range", [as_number(speed) for speed in self.speed_range])
         for field in fields(self):
             value, kind = getattr(self, field.name), str(field.type)
             if value is None and "None" in kind:

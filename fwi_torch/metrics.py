@@ -11,6 +11,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import Medium
 from fwi_torch.regrid import averaged, regrid
+from fwi_torch.tensors import as_tensor
 
 SCORING_CELL = 0.25e-3  # m; finer detail is speckle, which no inversion at these frequencies resolves
 SSIM_WINDOW = 7
@@ -25,6 +26,7 @@ def score(grid: Grid, speed: Tensor, attenuation: Tensor, truth: Medium) -> dict
         `rmse` in m/s; `rmse_of_1540`, that of a uniform 1540 m/s; `ssim`, which is None for a uniform truth; and
         `targets`, each labelled region's mean `speed` and `attenuation` beside `true_speed` and `true_attenuation`.
     """
+    speed, attenuation = as_tensor(speed), as_tensor(attenuation)
     cells = Grid.covering(truth.grid.domain, [max(SCORING_CELL, step) for step in truth.grid.spacing])
     found = {"speed": resample(speed, grid, truth.grid), "attenuation": resample(attenuation, grid, truth.grid)}
     true = {"true_speed": truth.speed.detach().cpu(), "true_attenuation": truth.attenuation.detach().cpu()}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ from fwi_torch.checkpoint import Migration, Position, resume, save
 from fwi_torch.errors import FwiWarning, PriorError
 from fwi_torch.plain import agreed
 from fwi_torch.result import Result
+from fwi_torch.sharding import Group, Shards, sharded_over
 from fwi_torch.stage import Callback, Estimate, Stage, StepReport
+from fwi_torch.tensors import full_precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Pipeline:
         description: What a checkpoint must share with this run.
         choice: Which fit it runs, and why.
         migrate: Reads a checkpoint of version 1.
+        group: Of the ranks that share the work.
     """
 
     stages: Sequence[Stage[Any]]
@@ -36,6 +40,7 @@ class Pipeline:
     description: dict[str, Any]
     choice: str
     migrate: Migration
+    group: Group = None
 
     @property
     def memory(self) -> float:
@@ -49,6 +54,10 @@ class Pipeline:
 
     def run(self, callbacks: Sequence[Callback] = (), checkpoint: Path | None = None) -> Result:
         """Take every step that the checkpoint, if it exists, has not taken."""
+        with running(self.group):
+            return self._run(callbacks, checkpoint)
+
+    def _run(self, callbacks: Sequence[Callback], checkpoint: Path | None) -> Result:
         at = resume(checkpoint, self.description, self.stages, self.first, self.device, self.migrate)
         _warn(self.first.warnings)
         while at.stage < len(self.stages):
@@ -79,6 +88,13 @@ class Pipeline:
         return (sum(work[:index]) + share * work[index]) / sum(work)
 
 
+@contextmanager
+def running(group: Group) -> Iterator[Shards]:
+    """An inversion's own modes, whatever the caller's are."""
+    with sharded_over(group) as shards, full_precision(), torch.inference_mode(False):
+        yield shards
+
+
 def _following(old: Estimate, new: Estimate) -> Estimate:
     """With all the warnings so far. A stage that has changed the speed and not the parts has outdated them."""
     parts = None if new.parts is old.parts and new.speed is not old.speed else new.parts
@@ -87,4 +103,4 @@ def _following(old: Estimate, new: Estimate) -> Estimate:
 
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
-        warnings.warn(message, FwiWarning, stacklevel=4)
+        warnings.warn(message, FwiWarning, stacklevel=5)

@@ -21,9 +21,11 @@ def batch_size(bytes_each: int, device: torch.device) -> int:
 
 
 def memory_limit(device: torch.device) -> int:
-    """The bytes that one process may use: its GPU, or its share of the host or container."""
+    """The bytes that one process may use: what is free on its GPU, or its share of the host or container."""
     if device.type == "cuda":
-        return int(torch.cuda.mem_get_info(device)[1])
+        # What PyTorch has reserved and does not use is free to this process too.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return int(torch.cuda.mem_get_info(device)[0]) + cached
     limits = [psutil.virtual_memory().total]
     for path in CONTAINER_LIMITS:
         if path.is_file() and (text := path.read_text().strip()).isdigit():

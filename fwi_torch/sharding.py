@@ -5,16 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeVar
+from datetime import timedelta
+from typing import Any, Literal, NoReturn, TypeAlias, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiError, InputError, RankError
 
 Shared = TypeVar("Shared")
+Group: TypeAlias = "dist.ProcessGroup | Literal['none'] | None"
+_group: ContextVar[Group] = ContextVar("group", default=None)
 
 
 def resolve_device(name: str | torch.device | None) -> torch.device:
@@ -27,14 +31,15 @@ def resolve_device(name: str | torch.device | None) -> torch.device:
         raise InputError(f"device is {name!r}; give cpu, cuda or cuda:N")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs; use device=cpu")
-    return device
+    return _own_gpu() if device.type == "cuda" and device.index is None and Shards.current().size > 1 else device
 
 
 @contextmanager
-def process_group(device: str = "auto") -> Iterator[torch.device]:
+def process_group(device: str = "auto", timeout: float | None = None) -> Iterator[torch.device]:
     """Join torchrun's group, if there is one, and yield this rank's device.
 
     "auto" takes a GPU when each local rank can have its own. NCCL needs exactly that; otherwise gloo serves.
+    `timeout` ends a wait for another rank after so many seconds. None keeps PyTorch's limit.
     """
     own_gpu = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     chosen = resolve_device(("cuda" if own_gpu else "cpu") if device == "auto" else device)
@@ -46,7 +51,8 @@ def process_group(device: str = "auto") -> Iterator[torch.device]:
         if chosen.index is None:
             chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         torch.cuda.set_device(chosen)
-    dist.init_process_group("nccl" if nccl else "gloo", device_id=chosen if nccl else None)
+    limit: dict[str, Any] = {} if timeout is None else {"timeout": timedelta(seconds=timeout)}
+    dist.init_process_group("nccl" if nccl else "gloo", device_id=chosen if nccl else None, **limit)
     try:
         yield chosen
     except BaseException:
@@ -56,17 +62,32 @@ def process_group(device: str = "auto") -> Iterator[torch.device]:
     dist.destroy_process_group()
 
 
+@contextmanager
+def sharded_over(group: Group) -> Iterator[Shards]:
+    """Within it, work is shared over this group, or not at all for "none". None keeps the one that is in use."""
+    if not (group is None or group == "none" or isinstance(group, dist.ProcessGroup)):
+        raise InputError(f'group is {group!r}; give a process group that this rank is in, "none", or None')
+    token = _group.set(_group.get() if group is None else group)
+    try:
+        yield Shards.current()
+    finally:
+        _group.reset(token)
+
+
 @dataclass(frozen=True)
 class Shards:
     """This process's place among the ranks. Every rank must make the same calls in the same order."""
 
     rank: int = 0
     size: int = 1
+    group: dist.ProcessGroup | None = None
 
     @classmethod
     def current(cls) -> Shards:
-        """The default process group, or a single process when there is none."""
-        return cls(dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else cls()
+        """The group of `sharded_over`, or else the default one, or else a single process."""
+        if (group := _group.get()) == "none" or not (dist.is_available() and dist.is_initialized()):
+            return cls()
+        return cls(dist.get_rank(group), dist.get_world_size(group), group)
 
     def part(self, count: int, rank: int | None = None) -> slice:
         """A rank's share of `count` items. Shares differ by at most one, and may be empty."""
@@ -79,22 +100,42 @@ class Shards:
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over the ranks, on every rank. It may overwrite `values`."""
-        return values if self.size == 1 else _Collective.apply(values, _all_reduce)
+        return values if self.size == 1 else _Collective.apply(values, self._all_reduce)
 
     def largest(self, value: float) -> float:
         """The maximum of a number over the ranks."""
         if self.size == 1:
             return value
-        wire = _to_wire(torch.tensor([value], dtype=torch.float64, device="cpu"))
-        dist.all_reduce(wire, dist.ReduceOp.MAX)
+        wire = self._to_wire(torch.tensor([value], dtype=torch.float64, device="cpu"))
+        self._exchange(dist.all_reduce, wire, dist.ReduceOp.MAX)
         return float(wire)
+
+    def any(self, flag: bool | Tensor) -> bool:
+        """Whether it holds on any rank. Every branch that decides whether a collective runs goes through it."""
+        return bool(self.largest(float(flag)))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """For work without collectives. If it fails on one rank, all raise that error."""
+        failure: FwiError | None = None
+        try:
+            yield
+        except FwiError as error:
+            failure = error
+        if found := self.largest(0 if failure is None else self.size - self.rank):
+            if self.size > 1:
+                box, source, cpu = [failure], self.size - round(found), torch.device("cpu")
+                self._exchange(dist.broadcast_object_list, box, group_src=source, device=self._wire_device(cpu))
+                failure = failure or box[0]
+            assert failure is not None
+            raise failure
 
     def agree(self, values: Tensor) -> Tensor:
         """Rank 0's tensor on every rank, so that rounding cannot lead them apart. It may overwrite `values`."""
         if self.size == 1:
             return values
-        wire = _to_wire(values)
-        dist.broadcast(wire, 0)
+        wire = self._to_wire(values)
+        self._exchange(dist.broadcast, wire, group_src=0)
         return _from_wire(wire, values)
 
     def share(self, item: Shared) -> Shared:
@@ -102,7 +143,7 @@ class Shards:
         if self.size == 1:
             return item
         box = [item]
-        dist.broadcast_object_list(box, 0)
+        self._exchange(dist.broadcast_object_list, box, group_src=0, device=self._wire_device(torch.device("cpu")))
         return box[0]
 
     def gather(self, rows: Tensor, count: int) -> Tensor:
@@ -116,18 +157,46 @@ class Shards:
     def _all_gather(self, rows: Tensor, count: int) -> Tensor:
         counts = self.counts(count)
         # gloo takes equal shares only.
-        outgoing = _to_wire(torch.cat([rows, rows.new_zeros(max(counts) - len(rows), *rows.shape[1:])]))
+        outgoing = self._to_wire(torch.cat([rows, rows.new_zeros(max(counts) - len(rows), *rows.shape[1:])]))
         incoming = [torch.empty_like(outgoing) for _ in counts]
-        dist.all_gather(incoming, outgoing)
+        self._exchange(dist.all_gather, incoming, outgoing)
         return _from_wire(torch.cat([part[:share] for part, share in zip(incoming, counts, strict=True)]), rows)
 
     def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
         columns = self.counts(rows.shape[1])
-        outgoing = _to_wire(torch.cat([block.flatten() for block in rows.split(columns, dim=1)]))
+        outgoing = self._to_wire(torch.cat([block.flatten() for block in rows.split(columns, dim=1)]))
         incoming = outgoing.new_empty(count * columns[self.rank], *outgoing.shape[1:])
         received = [share * columns[self.rank] for share in self.counts(count)]
-        dist.all_to_all_single(incoming, outgoing, received, [len(rows) * width for width in columns])
+        self._exchange(dist.all_to_all_single, incoming, outgoing, received, [len(rows) * width for width in columns])
         return _from_wire(incoming, rows).reshape(count, columns[self.rank])
+
+    def _all_reduce(self, values: Tensor) -> Tensor:
+        wire = self._to_wire(values)
+        self._exchange(dist.all_reduce, wire)
+        return _from_wire(wire, values)
+
+    def _exchange(self, collective: Callable[..., object], *arguments: Any, **keys: Any) -> None:
+        try:
+            collective(*arguments, group=self.group, **keys)
+        except RuntimeError as error:
+            cause = "timed out" if "time" in str(error).lower() else "lost its connection"
+            raise RankError(
+                f"rank {self.rank} {cause} while it waited for the others: one has failed, is far slower, or does not "
+                f"make the same calls; see the other ranks' messages, or raise the timeout ({str(error)[-160:]})"
+            ) from error
+
+    def _to_wire(self, values: Tensor) -> Tensor:
+        """A tensor that the backend takes: real and contiguous."""
+        values = values.detach().resolve_conj().resolve_neg().to(self._wire_device(values.device)).contiguous()
+        return torch.view_as_real(values) if values.is_complex() else values
+
+    def _wire_device(self, device: torch.device) -> torch.device:
+        """A GPU for NCCL, and the CPU for gloo."""
+        # A caller's own group may have a backend per device, and then `get_backend` names none of them.
+        backends = dist.get_backend_config(self.group)
+        if "cuda:nccl" in backends and (device.type == "cuda" or "cpu:" not in backends):
+            return device if device.type == "cuda" else _own_gpu()
+        return torch.device("cpu")
 
 
 class _Collective(torch.autograd.Function):
@@ -152,20 +221,10 @@ class _Collective(torch.autograd.Function):
         return torch.stack([_Collective.apply(entry.clone(), collective) for entry in values.unbind(in_dims[0])]), 0
 
 
-def _all_reduce(values: Tensor) -> Tensor:
-    wire = _to_wire(values)
-    dist.all_reduce(wire)
-    return _from_wire(wire, values)
-
-
-def _to_wire(values: Tensor) -> Tensor:
-    """A tensor that the backend takes: real, contiguous, and on the GPU for NCCL or the CPU for gloo."""
-    values = values.detach().resolve_conj().resolve_neg()
-    # A caller's own group may have a backend per device, and then `get_backend` names none of them.
-    backends = dist.get_backend_config()
-    on_gpu = "cuda:nccl" in backends and (values.is_cuda or "cpu:" not in backends)
-    values = values.to("cuda" if on_gpu else "cpu").contiguous()
-    return torch.view_as_real(values) if values.is_complex() else values
+def _own_gpu() -> torch.device:
+    """The one that the caller has chosen, or else the one of this rank's number on its node."""
+    local = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()
+    return torch.device("cuda", torch.cuda.current_device() or local)
 
 
 def _from_wire(wire: Tensor, like: Tensor) -> Tensor:

@@ -6,15 +6,19 @@ import math
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from fwi_torch.acquisition import Acquisition
+from fwi_torch.agreement import are_alike
 from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background, Medium, check_attenuation
 from fwi_torch.physics.density import REFINEMENT
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.physics.jacobian import Fields
-from fwi_torch.sharding import resolve_device
+from fwi_torch.physics.operator import setup_values
+from fwi_torch.sharding import Group, resolve_device, sharded_over
+from fwi_torch.tensors import as_number, full_precision
 from fwi_torch.units import check_units
 
 TOLERANCE = 5e-3  # the data's error is of second order in it, and so below the grid's
@@ -32,6 +36,9 @@ def simulate(
     points_per_wavelength: float = 5.5,
     device: str | torch.device | None = None,
     progress: Callable[[float], None] | None = None,
+    group: Group = None,
+    max_iterations: int = 2000,
+    highest_frequency: float = math.inf,
 ) -> Measurement:
     """The scattered field of a medium, solved one frequency at a time and returned on the CPU.
 
@@ -44,35 +51,57 @@ def simulate(
         points_per_wavelength: At the highest frequency, where the medium is slowest. Lower ones get up to 40% more.
         device: Where to solve.
         progress: Called with the share of the work that is done.
+        group: As for `ForwardOperator`.
+        max_iterations: Of one solve. Air needs more than tissue does.
+        highest_frequency: In Hz. Higher ones are left out, and the others get the data that they would get beside them.
     """
-    domain, device = medium.grid.domain, resolve_device(device)
+    domain, noise, seed = medium.grid.domain, as_number(noise), as_number(seed)
     check_units(acquisition, background, domain)
     if float(medium.attenuation.min()) < -RINGING * float(medium.attenuation.max()):
         check_attenuation("attenuation", float(medium.attenuation.min()))
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; give a share of the data's RMS, such as 0.02")
-    options = SolverOptions(points_per_wavelength, TOLERANCE)
+    options, frequencies = SolverOptions(points_per_wavelength, TOLERANCE, max_iterations), acquisition.frequencies
+    if not (wanted := (frequencies <= highest_frequency).nonzero()[:, 0].tolist()):
+        raise InputError(f"highest_frequency is {highest_frequency:g}, below all the frequencies; give it in Hz")
+    inputs = medium.speed, medium.attenuation, medium.density, *setup_values(acquisition, background, medium.grid)
+    with sharded_over(group) as shards, full_precision():
+        device = resolve_device(device)
+        with sharded_over(None if are_alike(shards, inputs) else "none"):
+            responses = _responses(medium, acquisition, background, options, wanted, device, progress)
+        data = acquisition.at(wanted).weights().detach().to("cpu", torch.complex64) @ responses
+    level = noise * data.abs().square().mean((1, 2), keepdim=True).sqrt()
+    generator = torch.Generator("cpu").manual_seed(seed)
+    data += level * torch.randn(acquisition.shape, dtype=data.dtype, generator=generator, device="cpu")[wanted]
+    return Measurement(data, acquisition.at(wanted), background, domain)
+
+
+def _responses(
+    medium: Medium,
+    acquisition: Acquisition,
+    background: Background,
+    options: SolverOptions,
+    wanted: list[int],
+    device: torch.device,
+    progress: Callable[[float], None] | None,
+) -> Tensor:
+    """From every element to every element, (wanted, E, E), on the CPU."""
+    domain, frequencies, log_density = medium.grid.domain, acquisition.frequencies.detach(), None
+    if medium.density is not None and medium.density.max() > medium.density.min():
+        log_density = (medium.density / medium.density.mean()).log().detach().to(device, torch.float32)
     slowdown = max(1.0, background.speed / float(medium.speed.detach().min()))
-    log_density = None if medium.density is None else (medium.density / medium.density.mean()).log()
-    log_density = (
-        log_density.detach().to(device, torch.float32) if log_density is not None and log_density.std() > 1e-6 else None
-    )
     options = options.refined(slowdown * (1.0 if log_density is None else REFINEMENT))
-    frequencies = acquisition.frequencies.tolist()
-    require_field_memory(acquisition.probe, domain, background, [max(frequencies)], options, torch.complex64, device)
+    refinements = ((frequencies.max() / frequencies[wanted]) ** 0.25).clamp_max(MOST_REFINEMENT)
+    setups = [
+        (f, options.refined(finer)) for f, finer in zip(frequencies[wanted].tolist(), refinements.tolist(), strict=True)
+    ]
+    highest, finest = max(setups, key=lambda setup: setup[0])
+    require_field_memory(acquisition.probe, domain, background, [highest], finest, torch.complex64, device)
     contrast = background.contrast(medium.speed, medium.attenuation).detach().to(device, torch.complex64)
-    work = acquisition.frequencies ** (domain.ndim + 0.5)
-    responses = []
-    for frequency, done in zip(frequencies, (work.cumsum(0) / work.sum()).tolist(), strict=True):
-        refinement = min(MOST_REFINEMENT, (max(frequencies) / frequency) ** 0.25)
-        solver = Helmholtz(
-            acquisition.probe, domain, background, frequency, options.refined(refinement), contrast.dtype, device
-        )
+    work, responses = frequencies[wanted] ** (domain.ndim + 0.5), []
+    for setup, done in zip(setups, (work.cumsum(0) / work.sum()).tolist(), strict=True):
+        solver = Helmholtz(acquisition.probe, domain, background, *setup, contrast.dtype, device)
         responses.append(Fields.solve(solver, contrast, None, log_density).response.cpu())
         if progress:
             progress(done)
-    data = acquisition.weights().detach().to("cpu", torch.complex64) @ torch.stack(responses)
-    level = noise * data.abs().square().mean((1, 2), keepdim=True).sqrt()
-    generator = torch.Generator("cpu").manual_seed(seed)
-    data += level * torch.randn(data.shape, dtype=data.dtype, generator=generator, device="cpu")
-    return Measurement(data, acquisition, background, domain)
+    return torch.stack(responses)

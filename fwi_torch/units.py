@@ -17,7 +17,7 @@ def check_units(acquisition: Acquisition, background: Background, domain: Domain
     highest = float(acquisition.frequencies.max())
     wavelength = background.speed / highest
     probe = acquisition.probe
-    span = float((probe.positions.amax(0) - probe.positions.amin(0)).max())
+    span = float((probe.positions.amax(0) - probe.positions.amin(0)).detach().max())
     sizes = [
         ("element_positions (or pitch)", span, MOST_WAVELENGTHS),
         ("element_width", probe.width, MOST_WAVELENGTHS_PER_ELEMENT),

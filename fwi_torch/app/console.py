@@ -45,7 +45,8 @@ class Console:
         if isinstance(error, KeyboardInterrupt):
             self.say("interrupted", error=True)
             raise SystemExit(INTERRUPTED)
-        if isinstance(error, FwiError | OSError | MemoryError):
+        is_full = type(error).__name__ == "OutOfMemoryError" or "can't allocate memory" in str(error)  # PyTorch's two
+        if isinstance(error, FwiError | OSError | MemoryError) or (error and is_full):
             # Every rank speaks, because torchrun may end the others before they do.
             origin = "" if self._rank == "0" else f" on rank {self._rank}"
             sys.stderr.write(f"error{origin}: {_one_line(error)}\n")  # in one piece, or the ranks' lines mix

@@ -11,7 +11,7 @@ from fwi_torch.app.configuration import CONFIG_FILE, Config
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
 from fwi_torch.app.prior_config import build_prior
-from fwi_torch.app.ranks import is_first_rank, on_first_rank
+from fwi_torch.app.ranks import is_first_rank, on_first_rank, timeout_of
 from fwi_torch.app.run_writer import RunWriter
 from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
@@ -40,7 +40,7 @@ class EllipseKeys:
 
 
 def run(config: Config, console: Console) -> None:
-    with process_group(config["device"]) as device:
+    with process_group(config["device"], timeout_of(config)) as device:
         resuming = on_first_rank(lambda: _check_folder(config, console))
         method, prior, outline = _method(config), build_prior(config["prior"]), _outline(config["outline"])
         scenario = from_mapping(Scenario, config["scenario"], "scenario") if uses_scenario(config) else None
@@ -58,7 +58,8 @@ def run(config: Config, console: Console) -> None:
         console.say(f"Writing to {folder}")
         console.say(pipeline.choice)
         if scenario and truth and not scenario.echoes:
-            measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
+            highest = float(pipeline.description["frequencies"].max())  # the others would never be fitted
+            measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console, highest)
 
         writer = None
         if is_first_rank():

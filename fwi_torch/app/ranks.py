@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from fwi_torch.errors import FwiError
+from fwi_torch.errors import FwiError, InputError
 from fwi_torch.sharding import Shards
 
 Value = TypeVar("Value")
@@ -27,3 +27,9 @@ def on_first_rank(work: Callable[[], Value]) -> Value:
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
+
+
+def timeout_of(config: Mapping[str, Any]) -> float:
+    if isinstance(timeout := config["timeout"], bool) or not isinstance(timeout, int | float) or not 0 < timeout < 1e9:
+        raise InputError(f"timeout is {timeout!r}; give a positive number of seconds")
+    return timeout

@@ -116,13 +116,20 @@ class Scenario:
         """The maps to score against. Speckle is no part of them where it is only the source of the echoes."""
         return self.phantom().draw(self.spacing, speckled=not self.echoes)
 
-    def simulated(self, truth: Medium, device: torch.device, progress: Callable[[float], None]) -> Measurement:
-        """Every rank must call it."""
+    def simulated(
+        self,
+        truth: Medium,
+        device: torch.device,
+        progress: Callable[[float], None],
+        highest_frequency: float = math.inf,
+    ) -> Measurement:
+        """Every rank must call it. Without echoes, frequencies above the highest are left out."""
         blank = self.blank_measurement()
         options: dict[str, Any] = {"noise": self.noise, "seed": self.seed, "device": device, "progress": progress}
         if not self.echoes:
-            options["points_per_wavelength"] = self.points_per_wavelength
-            return replace(blank, data=simulate(truth, blank.acquisition, self.background, **options).data)
+            options |= {"points_per_wavelength": self.points_per_wavelength, "highest_frequency": highest_frequency}
+            simulated = simulate(truth, blank.acquisition, self.background, **options)
+            return replace(simulated, domain=blank.domain, initial_speed=blank.initial_speed)
         reach = max(self.probe.elements * self.probe.pitch / 2, *map(abs, self.domain.x)) + SURROUNDINGS
         phantom = replace(self.phantom(), domain=Domain((-reach, reach), (0.0, self.domain.z[1] + SURROUNDINGS)))
         smooth, speckled = (phantom.draw(SPECKLE_CELL, speckled=speckled) for speckled in (False, True))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -23,16 +23,21 @@ SOURCES = ("phantoms/*.py", "physics/*.py", "acquisition.py", "medium.py", "*sim
 
 
 def simulate_scenario(
-    scenario: Scenario, truth: Medium, cache_dir: str | None, device: torch.device, console: Console
+    scenario: Scenario,
+    truth: Medium,
+    cache_dir: str | None,
+    device: torch.device,
+    console: Console,
+    highest_frequency: float = math.inf,
 ) -> Measurement:
     """The scenario's measurement, from the cache if it is there. Every rank must call it."""
-    path = _cache_folder(cache_dir) / f"{_key(scenario)}.npz"
+    path = _cache_folder(cache_dir) / f"{_key(scenario, highest_frequency)}.npz"
     # One rank decides, because all of them simulate together or not at all.
     if (cached := on_first_rank(lambda: _read(path))) is not None:
         console.say(f"Using the simulated data in {path}")
-        return cached if scenario.echoes else replace(scenario.blank_measurement(), data=cached.data)
+        return cached
     with console.progress("Simulating") as bar:
-        measurement = scenario.simulated(truth, device, bar.reach)
+        measurement = scenario.simulated(truth, device, bar.reach, highest_frequency)
     on_first_rank(lambda: _write(path, measurement, console))
     return measurement
 
@@ -43,8 +48,9 @@ def _cache_folder(cache_dir: str | None) -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fwi_torch"
 
 
-def _key(scenario: Scenario) -> str:
-    digest = hashlib.sha256(repr(scenario).encode())
+def _key(scenario: Scenario, highest_frequency: float) -> str:
+    count = int((scenario.frequencies.values() <= highest_frequency).sum())
+    digest = hashlib.sha256(repr((scenario, count)).encode())
     for pattern in SOURCES:
         for source in sorted(Path(__file__).parents[1].glob(pattern)):
             digest.update(source.read_bytes())

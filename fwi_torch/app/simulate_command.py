@@ -13,7 +13,7 @@ from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import Config
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
-from fwi_torch.app.ranks import is_first_rank, on_first_rank
+from fwi_torch.app.ranks import is_first_rank, on_first_rank, timeout_of
 from fwi_torch.app.scenario import Scenario, check_noise
 from fwi_torch.app.scenario_cache import simulate_scenario
 from fwi_torch.errors import InputError
@@ -43,7 +43,7 @@ class Settings:
 
 
 def run(config: Config, console: Console) -> None:
-    with process_group(config["device"]) as device:
+    with process_group(config["device"], timeout_of(config)) as device:
         on_first_rank(lambda: output_folder.check_free(config, [output_folder.MEASUREMENT]))
         given = {key: config[key] for key in asdict(Settings()) if config[key] is not None}
         job, truth = (_scenario_job if uses_scenario(config) else _file_job)(config, given, console)

@@ -23,6 +23,7 @@ from fwi_torch.optim.matrix_free import affordable_products
 from fwi_torch.physics.helmholtz import SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
+from fwi_torch.sharding import Shards
 from fwi_torch.spectral import dst, resample, smooth
 from fwi_torch.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
 
@@ -54,7 +55,7 @@ class Problem:
         warm_starts: bool,
         misfit: Misfit | None = None,
     ) -> None:
-        self._warm_starts, self._misfit = warm_starts, misfit
+        self._warm_starts, self._misfit, self.shards = warm_starts, misfit, Shards.current()
         points = method.points_per_wavelength * slowdown(measurement, method)
         options = SolverOptions(points, method.krylov_tolerance, method.krylov_iterations)
         whole = Grid(
@@ -129,7 +130,7 @@ class Problem:
         """One frequency solved at a medium."""
         previous, fields = self._solved.get(index, (None, None))
         medium = replaced(medium, density=medium[DENSITY] + density_ratio * medium[SPEED])
-        if fields is None or previous is None or not torch.equal(previous, medium):
+        if self.shards.any(previous is None or not torch.equal(previous, medium)) or fields is None:
             guess = fields.sources if fields and self._warm_starts else None
             fields = self._solve(index, medium, guess)
             self._solved[index] = medium, fields
@@ -196,9 +197,9 @@ class Problem:
         return torch.cat([found, found[-1:].expand(len(model.noise) - count)])
 
     def _receivers(self, index: int, medium: Tensor) -> Tensor:
-        if index not in self._stale or not torch.equal(self._stale[index][0], medium):
+        if self.shards.any(index not in self._stale or not torch.equal(self._stale[index][0], medium)):
             solved, fields = self._solved[index]
-            if not torch.equal(solved, medium):  # after a resume, or for a frequency that has just joined
+            if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
                 fields = self._solve(index, medium)
             self._stale[index] = medium, fields.sources
         return self._stale[index][1]

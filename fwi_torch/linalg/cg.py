@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.solution import LinearMap, Solution, ratio
+from fwi_torch.sharding import Shards
 
 
 class ConjugateGradients:
@@ -33,7 +34,10 @@ class ConjugateGradients:
         amounts = self._directions[:first] @ rhs.flatten()
         value, residual = amounts @ self._directions[:first], rhs.flatten() - amounts @ self._images[:first]
         last = min(first + max_iterations, len(self._directions))
-        while (worst := float(ratio(residual.norm(), scale))) > tolerance and self._used < last:
+        # The operator may be a collective, so all ranks must stop together.
+        while (
+            worst := Shards.current().largest(float(ratio(residual.norm(), scale)))
+        ) > tolerance and self._used < last:
             directions, images = self._directions[: self._used], self._images[: self._used]
             direction = self._preconditioner(residual.view_as(rhs)).flatten()
             for _ in range(2):  # once is not enough in single precision

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.optim.admm_gauss_newton import Regularisation
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.spectral import dst, dst_wavenumbers, idst
@@ -31,7 +32,7 @@ class CellStep:
         basis = dst(torch.eye(len(descent), device="cpu").to(image).unflatten(1, mesh), mesh)
         penalty = idst(basis * spectrum, mesh).flatten(1)
         # The data pin some layers a million times harder than the priors pin others.
-        factor = torch.linalg.cholesky(context.level**2 * hessian.double() + penalty)
+        factor = cholesky(context.level**2 * hessian.double() + penalty)
         self._inverse = torch.cholesky_inverse(factor).to(image)
         self._offset = context.level**2 * descent.to(image) - penalty @ image.flatten()
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.optim.levels import LOUDEST
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.hessian import hessian
@@ -63,7 +64,7 @@ class DenseSubproblem:
             columns = torch.stack(list(nuisances))
             gram = _inner(*[columns.to(torch.complex128)] * 2)
             gram.diagonal().mul_(1 + 10 * JITTER).add_(1)
-            self._unmix = torch.linalg.cholesky(gram).inverse().to(self._descent)
+            self._unmix = cholesky(gram).inverse().to(self._descent)
             columns = torch.tensordot(self._unmix + 0j, columns, 1)
             self._coupling = torch.stack([pulled_back(column) for column in columns])
             self._nuisance_descent = _inner(columns, point.residual[None])[:, 0]
@@ -76,12 +77,7 @@ class DenseSubproblem:
         matrix = self._hessian
         del self._hessian
         matrix.diagonal().add_(self._precision)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        for power in range(1, 7):
-            if not failed:
-                break
-            matrix.diagonal().add_(self.curvature * JITTER * 10**power)
-            factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor = cholesky(matrix)
         del matrix
         self._inverse = torch.cholesky_inverse(factor).T  # the same matrix, stored by rows
         self.freedom = max(1.0, float((1 - self._precision * self._inverse.diagonal()).sum()))

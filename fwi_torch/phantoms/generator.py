@@ -14,6 +14,7 @@ from fwi_torch.medium import Background
 from fwi_torch.phantoms.anatomy import mottle, roughened, thin_layers, with_density
 from fwi_torch.phantoms.phantom import Phantom
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Lobe, Wall, Wave
+from fwi_torch.tensors import as_number
 
 MM = 1e-3
 REFERENCE_DOMAIN = Domain(x=(-25 * MM, 25 * MM), z=(1 * MM, 37 * MM))
@@ -54,6 +55,7 @@ def random_phantom(
     Raises:
         InputError: When the lesions that were asked for do not fit.
     """
+    seed = as_number(seed)
     if min(seed, lesions or 0, blobs or 0) < 0:
         raise InputError(f"seed, lesions and blobs are {seed}, {lesions} and {blobs}; none may be negative")
     # Separate streams keep an override of one feature from redrawing the others.

@@ -20,6 +20,7 @@ from fwi_torch.physics.green import GreenOperator
 from fwi_torch.physics.sweep import Sweep, sweep_pays
 from fwi_torch.resources import batch_size, require_memory
 from fwi_torch.sharding import Shards
+from fwi_torch.tensors import hold_numbers
 
 FEWEST_SCALES = 2.67  # an axis is sampled as if it held at least this many wavelengths
 NEAR_FIELD_SCALE = 2.25  # an element's field at distance d is as sharp as a wavelength of this many d
@@ -46,6 +47,7 @@ class SolverOptions:
     max_iterations: int = 2000
 
     def __post_init__(self) -> None:
+        hold_numbers(self, "points_per_wavelength", "tolerance", "max_iterations")
         if not 2 < self.points_per_wavelength < math.inf:
             raise InputError(f"points_per_wavelength is {self.points_per_wavelength}; give more than 2")
         if self.tolerance is not None and not 0 < self.tolerance < 1:
@@ -91,7 +93,8 @@ def require_field_memory(
     """Refuse, before allocating, frequencies whose incident and total fields do not fit together."""
     grids = [field_grid(probe, domain, background.speed / f, options.points_per_wavelength) for f in frequencies]
     fields, scratch = field_memory(grids, len(probe), dtype.itemsize, device)
-    require_memory(2 * fields + scratch, device, "shrink x_range or z_range, drop high frequencies, or add GPUs")
+    with Shards.current().together():
+        require_memory(2 * fields + scratch, device, "shrink x_range or z_range, drop high frequencies, or add GPUs")
 
 
 class Helmholtz:

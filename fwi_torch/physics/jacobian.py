@@ -44,13 +44,13 @@ class Fields:
         return cls(helmholtz, fields, fields, response, helmholtz.iterations)
 
 
-def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields], weights: Tensor) -> Tensor:
-    """The data (F, T, R) of transmit weights, with their derivatives, from the fields solved at a contrast."""
+def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields]) -> Tensor:
+    """S (F, E, E), with its derivatives, from the fields solved at a contrast."""
     responses = []
     for own in fields:
         local = local_contrast(contrast, log_density, own.helmholtz.grid, own.helmholtz.wavenumber)
         responses.append(Scattering.apply(local, own.sources, own.receivers, own.response, own.helmholtz))
-    return weights @ torch.stack(responses)
+    return torch.stack(responses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,4 +97,4 @@ class Jacobian:
         fields = [replace(entry, sources=q, receivers=p) for entry, (q, p) in zip(self.fields, slabs, strict=True)]
         # A cycle through self would keep the fields alive.
         scale, weights, unit, ratio = self.scale, self.weights, self.unit, self.density_ratio
-        return lambda x: scale * scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields, weights)
+        return lambda x: scale * (weights @ scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields))

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from fwi_torch.acquisition import Acquisition
+from fwi_torch.agreement import SameDerivatives, are_alike
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
 from fwi_torch.medium import Background, checked_density
 from fwi_torch.physics.density import REFINEMENT
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.physics.jacobian import Fields, scattered
-from fwi_torch.tensors import making_constants
+from fwi_torch.sharding import Group, Shards, sharded_over
+from fwi_torch.tensors import as_tensor, full_precision, making_constants, unwrapped
 from fwi_torch.units import check_units
+
+SLOWER = 1.25  # the usual grid holds speeds down to the background's over this, and finer ones go by its powers
 
 
 class ForwardOperator(nn.Module):
@@ -21,28 +28,37 @@ class ForwardOperator(nn.Module):
 
         p_e = p0_e + k0² G[m p_e],    data[t, r] = gain_r · Σ_e weight[t, e] · k0² ∫ p0_r m p_e
 
-    Each frequency is solved on a grid of its own, to which the contrast is resampled. The backward pass is the
+    Each frequency is solved on a grid of its own, which follows the slowest speed. The backward pass is the
     adjoint-state method and needs no further solve. Forward mode, double backward and `torch.func` work too.
-    Under `torch.distributed` the elements are shared out, and every rank gets the whole data and gradient.
+
+    Under `torch.distributed` the elements are shared out over `group`, and every rank gets the whole data and gradient.
+    None is the default group. With "none", as under `DistributedDataParallel`, each rank works alone; so it does in any
+    call in which the ranks' inputs differ.
     """
 
     def __init__(
-        self, acquisition: Acquisition, grid: Grid, background: Background, options: SolverOptions | None = None
+        self,
+        acquisition: Acquisition,
+        grid: Grid,
+        background: Background,
+        options: SolverOptions | None = None,
+        group: Group = None,
     ) -> None:
         super().__init__()
         check_units(acquisition, background, grid.domain)
-        self.acquisition, self.grid, self.background = acquisition, grid, background
+        self.acquisition, self.grid, self.background, self.group = acquisition, grid, background, group
         self.options = options or SolverOptions()
-        self._solvers: dict[tuple[torch.dtype, torch.device, SolverOptions], dict[int, Helmholtz]] = {}
+        self._setup: tuple[Any, ...] = ()
+        self._solvers: dict[tuple[Any, ...], Helmholtz] = {}
 
     def forward(
         self,
         contrast: Tensor,
         weights: Tensor | None = None,
-        gains: Tensor | None = None,
+        gains: Tensor | complex | None = None,
         density: Tensor | None = None,
     ) -> Tensor:
-        """The data, on the contrast's device and in its precision.
+        """The data, on the contrast's device and in its precision, which is at least single.
 
         Args:
             contrast: Real or complex, of the grid's shape. `Background.contrast` makes one from maps.
@@ -50,38 +66,78 @@ class ForwardOperator(nn.Module):
             gains: Complex factors that broadcast against (F, T, R).
             density: In kg/m³, of the grid's shape. That at the border goes on outside. It makes the solves finer.
         """
+        contrast, acquisition = as_tensor(contrast), self.acquisition
         if contrast.shape != self.grid.shape:
             raise InputError(f"contrast has shape {tuple(contrast.shape)}; give the grid's, {self.grid.shape}")
-        weights = self.acquisition.weights() if weights is None else weights
-        if weights.ndim not in (2, 3) or weights.shape[-1] != len(self.acquisition.probe):
+        weights = acquisition.weights() if weights is None else as_tensor(weights)
+        if weights.ndim not in (2, 3) or weights.shape[-1] != len(acquisition.probe):
             raise InputError(f"weights has shape {tuple(weights.shape)}; give (frequencies, transmits, elements)")
-        contrast = contrast.to(torch.promote_types(contrast.dtype, torch.complex64))
+        for name, fixed in (
+            ("element positions", acquisition.probe.positions),
+            ("frequencies", acquisition.frequencies),
+        ):
+            if _is_differentiated(fixed):
+                raise InputError(f"the operator has no derivative by the {name}; detach them")
+        contrast = contrast.to(torch.complex128 if contrast.real.dtype == torch.float64 else torch.complex64)
         log_density = None if density is None else checked_density(density, self.grid).to(contrast.real).log()
         log_density = None if log_density is None else log_density - log_density.detach().mean()
-        options = self.options if density is None else self.options.refined(REFINEMENT)
-        if (contrast.dtype, contrast.device, options) not in self._solvers:
-            setup = self.acquisition.probe, self.grid.domain, self.background, self.acquisition.frequencies.tolist()
-            require_field_memory(*setup, options, contrast.dtype, contrast.device)
-        fields = [
-            Fields.solve(self.equation(index, contrast.dtype, contrast.device, options), contrast, None, log_density)
-            for index in range(len(self.acquisition.frequencies))
-        ]
-        data = scattered(contrast, log_density, fields, weights.to(contrast.device, contrast.dtype))
-        return data if gains is None else data * gains.to(contrast.device, contrast.dtype)
+
+        with sharded_over(self.group) as shards:
+            inputs = contrast, log_density, *setup_values(acquisition, self.background, self.grid)
+            with full_precision(), sharded_over(None if are_alike(shards, inputs) else "none"):
+                data = weights.to(contrast) @ self._responses(contrast, log_density)
+        return data if gains is None else data * as_tensor(gains).to(contrast)
 
     def equation(
         self, index: int, dtype: torch.dtype, device: torch.device, options: SolverOptions | None = None
     ) -> Helmholtz:
         """One frequency's kernel and incident fields, made on first use. Internal."""
+        probe, frequencies = self.acquisition.probe, self.acquisition.frequencies.tolist()
+        setup = probe.positions.tolist(), probe.width, probe.height, frequencies, self.grid.domain, self.background
+        if setup != self._setup:  # the caller has replaced an attribute
+            check_units(self.acquisition, self.background, self.grid.domain)
+            self._setup, self._solvers = setup, {}
         options = options or self.options
-        solvers = self._solvers.setdefault((dtype, device, options), {})
-        if index not in solvers:
-            setup = (
-                self.acquisition.probe,
-                self.grid.domain,
-                self.background,
-                float(self.acquisition.frequencies[index]),
-            )
+        if (key := (index, dtype, device, options, Shards.current())) not in self._solvers:
             with making_constants():
-                solvers[index] = Helmholtz(*setup, options, dtype, device)
-        return solvers[index]
+                self._solvers[key] = Helmholtz(
+                    probe, self.grid.domain, self.background, frequencies[index], options, dtype, device
+                )
+        return self._solvers[key]
+
+    def _responses(self, contrast: Tensor, log_density: Tensor | None) -> Tensor:
+        """From every element to every element, (F, E, E)."""
+        shards, frequencies, like = (
+            Shards.current(),
+            self.acquisition.frequencies.tolist(),
+            (contrast.dtype, contrast.device),
+        )
+        options = self.options.refined(_refinement(contrast, shards) * (1.0 if log_density is None else REFINEMENT))
+        if (0, *like, options, shards) not in self._solvers:
+            require_field_memory(self.acquisition.probe, self.grid.domain, self.background, frequencies, options, *like)
+        if shards.size > 1:
+            contrast = SameDerivatives.apply(contrast, shards)
+        equations = (self.equation(index, *like, options) for index in range(len(frequencies)))
+        responses = scattered(
+            contrast, log_density, [Fields.solve(own, contrast, None, log_density) for own in equations]
+        )
+        return responses if shards.size == 1 else SameDerivatives.apply(responses, shards)
+
+
+def setup_values(acquisition: Acquisition, background: Background, grid: Grid) -> list[Tensor | float]:
+    """All that ranks must agree on, beside the medium, to share a solve."""
+    probe, edges = acquisition.probe, torch.tensor(grid.domain.ranges, device="cpu")
+    sizes = probe.width, probe.height, background.speed, background.attenuation
+    return [probe.positions, acquisition.frequencies, edges, *sizes]
+
+
+def _is_differentiated(values: Tensor) -> bool:
+    return unwrapped(values) is not values or (values.requires_grad and torch.is_grad_enabled())
+
+
+def _refinement(contrast: Tensor, shards: Shards) -> float:
+    """By how much the slowest speed shortens a wavelength, beyond what the usual grid holds."""
+    with making_constants():
+        values = unwrapped(contrast).detach().real
+        largest = 0.0 if values.is_meta else float(values.nan_to_num(0, 0, 0).max())
+    return SLOWER ** max(0, math.ceil(math.log1p(max(shards.largest(largest), 0)) / 2 / math.log(SLOWER)) - 1)

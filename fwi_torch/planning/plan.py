@@ -27,6 +27,7 @@ from fwi_torch.priors.learned import Denoiser
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
 from fwi_torch.regrid import regrid
 from fwi_torch.resources import require_memory
+from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
 from fwi_torch.stages.tomography.stage import Tomography
 from fwi_torch.stages.tomography.variation import open_variation
@@ -89,7 +90,9 @@ def plan(
         f"{'Echo tomography' if fit == 'tomography' else 'The waveform fit'}, because {reason}",
         from_version_1,
     )
-    require_memory(pipeline.memory, device, REMEDIES[fit])
+    memory = pipeline.memory
+    with Shards.current().together():
+        require_memory(memory, device, REMEDIES[fit])
     return pipeline
 
 

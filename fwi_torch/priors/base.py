@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import FwiError, PriorError
+from fwi_torch.sharding import Shards
 from fwi_torch.spectral import smooth
 
 LOSS_BLUR = 1.0  # cells; enough to keep the attenuation from making echoes
@@ -53,7 +54,7 @@ class Prior(ABC):
     doubts: tuple[str, ...] = ()
     """Warnings for the run."""
 
-    _always_finite = False  # checking a prior costs a GPU a round trip in every iteration
+    _built_in = False  # checking a prior costs a GPU a round trip in every iteration
 
     @property
     def name(self) -> str:
@@ -78,7 +79,16 @@ class Prior(ABC):
 
 
 def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tensor:
-    """The prior's proximal map, with any failure as a `PriorError`."""
+    """The prior's proximal map. For a user's, it is rank 0's on all ranks, and any failure is a `PriorError` on all."""
+    if prior._built_in:
+        return prior.proximal(point, context)
+    shards = Shards.current()
+    with shards.together(), torch.enable_grad():  # a denoiser may take gradients inside
+        value = _users_proximal(prior, point, context)
+    return shards.agree(value.detach())
+
+
+def _users_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tensor:
     try:
         value = prior.proximal(point, context)
     except FwiError:
@@ -87,7 +97,7 @@ def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tens
         raise PriorError(f"the prior {prior.name} failed: {' '.join(str(error).split())}") from error
     if not isinstance(value, Tensor) or value.shape != point.shape:
         raise PriorError(f"the prior {prior.name} must return a tensor of shape {tuple(point.shape)}")
-    if not prior._always_finite and not value.sum().isfinite():
+    if not value.sum().isfinite():
         raise PriorError(f"the prior {prior.name} returned NaN or infinite values; check its scale and weights")
     return value
 

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 
 from fwi_torch.errors import InputError, PriorError
 from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
+from fwi_torch.tensors import as_number
 
 NOISE_ARGUMENTS = ("sigma", "noise_level")
 
@@ -32,6 +33,7 @@ class _ImagePrior(Prior):
             raise InputError(f"the prior is a {type(model).__name__}; give a Prior, an nn.Module or a function")
         if inspect.isclass(model):
             raise InputError(f"the prior is the class {model.__name__}; give an instance, {model.__name__}(...)")
+        scale, offset, strength = map(as_number, (scale, offset, strength))
         for name, value in (("scale", scale), ("strength", strength)):
             if not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"prior.{name} is {value!r}; give a positive number")
@@ -103,19 +105,21 @@ class Denoiser(_ImagePrior):
         blend: float = 0.5,
     ) -> None:
         super().__init__(model, scale, offset, strength)
-        if not (isinstance(blend, int | float) and 0 < blend <= 1):
+        if not (isinstance(blend := as_number(blend), int | float) and 0 < blend <= 1):
             raise InputError(f"prior.blend is {blend!r}; give a number above 0 and at most 1")
         self.blend = blend
         self._noise_argument = _noise_argument(model)
 
     def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
         image, noise = self._image(values, context), self._noise(context) / self.scale
-        if (argument := self._noise_argument) is None:
-            cleaned = self.model(image)
-        elif argument.kind is argument.POSITIONAL_ONLY:
-            cleaned = self.model(image, noise)
-        else:
-            cleaned = self.model(image, **{argument.name: noise})
+        # Only a denoiser that takes gradients itself should leave a graph.
+        with _frozen(self.model):
+            if (argument := self._noise_argument) is None:
+                cleaned = self.model(image)
+            elif argument.kind is argument.POSITIONAL_ONLY:
+                cleaned = self.model(image, noise)
+            else:
+                cleaned = self.model(image, **{argument.name: noise})
         return values.lerp(self._values(cleaned, values, context), self.blend)
 
 
@@ -152,7 +156,8 @@ class Energy(_ImagePrior):
         starts = [torch.zeros_like(values)]
         if "change" in context.memory:
             starts = [context.memory["change"], (context.memory["cleaned"] - values) / noise]
-        change = min(starts, key=lambda start: objective(start).item()).clone()
+        with torch.no_grad():
+            change = min(starts, key=lambda start: objective(start).item()).clone()
         _minimise(lambda: objective(change), [change], self.steps)
         context.memory.update(change=change.detach(), cleaned=values + noise * change.detach())
         return context.memory["cleaned"]
@@ -206,7 +211,7 @@ def _noise_argument(model: Callable[..., Tensor]) -> inspect.Parameter | None:
 
 
 def _checked_steps(steps: int) -> int:
-    if not isinstance(steps, int) or steps < 1:
+    if not isinstance(steps := as_number(steps), int) or steps < 1:
         raise InputError(f"prior.steps is {steps!r}; give a positive whole number")
     return steps
 
@@ -223,6 +228,18 @@ def _evaluating(model: Callable[..., Tensor], device: torch.device) -> Iterator[
     finally:
         for layer, training in modes:
             layer.training = training
+
+
+@contextmanager
+def _frozen(model: Callable[..., Tensor]) -> Iterator[None]:
+    trainable = [value for value in model.parameters() if value.requires_grad] if isinstance(model, nn.Module) else []
+    try:
+        for value in trainable:
+            value.requires_grad_(False)
+        yield
+    finally:
+        for value in trainable:
+            value.requires_grad_(True)
 
 
 def _minimise(objective: Callable[[], Tensor], variables: Iterable[Tensor], steps: int) -> None:

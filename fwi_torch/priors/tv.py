@@ -34,7 +34,10 @@ class TotalVariation(Prior):
     lateral: float = 0.3
     edge: float | None = 1.5
     proposes_regions = True
-    _always_finite = True
+
+    @property
+    def _built_in(self) -> bool:  # type: ignore[override]
+        return type(self).__module__.startswith("fwi_torch.")
 
     def __post_init__(self) -> None:
         for name in ("weight", "threshold", "lateral", "edge"):

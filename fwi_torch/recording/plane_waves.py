@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from fwi_torch.grid import Range
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.recording.echoes import Echoes, after_firing
 from fwi_torch.recording.gate import after_direct_wave
 from fwi_torch.recording.spectrum import fade, fft_bins, power_spectrum
@@ -103,7 +104,7 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     ideal = phasor(-omega * torch.from_numpy(arrivals)).to(gram)
     typical = gram[len(gram) // 2].abs().square().sum() / gram[len(gram) // 2].trace().real
     damped = gram + REGULARISATION * typical * torch.eye(len(x), device="cpu")
-    mixture = torch.cholesky_solve(ideal.mH, torch.linalg.cholesky(damped)).mH
+    mixture = torch.cholesky_solve(ideal.mH, cholesky(damped)).mH
     sent, heard = mixture @ gram, mixture @ echoed
     power = sent.abs().square().mean((0, 2))
     made = power >= LEAST_SENT * power.max()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.physics.jacobian import Jacobian
 from fwi_torch.physics.rows import Rows
 from fwi_torch.spectral import resample
@@ -30,11 +31,8 @@ class Marginal:
         coarse = interpolate(variance[None, None], self.rows.shape, mode="bilinear", antialias=True)[0, 0]
         self._variance = coarse * (coarse.numel() / variance.numel())
         matrix = self.rows.covariance(self._variance)
-        for power in range(5):
-            matrix.diagonal().mul_(1 + JITTER * 10**power).add_(power == 0)
-            self._factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
-                break
+        matrix.diagonal().mul_(1 + JITTER).add_(1)
+        self._factor = cholesky(matrix)
 
     def white(self, values: Tensor) -> Tensor:
         """L⁻¹ values, (B, n). Half of its squared norm is the negative log-likelihood, up to a constant."""

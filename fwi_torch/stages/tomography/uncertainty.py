@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.spectral import smooth
 
 DEVIATION = 30.0  # m/s, of soft tissues about their mean
@@ -24,7 +25,7 @@ def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     modes = (modes * DEVIATION * variances.sqrt()).flatten(0, 1)
     precision = INDEPENDENT * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
-    roots = torch.linalg.solve_triangular(torch.linalg.cholesky(precision), modes.T.double(), upper=False).to(hessian)
+    roots = torch.linalg.solve_triangular(cholesky(precision), modes.T.double(), upper=False).to(hessian)
     coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
     white = torch.randn(DRAWS, len(roots), generator=torch.Generator().manual_seed(0), device="cpu").to(roots)
     return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)

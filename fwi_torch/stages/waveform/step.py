@@ -17,7 +17,7 @@ from fwi_torch.optim.admm_gauss_newton import Iterate, Regularisation, Split, it
 from fwi_torch.optim.dense import DenseSubproblem
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import LEAST_PRODUCTS, MatrixFreeSubproblem
-from fwi_torch.plain import storable
+from fwi_torch.plain import agreed, storable
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.tv import gradient
 from fwi_torch.spectral import dst
@@ -54,7 +54,7 @@ def image_step(
     """With `free_phases`, unknown gains turn to the phases that suit the priors."""
     point = problem.linearise(model, model.medium, band.count, history.stale)
     full, solved, step, linear_residual = _full_step(problem, model, history, point, band, priors, free_phases)
-    mean, variance = step.mean, step.variance
+    mean, variance, full = step.mean, step.variance, agreed(full, problem.device)
 
     def merit(at: Linearisation) -> tuple[float, float]:
         """The misfit, and the cost of the medium under ADMM's last Gaussian prior."""
@@ -67,7 +67,7 @@ def image_step(
     for length in [*(0.5**halvings for halvings in range(HALVINGS + 1)), 0.0]:
         new = _between(model, full, length)
         trial = problem.linearise(new, new.medium, band.count, history.stale)
-        if sum(merit(trial)) <= max(merits) + prior_cost:
+        if problem.shards.any(sum(merit(trial)) <= max(merits) + prior_cost):
             break
 
     at_noise = float(trial.residual.abs().square().sum() / problem.mask[: band.count].sum()) < 2 * NOISE_MARGIN**2

@@ -14,6 +14,7 @@ from fwi_torch.fitting.bands import Band, needed_frequency
 from fwi_torch.fitting.calibration import with_new_gains
 from fwi_torch.fitting.estimates import estimate_of, model_of
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
+from fwi_torch.fitting.noise import UNKNOWN_NOISE
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
@@ -24,6 +25,7 @@ from fwi_torch.unknowns import SPEED
 
 DIRECT_WAVE_MATCH = 0.9  # a cosine; echoes alone are nearly orthogonal to the direct wave
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
+NOTHING_FITTED = 0.7  # of the data, which is half their power; even if it is noise, the map rests on little
 AT_BOUNDS = 0.02  # share of the cells; fewer may be the overshoot of an edge
 FINE_CELL = 0.7  # of the mesh's, at most
 MM = 1e-3
@@ -117,13 +119,14 @@ def _direct_wave_match(measurement: Measurement) -> float:
 def warnings_after(problem: Problem, model: Model, misfits: torch.Tensor) -> list[str]:
     """From the final model, and its relative misfit per frequency."""
     found, misfit = [], float(misfits.square().mean().sqrt())
-    if problem.known_noise is not None:
-        noise = float(problem.known_noise[: len(misfits)].square().mean().sqrt())
-        if misfit > max(POOR_FIT * noise, POOR_FIT_LEAST):
-            found.append(
-                f"the result leaves {misfit:.0%} of the data unexplained, with noise of {noise:.1%}, so it cannot be "
-                "trusted; check the background speed, the domain and the calibration, or raise method.steps"
-            )
+    known = problem.known_noise
+    noise = UNKNOWN_NOISE if known is None else float(known[: len(misfits)].square().mean().sqrt())
+    if misfit > max(POOR_FIT * noise, POOR_FIT_LEAST) or (misfit > NOTHING_FITTED and problem.data.any()):
+        beside = "and the noise is not known (set method.noise)" if known is None else f"with noise of {noise:.1%}"
+        found.append(
+            f"the result leaves {misfit:.0%} of the data unexplained, {beside}, so it cannot be trusted; "
+            "check the background speed, the domain and the calibration, or raise method.steps"
+        )
     medium = model.medium[SPEED]
     low, high = problem.limits
     margin = 1e-4 * (high - low)
