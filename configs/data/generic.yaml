@@ -5,4 +5,4 @@
 defaults: [auto]
 
 samples: null  # the largest array in the file
-axes: [time, receiver, transmit]
+axes: [time, receiver, transmit]  # k-Wave in MATLAB saves [receiver, time]

@@ -66,6 +66,11 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
 
         from fwi_torch.app.configuration import as_yaml, compose_config
 
+        if getattr(parsed, "multirun", False):
+            if parsed.cfg:
+                parser.exit(2, "error: --cfg shows one job; drop it or --multirun\n")
+            import_module("fwi_torch.app.sweep").sweep(parsed.overrides, parsed.config_dir, console)
+            return
         overrides = [word for word in parsed.overrides if not (parsed.cfg and word == "job")]  # Hydra's --cfg job
         config = compose_config(command, overrides, parsed.config_dir)
         if parsed.cfg:
@@ -92,4 +97,6 @@ def _parser(command: str) -> argparse.ArgumentParser:
     parser.add_argument("overrides", nargs="*", help=argparse.SUPPRESS)
     parser.add_argument("--cfg", action="store_true", help="print every key's value and exit")
     parser.add_argument("--config-dir", metavar="DIR", help="also look for groups in DIR/scenario, DIR/data, ...")
+    if command == "invert":
+        parser.add_argument("-m", "--multirun", action="store_true", help="run every combination of key=a,b,c")
     return parser

@@ -39,16 +39,16 @@ def compose_config(command: str, arguments: Sequence[str], config_dir: str | Non
         with initialize_config_dir(str(config_folder()), version_base="1.3"):
             name, overrides = command, [*search, *(_group_override(*choice) for choice in groups.items())]
             if command == "invert" and "resume" in paths and (paths["resume"] / CONFIG_FILE).is_file():
-                chosen = _plain(compose(command, overrides))
+                chosen = plain(compose(command, overrides))
                 name, overrides = _store(_resumed(paths["resume"], chosen, groups)), []
                 # A key that the first run added is there now, and may be added again by the same command line.
                 values = [re.sub(r"^\+(?!\+)", "++", value) for value in values]
-            defaults = _plain(compose(name, overrides), resolve=False)
+            defaults = plain(compose(name, overrides), resolve=False)
             for value in values:
                 _check_key(value.partition("=")[0], defaults)
-            return _plain(compose(name, overrides + values))
+            return plain(compose(name, overrides + values))
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        raise InputError(_explain(error)) from error
+        raise InputError(explained(error)) from error
 
 
 def as_yaml(config: Config) -> str:
@@ -102,7 +102,7 @@ def _read_yaml(path: Path) -> Config:
         raise InputError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from None
     if not isinstance(content, DictConfig) or not content:
         raise InputError(f"{path} holds no keys; write lines such as key: value")
-    return _plain(content, resolve=False)
+    return plain(content, resolve=False)
 
 
 def _store(content: Config, group: str | None = None) -> str:
@@ -122,7 +122,7 @@ def _resumed(folder: Path, chosen: Config, groups: dict[str, str]) -> Config:
     return config
 
 
-def _plain(config: DictConfig, *, resolve: bool = True) -> Config:
+def plain(config: DictConfig, *, resolve: bool = True) -> Config:
     return cast(Config, OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve))
 
 
@@ -144,7 +144,7 @@ def _check_key(key: str, config: Config) -> None:
         raise InputError(f"{name} is not a key; {remedy}{optional}")
 
 
-def _explain(error: BaseException) -> str:
+def explained(error: BaseException) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.partition("/")
         known = [option for option in error.options or [] if not option.startswith("_")]

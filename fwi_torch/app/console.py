@@ -20,10 +20,11 @@ BAR = "{desc} {percentage:3.0f}% |{bar:24}| {remaining} left{postfix}"
 class Console:
     """A context in which expected errors end the process with one line. Only rank 0 reports anything else.
 
-    Setting the environment variable HYDRA_FULL_ERROR=1 brings the tracebacks back.
+    Setting the environment variable HYDRA_FULL_ERROR=1 brings the tracebacks back, and so does `exits=False`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, exits: bool = True) -> None:
+        self._exits = exits
         self.warnings: list[str] = []
         self._start = time.perf_counter()
         self._rank = os.environ.get("RANK", "0")
@@ -40,7 +41,7 @@ class Console:
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self._filters.__exit__(kind, error, traceback)
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if not self._exits or os.environ.get("HYDRA_FULL_ERROR") == "1":
             return
         if isinstance(error, KeyboardInterrupt):
             self.say("interrupted", error=True)

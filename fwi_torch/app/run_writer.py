@@ -60,6 +60,9 @@ class RunWriter:
         """Write the result, its figure and its metrics."""
         if estimate.finished:
             self._bar.reach(1.0)
+        scores = self._scores(estimate)
+        figures = {name: scores[name] for name in ("rmse", "ssim") if scores.get(name) is not None}
+        self._log.summarise(_settings(self._config), figures | {"misfit": estimate.misfit})
         self._close()
         for warning in estimate.warnings:
             self._console.warn(warning)
@@ -74,7 +77,7 @@ class RunWriter:
             "warnings": list(result.warnings),
             "fit": result.fit,
             "background_speed": result.background_speed,
-            **self._scores(result),
+            **scores,
         }
         if focus := result.focus:
             metrics |= {"coherence": focus.coherence, "coherence_1540": focus.plain_coherence}
@@ -108,6 +111,17 @@ class RunWriter:
 
         with atomic_write(self._folder / output_folder.PICTURE) as file:
             draw_result(Figure(), result, self._truth, self._bmode).savefig(file, format="png", dpi=100)
+
+
+def _settings(config: Config, prefix: str = "") -> dict[str, Any]:
+    """Every key that is set, under its dotted name, as a number or as text."""
+    found: dict[str, Any] = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            found |= _settings(value, f"{prefix}{key}.")
+        elif value is not None:
+            found[f"{prefix}{key}"] = value if isinstance(value, int | float) else str(value)
+    return found
 
 
 def _summary(metrics: dict[str, Any]) -> str:

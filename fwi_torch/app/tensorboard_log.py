@@ -55,6 +55,13 @@ class TensorBoardLog:
             picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
             self._writer.add_image("maps/overlay", picture, report.step, dataformats="HWC")
 
+    def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
+        """The run's settings beside its final figures, for the HParams tab."""
+        if self._writer is not None:
+            self._writer.add_hparams(
+                settings, {f"final/{name}": value for name, value in figures.items()}, run_name="."
+            )
+
     def close(self) -> None:
         if self._writer is not None:
             self._writer.close()

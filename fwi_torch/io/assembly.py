@@ -12,10 +12,13 @@ from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.scan import Scan
 from fwi_torch.medium import check_speed
 from fwi_torch.recording.recording import Recording
+from fwi_torch.recording.shifting import delayed
 
 LOWEST_HEADER_FREQUENCY = 1e3  # Hz; anything below is in MHz
 LATEST_SAMPLE = 1e5  # a time of more samples than this is in µs
 FEWEST_SAMPLES = 16
+USUAL_RECEIVERS = 256  # with more, and fewer samples than that, the axes are swapped
+MIRRORED = 0.1  # of the power; an analytic signal has less at negative frequencies
 USUAL_FILL = 0.9  # an element's width over the pitch
 
 
@@ -24,6 +27,11 @@ def assemble(scan: Scan) -> Recording:
     samples = scan.samples
     if samples.shape[2] < FEWEST_SAMPLES or samples.shape[1] < 2 or not samples.size:
         raise InputError(f"the samples read as {samples.shape} (transmits, receivers, times); check data.axes")
+    if samples.shape[1] > max(samples.shape[2], USUAL_RECEIVERS):
+        raise InputError(
+            f"the samples read as {samples.shape[1]} receivers of {samples.shape[2]} times each; "
+            "swap time and receiver in data.axes. k-Wave in MATLAB saves [receiver, time]"
+        )
     if (speed := _single(scan, "sound_speed")) is not None:
         check_speed("sound_speed", speed)
     rate, start_times = _clock(scan)
@@ -31,8 +39,13 @@ def assemble(scan: Scan) -> Recording:
     delays, apodization = _transmits(scan, positions, speed)
     demodulation = 0.0
     if np.iscomplexobj(samples):
-        demodulation = _frequency(scan, "demodulation_frequency") or _missing("demodulation_frequency", "Hz")
+        demodulation = _frequency(scan, "demodulation_frequency") or _no_mixer(samples)
         samples = samples * _mixer_phases(scan, start_times, demodulation)[:, None, None]
+    if (added := _per_element(scan, "rx_delays")) is not None and added.any():
+        if not np.abs(added).max() * rate < samples.shape[2]:
+            raise InputError(f"the receivers' delays reach {np.abs(added).max():g}, beyond the record; give them in s")
+        centre = demodulation if np.iscomplexobj(samples) else _frequency(scan, "center_frequency") or 0.0
+        samples = delayed(samples, -added, rate, centre)
     return Recording(
         samples,
         rate,
@@ -45,6 +58,13 @@ def assemble(scan: Scan) -> Recording:
         speed,
         scan.format_name,
     )
+
+
+def _no_mixer(samples: np.ndarray) -> float:
+    """Zero for complex data that were never demodulated, which have no negative frequencies."""
+    power = np.abs(np.fft.fft(np.nan_to_num(samples[0]))) ** 2
+    negative = power[:, power.shape[1] // 2 + 1 :].sum()
+    return 0.0 if negative < MIRRORED * power.sum() else _missing("demodulation_frequency", "Hz")
 
 
 def _missing(key: str, how: str) -> float:
@@ -136,6 +156,9 @@ def _probe(scan: Scan, positions: np.ndarray) -> Probe:
         width = USUAL_FILL * float(np.median(np.linalg.norm(np.diff(positions, axis=0), axis=1)))
         message = f"the file gives no element width, so {width:.3g} m is assumed; set data.element_width"
         warnings.warn(message, FwiWarning, stacklevel=2)
+    if width and np.ptp(positions[:, 2]) > width:
+        message = "the probe is curved, but its elements are modelled as facing +z, so the outer ones are less accurate"
+        warnings.warn(f"{message}; trust the middle of the map", FwiWarning, stacklevel=2)
     return Probe(torch.from_numpy(positions), width, _single(scan, "element_height") or 0.0)
 
 

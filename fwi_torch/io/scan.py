@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ class Scan:
     """One frame's samples (T, R, N) and its header in SI units, None where the file is silent.
 
     A field named like a `data.*` key means the same. `mixer_start` (T,) is the mixer's own time at the first sample,
-    in s, for a format that fits neither `mixer_time`.
+    in s, for a format that fits neither `mixer_time`. `rx_delays` (R,) are those that the receivers have added, in s.
     """
 
     format_name: str
@@ -40,6 +41,7 @@ class Scan:
     time_zero: str | None = None
     mixer_time: str | None = None
     mixer_start: Values = None
+    rx_delays: Values = None
 
 
 def samples_shape(node: Node) -> tuple[int, ...]:
@@ -59,7 +61,8 @@ def read_samples(node: Node, axes: Sequence[str], frame: int | None) -> np.ndarr
     if len(shape) != len(axes):
         raise InputError(f"{node.name} has shape {shape}, but is read with the axes {axes}; set data.axes to its own")
     check_frame(frame, shape[axes.index("frame")] if "frame" in axes else 1)
-    samples = _read(node, tuple((frame or 0) if axis == "frame" else slice(None) for axis in axes))
+    index = tuple((frame or 0) if axis == "frame" else slice(None) for axis in axes)
+    samples = _read_cell(node, index, axes) if isinstance(node, Group) and node.is_list else _read(node, index)
     axes = [axis for axis in axes if axis != "frame"]
     for absent in {"transmit", "iq"} - set(axes):
         samples, axes = samples[..., None], [*axes, absent]
@@ -83,18 +86,28 @@ def single_precision(samples: np.ndarray) -> np.ndarray:
 def _read(node: Node, index: Index) -> np.ndarray:
     if isinstance(node, Variable):
         return node.numbers(index)
-    if node.is_list:
-        return _read_cell(node, index)
     real = node.variable("real").numbers(index)
     imaginary = node.variable("imag").numbers(index) if node.find("imag") is not None else np.zeros(1)
     return real + np.complex64(1j) * imaginary if imaginary.any() else real
 
 
-def _read_cell(cell: Group, index: Index) -> np.ndarray:
+def _read_cell(cell: Group, index: Index, axes: list[str]) -> np.ndarray:
+    """Shorter records are padded with silence."""
     if isinstance(index[0], int):
         return cell.variable(str(index[0])).numbers(index[1:])
     entries = [cell.variable(name) for name in cell.names]
-    if len({entry.shape for entry in entries}) > 1:
-        raise InputError(f"the entries of {cell.name} differ in shape; pad them to one shape")
-    check_size(cell.name, sum(int(np.prod(entry.shape, dtype=float)) * entry.itemsize for entry in entries))
-    return np.stack([entry.numbers(index[1:]) for entry in entries])
+    time = axes.index("time") - 1
+    if time < 0 or len({(*entry.shape[:time], len(entry.shape), *entry.shape[time + 1 :]) for entry in entries}) > 1:
+        raise InputError(f"the entries of {cell.name} differ in more than their length in time; give them one shape")
+    check_size(cell.name, len(entries) * max(math.prod(entry.shape) * entry.itemsize for entry in entries))
+    return stacked_records([entry.numbers(index[1:]) for entry in entries])
+
+
+def stacked_records(records: Sequence[np.ndarray]) -> np.ndarray:
+    """Along a new first axis, each padded with zeros to the largest."""
+    stacked = np.zeros(
+        (len(records), *np.max([record.shape for record in records], 0)), np.result_type(*{r.dtype for r in records})
+    )
+    for row, record in zip(stacked, records, strict=True):
+        row[tuple(map(slice, record.shape))] = record
+    return stacked

@@ -9,6 +9,8 @@ import shutil
 import signal
 import sys
 import time
+from dataclasses import replace
+from datetime import timedelta
 from functools import cache
 from pathlib import Path
 
@@ -19,13 +21,13 @@ import torch.distributed as dist
 
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
-from fwi_torch.errors import ConvergenceError, InputError
+from fwi_torch.errors import ConvergenceError, FwiError, InputError
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.medium import Background, Medium
 from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
-from fwi_torch.sharding import Shards
+from fwi_torch.sharding import Shards, sharded_over
 from fwi_torch.simulation import simulate
 
 SIZES, LEARNED_SIZES = (1, 2, 3, 6), (1, 2)
@@ -143,11 +145,62 @@ def lose_a_rank(_folder):
     return {"error": None}
 
 
+def trained(_folder):
+    """A network's gradients over two media, which under DDP are each on a rank of their own."""
+    shards, grid = Shards.current(), Grid(GRID.domain, (6, 6))
+    torch.manual_seed(0)
+    network, inputs = torch.nn.Linear(3, grid.size), torch.randn(2, 3)
+    model = torch.nn.parallel.DistributedDataParallel(network) if shards.size > 1 else network
+    found = {}
+    for group in ("none", None):
+        forward = ForwardOperator(ACQUISITION.at([1]), grid, TISSUE, group=group)
+        network.zero_grad()
+        losses = [forward(0.05 * maps.view(grid.shape)).abs().square().sum() for maps in model(inputs[shards.part(2)])]
+        torch.stack(losses).mean().backward()
+        found[str(group)] = network.weight.grad.clone()
+    return found
+
+
+def disagree(_folder):
+    """What two ranks that differ in some way end with."""
+    rank, measurement, found = Shards.current().rank, measure(), {}
+
+    def failing(image):
+        if rank == 1:
+            raise ValueError("a bad weight")
+        return image
+
+    def different_losses():
+        contrast = TISSUE.contrast(true_speed()).requires_grad_()
+        ForwardOperator(ACQUISITION.at([0]), GRID, TISSUE)(contrast)[0, rank].abs().sum().backward()
+
+    def wait_alone():
+        if rank == 0:
+            with sharded_over(impatient) as shards:
+                shards.largest(1.0)
+        else:
+            time.sleep(3)
+
+    impatient = dist.new_group(timeout=timedelta(seconds=1))
+    found["rounding"] = invert(measurement, IMAGE_ALONE, ["tv", lambda image: image * (1 + 1.2e-7 * rank)]).speed
+    for name, call in {
+        "prior": lambda: invert(measurement, IMAGE_ALONE, failing),
+        "data": lambda: invert(replace(measurement, data=measurement.data * (1 + rank)), IMAGE_ALONE),
+        "losses": different_losses,
+        "timeout": wait_alone,
+    }.items():
+        try:
+            call()
+        except FwiError as error:
+            found[name] = str(error)
+    return found
+
+
 def _rank(folder, name, rank, size, job, arguments):
     if size > 1:
         dist.init_process_group("gloo", (folder / f"{name}.store").as_uri(), rank=rank, world_size=size)
     torch.save(job(folder, *arguments), folder / f"{name}.{rank}.result")
-    if size > 1 and job is not lose_a_rank:
+    if size > 1 and job not in (lose_a_rank, disagree):
         dist.destroy_process_group()
 
 
@@ -173,3 +226,4 @@ if __name__ == "__main__":
     results = Path(sys.argv[1]).resolve()
     run_groups(results, [(f"all_{size}", size, everything) for size in SIZES])
     run_groups(results, [("from_3", 1, resume, 3), ("from_1", 2, resume, 1), ("lost", 3, lose_a_rank)])
+    run_groups(results, [("trained_1", 1, trained), ("trained_2", 2, trained), ("disagree", 2, disagree)])

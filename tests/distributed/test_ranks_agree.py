@@ -107,3 +107,18 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(results, group, size):
 def test_a_rank_that_dies_ends_the_others_with_an_error(results):
     for survivor in (0, 2):
         assert results("lost", survivor)["error"]
+
+
+@pytest.mark.parametrize("group", ["none", "None"])
+def test_a_network_under_ddp_gets_one_process_s_gradients(results, group):
+    expected = results("trained_1")[group]
+    assert all((results("trained_2", rank)[group] - expected).norm() < 1e-4 * expected.norm() for rank in (0, 1))
+
+
+def test_ranks_that_differ_agree_or_end_with_the_cause(results):
+    first, second = results("disagree", 0), results("disagree", 1)
+    assert torch.equal(first["rounding"], second["rounding"])
+    for name, cause in (("prior", "a bad weight"), ("data", "different measurements"), ("losses", "different losses")):
+        assert cause in first[name]
+        assert cause in second[name]
+    assert "timed out while it waited" in first["timeout"]

@@ -235,9 +235,13 @@ def verasonics_variables(scene: Scene, iq: bool = False) -> dict:
     """With a lens, a late pulse, a reversed connector, and TX structs in another order than the events."""
     frequency, transmits, elements = scene.center, len(scene.angles), len(scene.x)
     lens, peak = 0.6e-3, 1.7 / frequency
-    data = scene.traces(scene.start + scene.first_firing - peak - 2 * lens / scene.speed, 0.0 if iq else None)
+    first = scene.start + scene.first_firing - peak - 2 * lens / scene.speed
+    data = scene.traces(first, 0.0 if iq else None)
     if iq:
-        data = np.stack([data.real, -data.imag], axis=-1).reshape(transmits, elements, -1)
+        quarter = 1 / (4 * frequency)
+        data = np.stack([data.real, -scene.traces(first + quarter, quarter).imag], axis=-1).reshape(
+            transmits, elements, -1
+        )
     rows = data.shape[2]
     buffer = data[:, ::-1].transpose(0, 2, 1).reshape(-1, elements)
     shared = {"startDepth": scene.start * frequency / 2, "decimSampleRate": scene.rate * (4 if iq else 1) / 1e6}

@@ -125,8 +125,16 @@ class Group:
         return node
 
     def real(self, *paths: str) -> np.ndarray | None:
-        """The first of `paths` that is present, as float64."""
-        return next((self.variable(path).real() for path in paths if self.find(path) is not None), None)
+        """The first of `paths` that is present, as float64. A cell of vectors gives one row for each."""
+        if (path := next((path for path in paths if self.find(path) is not None), None)) is None:
+            return None
+        if not (isinstance(cell := self.find(path), Group) and cell.is_list and cell.names):
+            return self.variable(path).real()
+        entries = [cell.variable(name) for name in cell.names]
+        check_size(cell.name, 8 * sum(math.prod(entry.shape) for entry in entries))
+        if len({math.prod(entry.shape) for entry in entries}) > 1:
+            raise InputError(f"the entries of {cell.name} differ in size; give them one")
+        return np.stack([entry.real().ravel() for entry in entries])
 
     def scalar(self, *paths: str) -> float | None:
         """The first of `paths` that is present, as one number."""

@@ -14,6 +14,7 @@ from fwi_torch.io.scan import Scan, read_samples, samples_shape
 from fwi_torch.io.scan_keys import key_values
 
 TELLING_FIELDS = ("fs", "pitch", "fc", "TXdelay", "TXangle", "kerf")
+LOOP_NAME = re.compile(r"del|angle|tilt|theta", re.IGNORECASE)
 SIGNAL_NAME = re.compile(r"rf|iq|sig", re.IGNORECASE)
 
 
@@ -25,6 +26,8 @@ def read_must(root: Group, options: Options) -> Scan | None:
     signals = _signals(root, options)
     param = _struct_for(signals, structs)
     delays, angles = param.real("TXdelay", "TXdelays"), param.real("TXangle")
+    if delays is not None and options.tx_delays is None and options.tx_angles is None:
+        delays = _of_the_loop(delays, signals, root)
     samples = read_samples(signals, _axes(signals, root, options, delays, angles), options.frame)
     pitch, width, kerf = (param.scalar(name) for name in ("pitch", "width", "kerf"))
     if kerf is not None:
@@ -47,6 +50,7 @@ def read_must(root: Group, options: Options) -> Scan | None:
         tx_apodization=param.real("TXapodization"),
         time_zero="first_element",
         mixer_time="absolute",
+        rx_delays=param.real("RXdelay"),
     )
 
 
@@ -74,6 +78,29 @@ def _struct_for(signals: Node, structs: list[Group]) -> Group:
         names = ", ".join(group.name for group in matching)
         raise InputError(f"any of {names} could describe {signals.name}; name the right one param{suffix}")
     return matching[0]
+
+
+def _of_the_loop(delays: np.ndarray, signals: Node, root: Group) -> np.ndarray:
+    """A loop over transmits leaves only its last delays in the struct. All may be in a variable of their own."""
+    shape = samples_shape(signals)
+    count = 1 if len(shape) < 3 else shape[0 if isinstance(signals, Group) else 2]
+    if count == 1 or delays.squeeze().ndim > 1:
+        return delays
+    for name in filter(LOOP_NAME.search, root.names):
+        node = root.find(name)
+        if isinstance(node, Group) and (not node.is_list or node.groups()):
+            continue
+        if node is None or node is signals or count not in samples_shape(node):
+            continue
+        if (values := root.real(name)) is not None and values.size == count * delays.size:
+            rows = values if len(values) == count else values.T
+            if np.allclose(rows.reshape(count, -1)[-1], delays.ravel(), rtol=1e-5, atol=1e-12, equal_nan=True):
+                return rows.reshape(count, -1)
+        raise InputError(
+            f"{signals.name} holds {count} records and the struct one set of delays, but {name} suggests {count} "
+            "transmits; set data.tx_delays or data.tx_angles to the variable that describes them, or to the struct's"
+        )
+    return delays
 
 
 def _axes(

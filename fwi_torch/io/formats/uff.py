@@ -84,8 +84,8 @@ def _transmits(
         apodization[i] = (
             _apodization(wave, len(positions), options) if element is None else np.arange(len(paths)) == element
         )
-    # For a single element USTB counts the way to the origin with the opposite sign. The waves' delays show which
-    # the writer used, since they cancel it to start the record when the element fires.
+    # Some writers count a single element's way to the origin with the sign opposite to USTB's. The waves' delays show
+    # that, since they cancel it to start the record when the element fires.
     firing = delays[alone, 0]
     if alone.any() and np.ptp(wave_delays[alone] + firing) < 0.5 * np.ptp(wave_delays[alone] - firing):
         delays[alone] *= -1
@@ -97,17 +97,25 @@ def _paths(wave: Group, positions: np.ndarray) -> tuple[np.ndarray, int | None]:
     wavefront = wave.scalar("wavefront")
     if wavefront == PHOTOACOUSTIC:
         raise InputError(f"{wave.name} is photoacoustic; give a recording whose elements transmit")
-    distance, azimuth, elevation = (
-        wave.scalar(f"source/{name}") or 0.0 for name in ("distance", "azimuth", "elevation")
-    )
-    direction = np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)])
+    (distance, direction), origin = _point(wave, "source"), np.multiply(*_point(wave, "origin"))
     if wavefront == PLANE or np.isinf(distance):
-        return positions @ direction, None
+        return (positions - origin) @ direction, None
     source = distance * direction
+    distance = float(np.linalg.norm(source - origin))
     to_source = np.linalg.norm(positions - source, axis=1)
     if to_source.min() < ON_ELEMENT:
-        return np.full(len(positions), -abs(distance)), int(to_source.argmin())
-    return (to_source - abs(distance)) * (-1 if source[2] > ON_ELEMENT else 1), None
+        return np.full(len(positions), distance), int(to_source.argmin())
+    return (to_source - distance) * (-1 if source[2] > ON_ELEMENT else 1), None
+
+
+def _point(wave: Group, name: str) -> tuple[float, np.ndarray]:
+    """Its distance, and the unit vector toward it."""
+    distance, azimuth, elevation = (
+        wave.scalar(f"{name}/{part}") or 0.0 for part in ("distance", "azimuth", "elevation")
+    )
+    return distance, np.array(
+        [np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)]
+    )
 
 
 def _apodization(wave: Group, elements: int, options: Options) -> np.ndarray:

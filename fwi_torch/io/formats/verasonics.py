@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, Variable
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, check_frame, single_precision
+from fwi_torch.io.scan import Scan, check_frame, single_precision, stacked_records
+from fwi_torch.recording.shifting import delayed
+
+Pair = tuple[Group, Group]  # an acquisition's TX and Receive
 
 RF_MODES = ("NS200BW", "BS67BW", "CUSTOM")
 IQ_MODES = ("BS100BW", "BS50BW")
@@ -21,15 +26,18 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     if "Trans" not in root or not ("Receive" in root or "RcvData" in root):
         return None
     trans = root.group("Trans")
-    transmits, receives = _acquisitions(root, options.frame or 0)
+    pairs = _first_buffers_events(root)
+    buffer, frame = _buffer(root, pairs[0][1], options)
+    transmits, receives = _imaging(root, _in_frame(pairs, frame))
     frequency = _number(trans, "frequency") * 1e6
     stated_speed = root.scalar("Resource/Parameters/speedOfSound")
     wavelength = (stated_speed or 1540.0) / frequency  # the vendor's default
     unit = 1e-3 if (trans.text("units") or "").strip().lower() == "mm" else wavelength
     positions = np.atleast_2d(trans.variable("ElementPos").real())[:, :3] * unit
     delays, apodization = (np.stack([_row(tx, name, len(positions)) for tx in transmits]) for name in ("Delay", "Apod"))
-    samples, rate = _samples(root, receives, options, len(positions))
     demodulation = (receives[0].scalar("demodFrequency") or frequency / 1e6) * 1e6
+    samples, rate = _samples(root, receives, buffer, len(positions), demodulation)
+    apodization *= np.array([_pulse(root, tx)[1] for tx in transmits])[:, None]
     width = trans.scalar("elementWidth")
     return Scan(
         "Verasonics",
@@ -72,8 +80,7 @@ def _row(struct: Group, field: str, elements: int) -> np.ndarray:
     return values
 
 
-def _acquisitions(root: Group, frame: int) -> tuple[list[Group], list[Group]]:
-    """The TX and the Receive of each acquisition in a frame, in the buffer's order."""
+def _first_buffers_events(root: Group) -> list[Pair]:
     all_transmits, all_receives = root.group("TX").entries(), root.group("Receive").entries()
     pairs = [
         (_entry(all_transmits, tx_number, "TX"), _entry(all_receives, rcv_number, "Receive"))
@@ -82,18 +89,55 @@ def _acquisitions(root: Group, frame: int) -> tuple[list[Group], list[Group]]:
     ]
     if not pairs:
         raise InputError("no Event both transmits and receives; save the workspace of an imaging sequence")
-    pairs = [pair for pair in pairs if pair[1].scalar("bufnum") == pairs[0][1].scalar("bufnum")]
+    return [pair for pair in pairs if pair[1].scalar("bufnum") == pairs[0][1].scalar("bufnum")]
+
+
+def _in_frame(pairs: list[Pair], frame: int) -> list[Pair]:
+    """The acquisitions of one frame of the buffer, in its order."""
     frames = [receive.scalar("framenum") or 1 for _, receive in pairs]
     # A script may describe one frame and repeat it.
     wanted = frame + 1 if frame + 1 in frames else frames[0]
-    by_start: dict[float, tuple[Group, Group]] = {}
+    by_start: dict[float, Pair] = {}
     for tx, receive in (pair for pair, number in zip(pairs, frames, strict=True) if number == wanted):
         start = _number(receive, "startSample")
         if receive.scalar("mode") == ACCUMULATE and by_start.get(start, (tx,))[0] is not tx:
             raise InputError(f"{receive.name} sums different transmits, as in pulse inversion; record them apart")
         by_start[start] = (tx, receive)
-    ordered = [by_start[start] for start in sorted(by_start)]
-    return [tx for tx, _ in ordered], [receive for _, receive in ordered]
+    return [by_start[start] for start in sorted(by_start)]
+
+
+def _imaging(root: Group, pairs: list[Pair]) -> tuple[list[Group], list[Group]]:
+    """Of each way to send and sample, the one with the most distinct transmits. Doppler repeats a single one."""
+    kinds: dict[tuple[object, ...], list[Pair]] = {}
+    for tx, receive in pairs:
+        sampling = (receive.scalar(name) for name in ("decimSampleRate", "quadDecim", "demodFrequency"))
+        kinds.setdefault((receive.text("sampleMode"), *sampling, _pulse(root, tx)[0]), []).append((tx, receive))
+    chosen = max(
+        kinds.values(),
+        key=lambda kind: len(
+            {tx.variable("Delay").real().tobytes() + tx.variable("Apod").real().tobytes() for tx, _ in kind}
+        ),
+    )
+    if left := len(pairs) - len(chosen):
+        message = (
+            f"{left} of {len(pairs)} acquisitions have another pulse or sample mode, as Doppler does, and are left out"
+        )
+        warnings.warn(message, FwiWarning, stacklevel=1)
+    return [tx for tx, _ in chosen], [receive for _, receive in chosen]
+
+
+def _pulse(root: Group, tx: Group) -> tuple[tuple[float, ...], float]:
+    """A parametric waveform's frequency, duty cycle and length, and its polarity."""
+    values = (
+        _entry(root.group("TW").entries(), tx.scalar("waveform") or 1, "TW").real("Parameters")
+        if "TW" in root
+        else None
+    )
+    if values is None:
+        return (), 1.0
+    if values.size % 4 or len(set((rows := values.reshape(-1, 4))[:, 3])) > 1:
+        raise InputError("TW.Parameters must have four columns and one polarity; put the signs into TX.Apod")
+    return tuple(rows[0, :3]), -1.0 if rows[0, 3] < 0 else 1.0
 
 
 def _pulse_peak(root: Group, tx: Group) -> float:
@@ -104,37 +148,49 @@ def _pulse_peak(root: Group, tx: Group) -> float:
     return 0.0 if peak is None else float(np.median(peak))
 
 
-def _buffer(root: Group, receive: Group, options: Options) -> np.ndarray:
-    """One frame as (rows, channels)."""
+def _buffer(root: Group, receive: Group, options: Options) -> tuple[np.ndarray, int]:
+    """One frame as (rows, channels), and its place in the buffer. `data.frame` counts from the oldest."""
     name = options.samples or "RcvData"
     if (node := root.find(name)) is None:
         raise InputError(f"the workspace has no {name}; save it too, or set data.samples to the receive buffer's name")
     buffer = node if isinstance(node, Variable) else node.variable(str(int(receive.scalar("bufnum") or 1) - 1))
     if len(buffer.shape) not in (2, 3):
         raise InputError(f"{buffer.name} has shape {buffer.shape}; give (samples, channels, frames)")
-    check_frame(options.frame, (*buffer.shape, 1)[2])
-    return buffer.numbers((slice(None), slice(None), options.frame or 0)[: len(buffer.shape)])
+    check_frame(options.frame, frames := (*buffer.shape, 1)[2])
+
+    def read(place: int) -> np.ndarray:
+        return buffer.numbers((slice(None), slice(None), place)[: len(buffer.shape)])
+
+    oldest = 0
+    if frames > 1 and isinstance(described := root.find("Resource/RcvBuffer"), Group):
+        last = _entry(described.entries(), receive.scalar("bufnum") or 1, "Resource.RcvBuffer").scalar("lastFrame") or 0
+        oldest = int(last) if 0 < last < frames and read(int(last)).any() else 0  # it is a ring, once it is full
+    return read(place := (oldest + (options.frame or 0)) % frames), place
 
 
-def _samples(root: Group, receives: list[Group], options: Options, elements: int) -> tuple[np.ndarray, float]:
+def _samples(
+    root: Group, receives: list[Group], buffer: np.ndarray, elements: int, mixer: float
+) -> tuple[np.ndarray, float]:
     """(T, R, N) by element and without the time gain, and their rate in Hz."""
-    buffer, first = _buffer(root, receives[0], options), receives[0]
+    first = receives[0]
     connector = root.real("Trans/ConnectorES", "Trans/Connector")
     channels = np.arange(elements) if connector is None else connector.ravel().astype(int) - 1
     rows = [slice(int(_number(rcv, "startSample")) - 1, int(_number(rcv, "endSample"))) for rcv in receives]
     if len(channels) != elements or channels.max() >= buffer.shape[1] or max(row.stop for row in rows) > len(buffer):
         raise InputError(f"RcvData has shape {buffer.shape}, too small for Trans and Receive; save it again in full")
-    count = min(row.stop - row.start for row in rows)
-    samples = single_precision(np.stack([buffer[row][:count, channels].T for row in rows]))
+    samples = single_precision(stacked_records([buffer[row][:, channels].T for row in rows]))
     rate = _number(first, "decimSampleRate") * 1e6 / (first.scalar("quadDecim") or 1)
     mode = (first.text("sampleMode") or RF_MODES[0]).strip().upper()
     if mode in IQ_MODES:
-        samples, rate = samples[..., : count - 1 : 2] - np.complex64(1j) * samples[..., 1::2], rate / 2
+        # Q is sampled a quarter period after I.
+        quadrature = delayed(samples[..., 1::2], 1 / (4 * mixer), rate := rate / 2)
+        samples = samples[..., : 2 * quadrature.shape[2] : 2] - np.complex64(1j) * quadrature
     elif mode not in RF_MODES:
         raise InputError(f"Receive.sampleMode is {mode}; record in one of {', '.join(RF_MODES + IQ_MODES)}")
     for traces, receive in zip(samples, receives, strict=True):
         if "Apod" in receive:
-            traces[_row(receive, "Apod", elements) == 0] = 0
+            weights = _row(receive, "Apod", elements)[:, None]
+            traces *= np.divide(1, weights, out=np.zeros_like(weights), where=weights != 0)
         traces /= _gain(root, receive, np.arange(samples.shape[2]) / rate)
     return samples, rate
 

@@ -10,6 +10,7 @@ from fwi_torch.io.options import Options
 from fwi_torch.io.scan import Scan, read_samples
 
 AXES = ("frame", "transmit", "time", "receiver", "iq")
+LEAST_GAIN = 1e-4  # of the largest; no amplifier spans more, so the receiver was off
 WAVEFORM_RATE = 250e6  # Hz
 
 
@@ -37,7 +38,9 @@ def read_zea(root: Group, options: Options) -> Scan | None:
         demodulation_frequency=center,
         start_time=scan.real("initial_times"),
         pulse_delay=_pulse_delay(scan),
-        lens_delay=_lens_delay(probe, scan),
+        lens_delay=_lens_delay(
+            probe, scan, "verasonics" in f"{root.text('description')} {root.text('us_machine')}".lower()
+        ),
         sound_speed=scan.real("sound_speed"),
         element_positions=positions,
         element_width=probe.real("element_width"),
@@ -52,9 +55,12 @@ def read_zea(root: Group, options: Options) -> Scan | None:
 def _without_gain(samples: np.ndarray, scan: Group) -> np.ndarray:
     if (gain := scan.real("tgc_gain_curve")) is None:
         return samples
-    if gain.size != samples.shape[2] or not (gain > 0).all():
-        raise InputError(f"{scan.name_of('tgc_gain_curve')} must hold {samples.shape[2]} positive gains; correct it")
-    return samples / gain.ravel().astype(np.float32)
+    if gain.size != samples.shape[2] or not (gain >= 0).all() or not gain.any():
+        raise InputError(
+            f"{scan.name_of('tgc_gain_curve')} must hold {samples.shape[2]} gains of zero or more; correct it"
+        )
+    heard = gain.ravel() > LEAST_GAIN * gain.max()
+    return samples * np.divide(1, gain.ravel(), out=np.zeros(gain.size), where=heard).astype(np.float32)
 
 
 def _on_elements(samples: np.ndarray, channels: np.ndarray, elements: int) -> np.ndarray:
@@ -68,8 +74,8 @@ def _on_elements(samples: np.ndarray, channels: np.ndarray, elements: int) -> np
 
 def _pulse_delay(scan: Group) -> np.ndarray | None:
     """The time of the two-way waveform's peak."""
-    if (node := scan.find("waveforms_two_way")) is None:
-        return None
+    if (node := scan.find("waveforms_two_way")) is None or "t_peak" in scan:
+        return scan.real("t_peak")
     from scipy.signal import hilbert
 
     def peak_times(waveforms: np.ndarray) -> np.ndarray:
@@ -83,9 +89,11 @@ def _pulse_delay(scan: Group) -> np.ndarray | None:
     return times[0 if indices is None else indices.astype(int)]
 
 
-def _lens_delay(probe: Group, scan: Group) -> float | None:
+def _lens_delay(probe: Group, scan: Group, is_converted: bool) -> float | None:
     thickness, lens_speed = probe.scalar("lens_thickness"), probe.scalar("lens_sound_speed")
     if thickness and lens_speed:
+        if is_converted:  # the scanner gave a delay, and the converter made up a thickness that takes as long
+            return thickness / lens_speed
         # zea's depths include the lens, so only its excess over the medium is a delay.
         return thickness * (1 / lens_speed - 1 / (scan.scalar("sound_speed") or 1540.0))
     wavelengths, center = scan.scalar("lens_correction"), scan.real("center_frequency")
