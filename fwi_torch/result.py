@@ -11,8 +11,10 @@ import numpy as np
 from torch import Tensor
 
 from fwi_torch.errors import InputError
+from fwi_torch.io.containers.opening import open_tree
+from fwi_torch.io.containers.tree import Variable
 from fwi_torch.io.medium_file import load_medium
-from fwi_torch.io.result_file import estimate_from, named_values
+from fwi_torch.io.result_file import REQUIRED, estimate_from, named_values
 from fwi_torch.io.saving import save_arrays
 from fwi_torch.medium import Medium
 from fwi_torch.outline import MeanSpeed, Outline, mean_speed
@@ -53,8 +55,8 @@ class Result(Estimate):
     def load(cls, path: str | os.PathLike[str]) -> Result:
         """Read what `save` wrote."""
         grid = load_medium(path).grid
-        try:
-            with np.load(path) as stored:
-                return cls.of(estimate_from(grid, stored))
-        except (KeyError, ValueError):
-            raise InputError(f"{path} holds maps, but is not a result; give an inversion's result.npz") from None
+        with open_tree(path) as root:
+            if not all(name in root for name in REQUIRED):
+                raise InputError(f"{path} holds maps, but is not a result; give an inversion's result.npz")
+            stored = {node.name: node.read() for node in root if isinstance(node, Variable)}
+            return cls.of(estimate_from(grid, stored))

@@ -12,6 +12,7 @@ from fwi_torch.grid import Grid
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus
 
+REQUIRED = ("confidence", "misfit", "frequencies", "gains", "warnings", "finished")
 OPTIONAL = ("speed_errors", "density")
 TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", *OPTIONAL)
 

@@ -13,6 +13,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.containers.opening import open_tree
 from fwi_torch.io.loading import load
+from fwi_torch.io.medium_file import load_medium
 
 MAT_HEADER = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM"
 
@@ -97,3 +98,12 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write(b"half", fail=True)
     assert [path.read_bytes() for path in (tmp_path / "new").iterdir()] == [b"old"]
+
+
+def test_a_matrix_of_an_unknown_class_is_refused(tmp_path):
+    savemat(path := tmp_path / "scan.mat", {"speed": np.ones((2, 2))})
+    content = bytearray(path.read_bytes())
+    content[144] = 99  # the first variable's class
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="unknown class 99"):
+        load_medium(path)

@@ -102,6 +102,8 @@ def _check_matrix(name: str, body: memoryview, order: str, level: int) -> None:
     if not body:
         return
     array_class, entries, _ = _describe(body, order)
+    if not CELL <= array_class <= OPAQUE:
+        raise ValueError(f"{name} is of the unknown class {array_class}")
     check_structure(name, entries if array_class in (CELL, STRUCT, OBJECT) else 0, level)
     check_size(name, 0 if array_class == SPARSE else entries)
     for kind, content in _elements(body, order):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import lzma
 import os
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -22,7 +24,11 @@ DAMAGE = (
     OSError,
     EOFError,
     ValueError,
-    KeyError,
+    LookupError,
+    ArithmeticError,
+    SyntaxError,
+    tokenize.TokenError,  # NumPy parses a header as Python
+    lzma.LZMAError,
     TypeError,
     RuntimeError,
     zipfile.BadZipFile,
