@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
 from fwi_torch.medium import Medium
@@ -57,10 +58,14 @@ class TensorBoardLog:
 
     def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
         """The run's settings beside its final figures, for the HParams tab."""
-        if self._writer is not None:
-            self._writer.add_hparams(
-                settings, {f"final/{name}": value for name, value in figures.items()}, run_name="."
-            )
+        if self._writer is None or self._writer.file_writer is None:
+            return
+        # `add_hparams` would start a run of its own.
+        final = {f"final/{name}": value for name, value in figures.items()}
+        for summary in hparams(settings, final):
+            self._writer.file_writer.add_summary(summary)
+        for name, value in final.items():
+            self._writer.add_scalar(name, value)
 
     def close(self) -> None:
         if self._writer is not None:

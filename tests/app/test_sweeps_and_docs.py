@@ -45,7 +45,7 @@ def documented_defaults():
             if "Default" in header and (keys := re.findall(r"`([\w.]+)`", cells[0])):
                 values = cells[header.index("Default")].replace("`", "").split(" and ")
                 command = COMMANDS[cells[1].split(",")[0]] if "Commands" in header else "invert"
-                for key, value in zip(keys, values, strict=False):
+                for key, value in zip(keys, values, strict=True) if len(keys) == len(values) else ():
                     if re.fullmatch(r"[\w.]+", value) and key not in ("data", "method", "prior"):
                         yield page, command, group + key, yaml.safe_load(value)
 

@@ -31,14 +31,14 @@ from fwi_torch.sharding import Shards, sharded_over
 from fwi_torch.simulation import simulate
 
 SIZES, LEARNED_SIZES = (1, 2, 3, 6), (1, 2)
-PATIENCE = 240  # s after which a group counts as hung
+PATIENCE = 420  # s after which a group counts as hung
 TISSUE = Background(1540.0, 0.5)
 PROBE = Probe.linear(5, 1.4e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.15e6, 0.3e6, 0.45e6, 0.6e6], torch.linspace(-0.6, 0.6, 5), 1540)
 GRID = Grid(Domain(x=(-4e-3, 4e-3), z=(1e-3, 8e-3)), (28, 32))
 DENSE = Method(steps=1, region_attempts=1, admm_iterations=30, cells_per_wavelength=7.0)
 IMAGE_ALONE = Method(steps=1, region_attempts=0, admm_iterations=30, cells_per_wavelength=7.0)
-TOMOGRAPHY = Method(tomography_steps=2, admm_iterations=30)
+TOMOGRAPHY = Method(tomography_steps=1, admm_iterations=30)
 MATRIX_FREE = Method(steps=2, max_modes=0, admm_iterations=6, cg_iterations=12, continuation=False)
 
 

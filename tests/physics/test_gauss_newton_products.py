@@ -70,7 +70,7 @@ def test_the_adjoint_passes_the_dot_test(case):
 def test_the_rows_hold_all_that_the_data_hold(case):
     jacobian, _ = jacobian_of(case)
     rows, change = Rows(jacobian, 0.0), random(3, 6, 7, seed=4, dtype=torch.float64)
-    real, imaginary = rows(change)
+    real, imaginary = rows(change[:2])
     values = real + rows.turned(imaginary)
     assert error(values, rows.compress(jacobian(change))) < 1e-8
     assert error(values.norm(), jacobian(change).norm()) < 1e-8

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -107,8 +107,9 @@ def test_degrees_are_noticed():
         fwi.Acquisition.plane_waves(fwi.Probe.linear(2, 1e-3, 0.0), [3e5], [-15, 0, 15], 1540)
 
 
-def test_the_callers_precision_is_put_back(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_the_callers_precision_is_put_back(request):
+    request.addfinalizer(partial(setattr, torch.backends.cuda.matmul, "fp32_precision", "none"))
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
     seen, forward = [], operator()
     medium = fwi.Medium(GRID, SPEED, 0 * SPEED)
     fwi.simulate(
