@@ -129,7 +129,8 @@ def test_a_contrast_with_nan_raises():
 def test_the_adjoint_solve_of_a_second_derivative_raises_too():
     forward, contrast = operator(), (0.5 * random(8, 8)).requires_grad_()
     loss = forward(contrast).abs().square().sum()
-    object.__setattr__(forward.options, "max_iterations", 2)  # the solvers hold these same options
+    for solver in forward._solvers.values():
+        object.__setattr__(solver.options, "max_iterations", 2)
     (gradient,) = torch.autograd.grad(loss, contrast, create_graph=True)
     with pytest.raises(ConvergenceError, match="stopped at residual"):
         gradient.abs().square().sum().backward()

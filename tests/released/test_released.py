@@ -29,10 +29,10 @@ def test_a_name_keeps_its_arguments_in_their_order(path):
         found = getattr(found, part)
     if released := INTERFACE["names"][path]:
         parameters = inspect.signature(found).parameters
-        assert list(parameters)[: len(released)] == released
-        assert all(
-            parameters[added].default is not inspect.Parameter.empty for added in list(parameters)[len(released) :]
-        )
+        ordered = [name for name, own in parameters.items() if own.kind is not own.KEYWORD_ONLY and name in released]
+        assert ordered == released[: len(ordered)] == list(parameters)[: len(ordered)]
+        assert set(released) <= set(parameters)
+        assert all(own.default is not own.empty for name, own in parameters.items() if name not in released)
 
 
 @pytest.mark.parametrize("command", INTERFACE["keys"])

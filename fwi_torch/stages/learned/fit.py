@@ -19,7 +19,7 @@ from fwi_torch.priors import blobs
 from fwi_torch.sharding import Shards
 from fwi_torch.stages.learned.marginal import Marginal
 from fwi_torch.stages.learned.structure import Structure
-from fwi_torch.unknowns import replaced
+from fwi_torch.unknowns import LOSS, SPEED, replaced
 
 REWEIGHTINGS = 4  # of the regions' heavy-tailed prior
 LENGTHS = (1.0, 0.4, 0.1)  # of a step, tried in turn
@@ -123,7 +123,7 @@ class StructureFit:
     def _cost(self, structure: Structure, gains: Tensor) -> tuple[float, Tensor]:
         """The negative log posterior at the present blobs, and the white residual."""
         moved, linear = self._moved(structure, gains), len(structure.values)
-        real, imaginary = self.marginal.rows(structure.medium - self._first.medium)
+        real, imaginary = self.marginal.rows((structure.medium - self._first.medium)[[SPEED, LOSS]])
         drawn = self.marginal.white((real + self.marginal.rows.turned(imaginary))[None])[0]
         left = self._residual - drawn - moved[linear:] @ self._columns[linear:]
         misfit = 0.5 * left.square().sum() + moved @ (0.5 * self._bending @ moved - self._pull)
