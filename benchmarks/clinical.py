@@ -91,22 +91,30 @@ def sampled(values, grid, onto):
     return ndimage.map_coordinates(values.double().numpy(), np.meshgrid(*cells, indexing="ij"), order=1, mode="nearest")
 
 
-def judged(result, truth):
-    """The table's cells; the errors and confidences by pixel; and each outline's error beside its bar."""
+def compared(result, truth):
+    """The RMSE and the lesion's contrast as text, and the error by pixel."""
     found, true, cell = sampled(result.speed, result.grid, truth.grid), truth.speed.numpy(), truth.grid.spacing[0]
     error = np.subtract(
         *(1 / ndimage.gaussian_filter(1 / speed, BLUR / cell, mode="nearest") for speed in (found, true))
     )
-    cells, outlines = [f"{np.sqrt(np.mean(error**2)):.2f}", "", ""], []
-    if truth.targets is not None and (inside := truth.targets.numpy() == 1).any():
+    contrast = ""
+    if (inside := truth.targets.numpy() == 1).any():
         distance = ndimage.distance_transform_edt(~inside) * cell
         ring = (distance > RING[0]) & (distance < RING[1])
-        speed, bar = result.mean_speed(fwi.Outline(inside, truth.grid))
-        cells[1] = "{:+.1f} ({:+.1f})".format(
+        contrast = "{:+.1f} ({:+.1f})".format(
             *(values[inside].mean() - values[ring].mean() for values in (found, true))
         )
-        cells[2] = f"{speed:.0f} ± {bar:.0f} ({true[inside].mean():.0f})"
+    return f"{np.sqrt(np.mean(error**2)):.2f}", contrast, error
+
+
+def judged(result, truth):
+    """The table's cells; the errors and confidences by pixel; and each outline's error beside its bar."""
+    (*cells, error), true, outlines, lesion = compared(result, truth), truth.speed.numpy(), [], ""
+    if (inside := truth.targets.numpy() == 1).any():
+        speed, bar = result.mean_speed(fwi.Outline(inside, truth.grid))
+        lesion = f"{speed:.0f} ± {bar:.0f} ({true[inside].mean():.0f})"
         outlines.append(("lesions", speed - true[inside].mean(), bar))
+    cells.append(lesion)
     (top, foot), (left, right) = truth.grid.domain.ranges
     z, x = np.meshgrid(*truth.grid.axes.values(), indexing="ij")
     for depth in np.linspace(top + PROBED_RADIUS, foot - PROBED_RADIUS, 4):

@@ -33,8 +33,7 @@ def unknown_pulse(measurement, scale, delay, phase):
 
 CONDITIONS = {
     "noise_10_percent": (noisier, {}),
-    "background_10_high": (lambda measurement: wrong_background(measurement, 10), {}),
-    "background_10_low": (lambda measurement: wrong_background(measurement, -10), {}),
+    "background_30_high": (lambda measurement: wrong_background(measurement, 30), {}),
     "nothing_below_0.6_mhz": (high_band, {}),
     "pulse_a": (lambda measurement: unknown_pulse(measurement, 1e-10, 0.7e-6, 2.0), {}),
     "pulse_b": (lambda measurement: unknown_pulse(measurement, 1e6, -0.3e-6, -2.6), {}),

@@ -23,7 +23,10 @@ from fwi_torch.unknowns import SPEED
 
 WALL = 0.2  # wavelengths; half of the thickest wall, and the scale below which edges merge
 THINNEST_LAYER = 1.6  # walls; the band cannot part two interfaces that are closer
+LEAST_STRENGTH = 1e-12  # stands in for none, so that attempts can be compared
 REGION_COST = 0.03  # share of the speckle that each region must save
+# What is left of the echoes below this share is mostly the model's own error, which any false region can lower.
+MODEL_SHARE, HIGHEST_COST = 0.07, 0.3
 
 
 @storable
@@ -41,12 +44,18 @@ class Attempt:
         gains, model = self.model.gains[:2].abs(), self.model
         gain = float(gains[gains > 0].log().mean().exp())
         gain *= math.hypot(1 + 0.7 * model.density_ratio, 0.2 * model.density_ratio)  # the RMS of 1 + ratio · cos²h
-        return (model.speckle_strength or 0.0) * gain * (1 + REGION_COST) ** len(model.regions)
+        return (model.speckle_strength or LEAST_STRENGTH) * gain
 
     @property
     def unexplained(self) -> float:
         """The share of the echoes that the regions leave to the speckle."""
         return self.scalars.get("unexplained", 1.0)
+
+    def against(self, other: Attempt) -> float:
+        """Its speckle over the other's, with a charge for each region. Below 1 it is the better one."""
+        left = max(self.unexplained, other.unexplained)
+        cost = min(REGION_COST * (1 + (MODEL_SHARE / left) ** 2), HIGHEST_COST)
+        return self.speckle / other.speckle * (1 + cost) ** (len(self.model.regions) - len(other.model.regions))
 
     def outcome(self) -> Outcome:
         return Outcome(self.model, self.misfits, True, self.scalars)

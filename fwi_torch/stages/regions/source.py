@@ -66,7 +66,7 @@ class SourceSearch:
         if not regions:
             attempt = fitter.searched(attempt, self.band, steps=1)
         attempt = fitter.refitted(attempt, self.band, steps=4)
-        best = attempt if best is None or attempt.speckle < best.speckle else best
+        best = attempt if best is None or attempt.against(best) < 1 else best
         state = State(state.imaged, attempt.model.noise, best, state.guesses + 1)
 
         found, blank = best.model, torch.zeros_like(model.image)

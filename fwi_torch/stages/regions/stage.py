@@ -82,8 +82,8 @@ class RegionSearch:
         if number is None:
             return replace(state, finished=True), *self._conclusion(state)
         attempt = self._attempt(number, state)
-        confirmed = best is not None and abs(attempt.speckle / best.speckle - 1) < AGREEMENT
-        best = attempt if best is None or attempt.speckle < best.speckle else best
+        confirmed = best is not None and abs(attempt.against(best) - 1) < AGREEMENT
+        best = attempt if best is None or attempt.against(best) < 1 else best
         state = State(state.imaged, attempt.model.noise, best, confirmed, number + 1)
         return state, *reported(problem, best.outcome(), self.fitter.band, 1 - 0.6 ** (number + 1))
 
@@ -139,7 +139,7 @@ class RegionSearch:
 
 def _is_convincing(best: Attempt, imaged: Model) -> bool:
     """Whether an attempt explains the data nearly as well as the image does, or better."""
-    return best.unexplained < CONVINCING or best.speckle <= ACCEPTABLE * Attempt(imaged, imaged.noise).speckle
+    return best.unexplained < CONVINCING or best.against(Attempt(imaged, imaged.noise)) <= ACCEPTABLE
 
 
 def _without_suspects(model: Model, kind: Lesion) -> list[Region]:
