@@ -22,7 +22,7 @@ def are_alike(shards: Shards, values: Iterable[Tensor | float | None]) -> bool:
         return True
     with making_constants():
         prints = torch.stack([_fingerprint(value) for value in values])
-        everyones = shards.gather(prints[None], shards.size)
+        everyones = shards.stack(prints)
     return bool(((everyones - everyones[0]).abs() <= ROUNDING * everyones[0, :, :1]).all())
 
 

@@ -109,7 +109,9 @@ def describe_run(
 
 def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
     """Refuse a checkpoint of another run, naming the first difference. Settings are named before data."""
-    for name in sorted(saved.keys() & current.keys(), key=lambda name: (not name.startswith("method."), name)):
+    for name in sorted(
+        saved.keys() & current.keys(), key=lambda name: (name != "prior", not name.startswith("method."), name)
+    ):
         old, new = saved[name], current[name]
         if isinstance(old, Tensor) and isinstance(new, Tensor) and old.shape == new.shape:
             old, new = old.to(torch.complex128), new.to(torch.complex128)

@@ -150,6 +150,10 @@ class Shards:
         """All `count` rows on every rank, from each rank's share of them."""
         return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_gather(plain, count))
 
+    def stack(self, values: Tensor) -> Tensor:
+        """Every rank's plain tensor along a new first axis, outside autograd."""
+        return self._all_gather(values[None], self.size)
+
     def transpose(self, rows: Tensor, count: int) -> Tensor:
         """From this rank's rows of a (count, N) matrix to its columns, of shape (count, share of N)."""
         return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_to_all(plain, count))
