@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # The layout is in inches. It is fixed, because an automatic one doubles the time to draw.
 WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.6, 5.0, 2.8
 LEFT, TOP, BOTTOM = 0.85, 0.35, 0.6  # room for titles and labels
-BAR_ROOM = 0.85
+BAR_ROOM = 0.95
 MOST_PROFILES = 3
 DECIDED = 0.5  # the confidence from which a cell keeps its whole colour
 HIGHEST_ROW = 4.5
