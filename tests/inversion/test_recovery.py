@@ -38,6 +38,9 @@ def test_speckle_alone_gives_no_lesion():
 def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
     monkeypatch.setattr(search, "CONVINCING", 0)
     monkeypatch.setattr(search, "ACCEPTABLE", 0)
+    with pytest.warns(fwi.FwiWarning, match="explain only part"):
+        assert scores(fwi.invert(case(CYST)[0], QUICK), case(CYST)[1])["rmse"] < 2
+    monkeypatch.setattr(search, "SUPPORTED", 0)
     reports = []
     with pytest.warns(fwi.FwiWarning, match="the prior alone drew the map"):
         result = fwi.invert(case(CYST)[0], QUICK, callbacks=[reports.append])

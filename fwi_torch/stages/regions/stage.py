@@ -29,6 +29,11 @@ AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the sa
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
 CONVINCING = 0.15  # regions that leave less of the echoes are kept in any case, since an image can overfit
+SUPPORTED = 0.45  # regions that leave less of the echoes are kept too, and the image adds the rest
+PARTLY = (
+    "layers and lesions explain only part of the echoes, and the prior drew the rest: "
+    "outlines and speeds may be off; compare the map with that of method=tv"
+)
 PRIOR_ALONE = (
     "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
     "may be far off; compare it with another prior's"
@@ -123,14 +128,17 @@ class RegionSearch:
         return given_up or reaches_below(state.best.model.regions, least=0)
 
     def _conclusion(self, state: State) -> tuple[Estimate, Report]:
-        """The best attempt, polished, if it is convincing. Or else the image."""
+        """The best attempt, polished, if the data support it. Or else the image."""
         fitter, best = self.fitter, state.best
-        if best is None or not _is_convincing(best, state.imaged):
+        convincing = best is not None and _is_convincing(best, state.imaged)
+        if best is None or not (convincing or best.unexplained < SUPPORTED):
             warnings = [PRIOR_ALONE] * self._is_striking(state.imaged)
             return reported(fitter.problem, fitter.assessed(state.imaged).outcome(), fitter.band, 1.0, warnings)
         best = fitter.polished(best, self.widest, steps=3)
         band = self.widest if best.model.regions or len(best.misfits) > fitter.band.count else fitter.band
-        return reported(fitter.problem, best.outcome(), band, 1.0, warnings_about(best.model.regions))
+        return reported(
+            fitter.problem, best.outcome(), band, 1.0, [PARTLY] * (not convincing) + warnings_about(best.model.regions)
+        )
 
     def _is_striking(self, model: Model) -> bool:
         """Whether the priors have drawn anything that could mislead."""
