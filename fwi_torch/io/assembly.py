@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def assemble(scan: Scan) -> Recording:
     delays, apodization = _transmits(scan, positions, speed)
     demodulation = 0.0
     if np.iscomplexobj(samples):
-        demodulation = _frequency(scan, "demodulation_frequency") or _no_mixer(samples)
+        demodulation = _frequency(scan, "demodulation_frequency") or _unstated_mixer(scan, rate)
         samples = samples * _mixer_phases(scan, start_times, demodulation)[:, None, None]
     if (added := _per_element(scan, "rx_delays")) is not None and added.any():
         if not np.abs(added).max() * rate < samples.shape[2]:
@@ -60,11 +61,14 @@ def assemble(scan: Scan) -> Recording:
     )
 
 
-def _no_mixer(samples: np.ndarray) -> float:
-    """Zero for complex data that were never demodulated, which have no negative frequencies."""
-    power = np.abs(np.fft.fft(np.nan_to_num(samples[0]))) ** 2
-    negative = power[:, power.shape[1] // 2 + 1 :].sum()
-    return 0.0 if negative < MIRRORED * power.sum() else _missing("demodulation_frequency", "Hz")
+def _unstated_mixer(scan: Scan, rate: float) -> float:
+    """Zero for complex data that were never demodulated: their frequencies are positive, about the probe's."""
+    power = (np.abs(np.fft.fft(np.nan_to_num(scan.samples[0]).astype(complex))) ** 2).sum(0)
+    frequencies = np.fft.fftfreq(len(power), 1 / rate)
+    likely = _frequency(replace(scan, demodulation_frequency=scan.likely_mixer), "demodulation_frequency") or 0.0
+    if power[frequencies < 0].sum() < MIRRORED * power.sum() and power @ frequencies > likely / 2 * power.sum():
+        return 0.0
+    return likely or _missing("demodulation_frequency", "Hz")
 
 
 def _missing(key: str, how: str) -> float:

@@ -22,6 +22,7 @@ from fwi_torch.recording.speed import estimate_speed
 
 FREQUENCY_COUNT = 16
 RING_ASPECT = 0.6  # a probe's depth over its width, above which its elements face each other
+FLAT = 0.01  # of a probe's width; a smaller spread in y is an error of measurement
 
 
 def survey(recording: Recording, options: Options) -> Echoes:
@@ -39,6 +40,8 @@ def recording_domain(echoes: Echoes, speed: float, options: Options) -> Domain:
             "the elements surround the medium, so no gate removes the direct wave; subtract a recording without "
             "the object, and set data.gate, data.x_range and data.z_range"
         )
+    if options.y_range is None and (span := np.ptp(echoes.recording.probe.positions[:, 1].numpy())) > FLAT * width:
+        raise InputError(f"element_positions spans {span:g} m in y, as a matrix probe does; set data.y_range for 3D")
     x_range = options.x_range or aperture_range(echoes)
     return Domain(x_range, options.z_range or depth_range(echoes, speed, options.gate), options.y_range)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.tree import Group, Index, Node, Variable, check_size
+from fwi_torch.recording.shifting import delayed
 
 Values = np.ndarray | float | None
 
@@ -20,6 +21,7 @@ class Scan:
 
     A field named like a `data.*` key means the same. `mixer_start` (T,) is the mixer's own time at the first sample,
     in s, for a format that fits neither `mixer_time`. `rx_delays` (R,) are those that the receivers have added, in s.
+    `likely_mixer`, in Hz, is the demodulation frequency that a format implies for complex data but does not state.
     """
 
     format_name: str
@@ -42,6 +44,7 @@ class Scan:
     mixer_time: str | None = None
     mixer_start: Values = None
     rx_delays: Values = None
+    likely_mixer: Values = None
 
 
 def samples_shape(node: Node) -> tuple[int, ...]:
@@ -101,6 +104,11 @@ def _read_cell(cell: Group, index: Index, axes: list[str]) -> np.ndarray:
         raise InputError(f"the entries of {cell.name} differ in more than their length in time; give them one shape")
     check_size(cell.name, len(entries) * max(math.prod(entry.shape) * entry.itemsize for entry in entries))
     return stacked_records([entry.numbers(index[1:]) for entry in entries])
+
+
+def with_late_quadrature(in_phase: np.ndarray, quadrature: np.ndarray, mixer: float, rate: float) -> np.ndarray:
+    """IQ from a Q that was sampled a quarter period of the mixer after I. Both rates are in Hz."""
+    return in_phase + np.complex64(1j) * delayed(quadrature, 1 / (4 * mixer), rate)
 
 
 def stacked_records(records: Sequence[np.ndarray]) -> np.ndarray:

@@ -29,7 +29,12 @@ QUANTITIES = {
     "tx_apodization": None,
 }
 # Each key on the left stands in for the field on the right, which would otherwise win.
-REPLACES = {"pitch": "element_positions", "tx_angles": "tx_delays", "mixer_time": "mixer_start"}
+REPLACES = {
+    "pitch": "element_positions",
+    "tx_angles": "tx_delays",
+    "mixer_time": "mixer_start",
+    "demodulation_frequency": "likely_mixer",
+}
 
 
 def key_values(root: Group, options: Options, key: str) -> np.ndarray | None:

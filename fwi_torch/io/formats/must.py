@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 
 import numpy as np
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, Node, Variable
 from fwi_torch.io.options import Options
 from fwi_torch.io.scan import Scan, read_samples, samples_shape
@@ -25,10 +26,20 @@ def read_must(root: Group, options: Options) -> Scan | None:
         return None
     signals = _signals(root, options)
     param = _struct_for(signals, structs)
+    if param.scalar("passive"):
+        raise InputError(f"{param.name_of('passive')} is set; give a recording whose elements transmit")
+    if param.scalar("TXfreqsweep"):
+        message = f"{param.name_of('TXfreqsweep')} makes the pulse a chirp, which is read as it is and blurs depth"
+        warnings.warn(f"{message}; compress it first", FwiWarning, stacklevel=2)
     delays, angles = param.real("TXdelay", "TXdelays"), param.real("TXangle")
     if delays is not None and options.tx_delays is None and options.tx_angles is None:
         delays = _of_the_loop(delays, signals, root)
-    samples = read_samples(signals, _axes(signals, root, options, delays, angles), options.frame)
+    weights = param.real("TXapodization")
+    axes = _axes(signals, root, options, delays, angles, weights)
+    samples = read_samples(signals, axes, options.frame)
+    keys = options.frame, options.tx_delays, options.tx_angles
+    if "frame" in axes and "transmit" not in axes and all(key is None for key in keys):
+        _doubt_frames(signals.name, samples_shape(signals)[axes.index("frame")], delays, angles, weights)
     pitch, width, kerf = (param.scalar(name) for name in ("pitch", "width", "kerf"))
     if kerf is not None:
         pitch, width = pitch or (width and width + kerf), width or (pitch and pitch - kerf)
@@ -37,17 +48,17 @@ def read_must(root: Group, options: Options) -> Scan | None:
         "MUST",
         samples,
         sampling_frequency=param.real("fs"),
-        center_frequency=param.real("fc"),
-        demodulation_frequency=param.real("fc"),
+        center_frequency=param.real("fc", "f0"),
+        likely_mixer=param.real("fc", "f0"),
         start_time=param.real("t0"),
         sound_speed=param.real("c"),
-        element_positions=_convex_positions(samples.shape[1], pitch, param.scalar("radius")),
+        element_positions=_positions(param, samples.shape[1], pitch),
         pitch=pitch,
         element_width=width,
         element_height=height if height != math.inf else None,
         tx_delays=delays,
         tx_angles=angles,
-        tx_apodization=param.real("TXapodization"),
+        tx_apodization=weights,
         time_zero="first_element",
         mixer_time="absolute",
         rx_delays=param.real("RXdelay"),
@@ -104,20 +115,49 @@ def _of_the_loop(delays: np.ndarray, signals: Node, root: Group) -> np.ndarray:
 
 
 def _axes(
-    signals: Node, root: Group, options: Options, delays: np.ndarray | None, angles: np.ndarray | None
+    signals: Node,
+    root: Group,
+    options: Options,
+    delays: np.ndarray | None,
+    angles: np.ndarray | None,
+    weights: np.ndarray | None,
 ) -> list[str]:
     """A third axis counts frames when the header describes a single transmit."""
     shape, is_cell = samples_shape(signals), isinstance(signals, Group)
     if options.tx_delays is not None or options.tx_angles is not None:
         delays, angles = key_values(root, options, "tx_delays"), key_values(root, options, "tx_angles")
-    several = np.ndim(np.squeeze(delays)) > 1 if delays is not None else angles is not None and angles.size > 1
+    if options.tx_apodization is not None:
+        weights = key_values(root, options, "tx_apodization")
+    several = delays.squeeze().ndim > 1 if delays is not None else angles is not None and angles.size > 1
+    several |= weights is not None and weights.squeeze().ndim > 1
     outer = ["transmit", "frame"] if several or len(shape) > 3 else ["frame"]
     axes = [outer.pop(0), "time", "receiver"] if is_cell else ["time", "receiver"]
     return axes + outer[: max(len(shape) - len(axes), 0)]
 
 
-def _convex_positions(elements: int, pitch: float | None, radius: float | None) -> np.ndarray | None:
-    """x and z (E, 2) on an arc whose ends lie at z = 0, or None for a linear array."""
+def _doubt_frames(
+    name: str, count: int, delays: np.ndarray | None, angles: np.ndarray | None, weights: np.ndarray | None
+) -> None:
+    """A transmit to one side is more often the last of a loop than one that every frame repeats."""
+    rows = [np.nan_to_num(row.ravel(), nan=-1.0) for row in (delays, weights) if row is not None]
+    is_steered = delays is None and angles is not None and angles.any()
+    if count > 1 and (is_steered or not all(np.allclose(row, row[::-1], rtol=1e-4, atol=1e-10) for row in rows)):
+        warnings.warn(
+            f"the {count} records of {name} are read as frames of one transmit, but a loop may have left only its last "
+            "in the struct; set data.tx_delays or data.tx_angles for them all, or data.frame if they are frames",
+            FwiWarning,
+            stacklevel=3,
+        )
+
+
+def _positions(param: Group, elements: int, pitch: float | None) -> np.ndarray | None:
+    """Those that the struct lists, or (E, 2) on an arc whose ends lie at z = 0. None for a linear array."""
+    if (listed := param.real("elements")) is not None and listed.size > 1:
+        rows = np.atleast_2d(listed.T if len(listed) == elements else listed)
+        # The second row is z in MUST's 2D functions, and y in those for a matrix, whose elements share their x.
+        is_matrix = len(rows) == 2 and len(np.unique(rows[0])) < rows.shape[1]
+        return np.vstack([rows, 0 * rows[0]]).T if is_matrix else rows.T
+    radius = param.scalar("radius")
     if not pitch or not radius or math.isinf(radius):
         return None
     angles = 2 * math.asin(min(pitch / (2 * radius), 1)) * (np.arange(elements) - (elements - 1) / 2)

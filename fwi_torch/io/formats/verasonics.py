@@ -9,14 +9,14 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, Variable
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, check_frame, single_precision, stacked_records
-from fwi_torch.recording.shifting import delayed
+from fwi_torch.io.scan import Scan, check_frame, single_precision, stacked_records, with_late_quadrature
 
 Pair = tuple[Group, Group]  # an acquisition's TX and Receive
 
 RF_MODES = ("NS200BW", "BS67BW", "CUSTOM")
 IQ_MODES = ("BS100BW", "BS50BW")
 ACCUMULATE = 1  # Receive.mode
+EXTENDED_ELEMENTS = {3.0: "an annular", 4.0: "a row-column"}  # by Trans.type
 GAIN_STEP = 800e-9  # s between the points of TGC.Waveform
 DECIBELS_PER_COUNT = 40 / 1023
 
@@ -26,6 +26,8 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     if "Trans" not in root or not ("Receive" in root or "RcvData" in root):
         return None
     trans = root.group("Trans")
+    if kind := EXTENDED_ELEMENTS.get(trans.scalar("type") or 0):
+        raise InputError(f"Trans.type marks {kind} array, which is not modelled; give a linear, convex or matrix one")
     pairs = _first_buffers_events(root)
     buffer, frame = _buffer(root, pairs[0][1], options)
     transmits, receives = _imaging(root, _in_frame(pairs, frame))
@@ -127,13 +129,13 @@ def _imaging(root: Group, pairs: list[Pair]) -> tuple[list[Group], list[Group]]:
 
 
 def _pulse(root: Group, tx: Group) -> tuple[tuple[float, ...], float]:
-    """A parametric waveform's frequency, duty cycle and length, and its polarity."""
-    values = (
-        _entry(root.group("TW").entries(), tx.scalar("waveform") or 1, "TW").real("Parameters")
-        if "TW" in root
-        else None
-    )
-    if values is None:
+    """What tells a pulse from others, and its polarity. Only a parametric one shows that it is another's inverse."""
+    if "TW" not in root:
+        return (), 1.0
+    waveform = _entry(root.group("TW").entries(), number := tx.scalar("waveform") or 1, "TW")
+    if (waveform.text("type") or "parametric").strip().lower() != "parametric":
+        return (number,), 1.0
+    if (values := waveform.real("Parameters")) is None:
         return (), 1.0
     if values.size % 4 or len(set((rows := values.reshape(-1, 4))[:, 3])) > 1:
         raise InputError("TW.Parameters must have four columns and one polarity; put the signs into TX.Apod")
@@ -176,15 +178,18 @@ def _samples(
     connector = root.real("Trans/ConnectorES", "Trans/Connector")
     channels = np.arange(elements) if connector is None else connector.ravel().astype(int) - 1
     rows = [slice(int(_number(rcv, "startSample")) - 1, int(_number(rcv, "endSample"))) for rcv in receives]
+    if "HVMux" in root.group("Trans") and channels.max() >= buffer.shape[1]:
+        raise InputError("Trans.HVMux switches elements between channels; describe the workspace with data=generic")
     if len(channels) != elements or channels.max() >= buffer.shape[1] or max(row.stop for row in rows) > len(buffer):
         raise InputError(f"RcvData has shape {buffer.shape}, too small for Trans and Receive; save it again in full")
     samples = single_precision(stacked_records([buffer[row][:, channels].T for row in rows]))
+    samples[:, channels < 0] = 0  # the connector's 0 marks an element without a channel
     rate = _number(first, "decimSampleRate") * 1e6 / (first.scalar("quadDecim") or 1)
     mode = (first.text("sampleMode") or RF_MODES[0]).strip().upper()
     if mode in IQ_MODES:
-        # Q is sampled a quarter period after I.
-        quadrature = delayed(samples[..., 1::2], 1 / (4 * mixer), rate := rate / 2)
-        samples = samples[..., : 2 * quadrature.shape[2] : 2] - np.complex64(1j) * quadrature
+        samples = with_late_quadrature(samples[..., :-1:2], -samples[..., 1::2], mixer, rate := rate / 2)
+    elif mode == "CUSTOM" and (first.scalar("quadDecim") or 1) != 1:
+        raise InputError(f"Receive.quadDecim spaces custom samples unevenly; record in one of {', '.join(IQ_MODES)}")
     elif mode not in RF_MODES:
         raise InputError(f"Receive.sampleMode is {mode}; record in one of {', '.join(RF_MODES + IQ_MODES)}")
     for traces, receive in zip(samples, receives, strict=True):
