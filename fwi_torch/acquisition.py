@@ -37,6 +37,12 @@ def checked_frequencies(values: object) -> Tensor:
     return frequencies
 
 
+def are_round_and_steep(angles: Tensor) -> bool:
+    """A few degrees pass for radians, except that nobody steers by whole quarters of a radian up to one or more."""
+    quarters = 4 * angles.detach().abs()
+    return bool(quarters.max() >= 4 and (quarters == quarters.round()).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Probe:
     """Elements that face +z: centres (E, 3) as x, y, z, a width along x and a height along y, all in m.
@@ -105,7 +111,7 @@ class Acquisition:
         steering = _real_tensor("angles", angles).reshape(-1, 1).to(probe.positions.device)
         # Elements in one plane cannot steer past it. Others can send a wave any way.
         steepest, is_flat = float(steering.detach().abs().max()), not probe.positions[:, 2].diff().any()
-        if steepest > (math.pi / 2 if is_flat else 2 * math.pi) + 1e-6:
+        if steepest > (math.pi / 2 if is_flat else 2 * math.pi) + 1e-6 or are_round_and_steep(steering):
             message = f"angles reach {steepest:g} radians; they look like degrees, so multiply them by π/180"
             warnings.warn(message, FwiWarning, stacklevel=2)
         delays = (probe.positions[:, 0] * steering.sin() + probe.positions[:, 2] * steering.cos()) / speed

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.tensors import as_tensor
 
 Range = tuple[float, float]
+
+COARSEST_SPACING = 0.01  # m; a cell that is larger than this and than its domain was given in mm
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,9 @@ class Grid:
         steps = steps * domain.ndim if len(steps) == 1 else steps
         if len(steps) != domain.ndim or not all(step > 0 for step in steps):
             raise InputError(f"spacing is {spacing}; give a positive cell size in m")
+        if max(COARSEST_SPACING, *domain.lengths) < min(steps) < math.inf:
+            message = f"spacing is {min(steps):g} m, more than the whole domain; it looks like mm, so divide by 1000"
+            warnings.warn(message, FwiWarning, stacklevel=2)
         # The margin keeps rounding error from adding a cell to a length that divides evenly.
         cells = (math.ceil(length / step - 1e-6) for length, step in zip(domain.lengths, steps, strict=True))
         return cls(domain, tuple(max(count, 2) for count in cells))

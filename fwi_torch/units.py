@@ -1,7 +1,9 @@
 """Checks that catch millimetres and microseconds typed as SI, by measuring a set-up in wavelengths."""
 
+import warnings
+
 from fwi_torch.acquisition import Acquisition
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
 from fwi_torch.medium import Background
 
@@ -10,10 +12,17 @@ MOST_WAVELENGTHS = 2000.0
 MOST_WAVELENGTHS_PER_ELEMENT = 100.0  # no element is so wide, but one given in mm is
 MOST_PERIODS_OF_DELAY = 1e4  # no delay is so long, but one given in µs is
 FEWEST_WAVELENGTHS = 0.05  # a smaller domain means frequencies given in MHz
+# Below those limits a slip is likely, but not certain.
+LARGE_SIZE, MANY_WAVELENGTHS = 1.0, 300.0  # m, and wavelengths; a set-up above both is beyond most computers
+LARGE_ELEMENT, WIDE_ELEMENT = 0.04, 20.0  # m, and times both the pitch and the wavelength
+LOWEST_ULTRASOUND = 2e4  # Hz
 
 
 def check_units(acquisition: Acquisition, background: Background, domain: Domain) -> None:
-    """Raise `InputError`, naming the field and its likely unit, when the scales cannot belong together."""
+    """Raise `InputError`, naming the field and its likely unit, when the scales cannot belong together.
+
+    Warn when they hardly can.
+    """
     highest = float(acquisition.frequencies.max())
     wavelength = background.speed / highest
     probe = acquisition.probe
@@ -39,3 +48,17 @@ def check_units(acquisition: Acquisition, background: Background, domain: Domain
     longest = float(acquisition.delays.detach().abs().max())
     if longest * highest > MOST_PERIODS_OF_DELAY:
         raise InputError(f"tx_delays reaches {longest:g} s; it looks like µs, so multiply by 1e-6")
+    pitch = span / max(len(probe) - 1, 1)
+    for name, size, _ in sizes:
+        is_element = name in ("element_width", "element_height")
+        large = max(LARGE_SIZE, MANY_WAVELENGTHS * wavelength)
+        if size > (max(LARGE_ELEMENT, WIDE_ELEMENT * max(pitch, wavelength), span) if is_element else large):
+            _doubt(f"{name} reaches {size:g} m, which is {size / wavelength:.0f} wavelengths", "mm, divide by 1000")
+            return
+    if highest < LOWEST_ULTRASOUND and max(domain.lengths) < min(wavelength, LARGE_SIZE):
+        _doubt(f"frequencies end at {highest:g} Hz, whose wavelength exceeds the domain", "kHz, multiply by 1000")
+
+
+def _doubt(finding: str, remedy: str) -> None:
+    # From one place, so that Python shows it once however often the set-up is checked.
+    warnings.warn(f"{finding}; if that was meant as {remedy}", FwiWarning, stacklevel=1)

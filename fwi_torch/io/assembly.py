@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from fwi_torch.acquisition import Probe
+from fwi_torch.acquisition import Probe, are_round_and_steep
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.scan import Scan
 from fwi_torch.medium import check_speed
@@ -17,6 +17,7 @@ from fwi_torch.recording.shifting import delayed
 
 LOWEST_HEADER_FREQUENCY = 1e3  # Hz; anything below is in MHz
 LATEST_SAMPLE = 1e5  # a time of more samples than this is in µs
+MOST_PERIODS_PER_SAMPLE = 50  # no pulse is so narrow in band that sparser samples would hold it
 FEWEST_SAMPLES = 16
 USUAL_RECEIVERS = 256  # with more, and fewer samples than that, the axes are swapped
 MIRRORED = 0.1  # of the power; an analytic signal has less at negative frequencies
@@ -36,6 +37,8 @@ def assemble(scan: Scan) -> Recording:
     if (speed := _single(scan, "sound_speed")) is not None:
         check_speed("sound_speed", speed)
     rate, start_times = _clock(scan)
+    if (_frequency(scan, "center_frequency") or 0.0) > MOST_PERIODS_PER_SAMPLE * rate:
+        raise InputError(f"sampling_frequency is {rate:g} Hz; it looks like kHz, so set data.sampling_frequency in Hz")
     positions = _positions(scan)
     delays, apodization = _transmits(scan, positions, speed)
     demodulation = 0.0
@@ -205,6 +208,9 @@ def _plane_waves(
         )
     if np.abs(angles).max() >= np.pi / 2:
         raise InputError(f"tx_angles reaches {np.abs(angles).max():g} rad; it looks like degrees, so give radians")
+    if are_round_and_steep(torch.from_numpy(angles)):
+        message = f"tx_angles reaches {np.abs(angles).max():g} rad; if those are degrees, multiply them by π/180"
+        warnings.warn(message, FwiWarning, stacklevel=1)
     paths = np.outer(np.sin(angles), positions[:, 0]) + np.outer(np.cos(angles), positions[:, 2])
     if not paths.any():
         return paths

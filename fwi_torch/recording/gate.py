@@ -29,7 +29,7 @@ def depth_range(echoes: Echoes, speed: float, gate: Range | None = None) -> Rang
     earliest = max(np.median((first - fired)[transmits]), echoes.ring_down + 2 * echoes.pulse_length)
     latest = np.median((last - fired)[transmits])
     if latest - earliest < echoes.pulse_length:
-        key = "data.start_time and data.sampling_frequency" if gate is None else "data.gate"
+        key = "data.start_time and data.sampling_frequency" if gate is None else "data.gate, in s"
         raise InputError(f"no echo is left between the direct wave and {latest:g} s after the firing; check {key}")
     surface = recording.positions[:, 1].max()
     return float(surface + speed * earliest / 2), float(surface + speed * latest / 2)

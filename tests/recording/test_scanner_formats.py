@@ -202,6 +202,7 @@ def test_the_default_config_lists_every_key_unset():
         ({"TXdelay": None, "c": None}, {"tx_angles": [0, 0.1, 0.2]}, "set data.sound_speed"),
         ({"fs": 16}, {}, "looks like MHz"),
         ({"pitch": 0.3, "kerf": 0.03}, {}, "looks like mm"),
+        ({"fs": 16000}, {}, "looks like kHz"),
         ({"c": 1.54}, {}, "km/s"),
         ({"t0": 3.3}, {}, "looks like µs"),
         ({"TXdelay": np.ones((3, 24))}, {}, "looks like µs"),
