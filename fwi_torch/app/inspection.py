@@ -13,28 +13,32 @@ from matplotlib.figure import Figure
 
 from fwi_torch.app.inspection_figure import draw_measurement, draw_recording
 from fwi_torch.app.output_folder import write_metrics
-from fwi_torch.errors import FwiWarning
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
+from fwi_torch.io.assembly import assemble
 from fwi_torch.io.atomic import atomic_write
-from fwi_torch.io.loading import read_file
+from fwi_torch.io.header_check import better_header
+from fwi_torch.io.loading import read_unchecked
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import recording_domain, survey
+from fwi_torch.io.scan import Scan
 from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import form_bmode
-from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.speed import USUAL_SPEED, estimate_speed
 
 SPEED_MISMATCH = 0.015  # between the echoes' speed and the one that an inversion would use, before a warning
+USUAL_DELAY = 2e-6  # s; a pulse and a lens add less, so more hints at a wrong start time
 
 
 def inspect_data(path: str | os.PathLike[str], options: Mapping[str, Any] | None, output_dir: Path) -> dict[str, Any]:
     """Write `inspection.png` and `metrics.json` to `output_dir`, and return the metrics, in SI units.
 
     A recording's `background_speed` is estimated from its echoes, and None when they favour no speed. That of a
-    frequency-domain file is the stated one. `background_speed_source` tells which.
+    frequency-domain file is the stated one. `background_speed_source` tells which. `header_advice` names the
+    keys that focus a recording far better than its header does, if there are any.
     """
     keys = Options.parse(options)
-    content = read_file(path, keys)
+    content = read_unchecked(path, keys)
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     if isinstance(content, Measurement):
         metrics = _inspect_measurement(content, figure)
@@ -47,14 +51,25 @@ def inspect_data(path: str | os.PathLike[str], options: Mapping[str, Any] | None
     return metrics
 
 
-def _inspect_recording(recording: Recording, options: Options, figure: Figure) -> dict[str, Any]:
-    echoes = survey(recording, options)
+def _inspect_recording(scan: Scan, options: Options, figure: Figure) -> dict[str, Any]:
+    recording = assemble(scan)
     stated = recording.sound_speed if options.background_speed is None else options.background_speed
-    estimate = estimate_speed(echoes)
-    if estimate.speed is None:
+    try:
+        echoes = survey(recording, options)
+        estimate = estimate_speed(echoes)
+    except InputError as error:  # a pitch in the wrong unit ends here
+        if advice := better_header(scan, recording, [stated or USUAL_SPEED], search=False):
+            raise InputError(f"{error}; {advice}") from None
+        raise
+    is_off = estimate.speed is not None and stated is not None and abs(estimate.speed / stated - 1) > SPEED_MISMATCH
+    is_focused = estimate.speed is not None and not is_off and abs(estimate.delay or 0.0) < USUAL_DELAY
+    speeds = [speed for speed in (stated, estimate.speed) if speed] or [USUAL_SPEED]
+    if advice := better_header(scan, recording, speeds, search=not is_focused):
+        warnings.warn(f"the header seems wrong: {advice}", FwiWarning, stacklevel=3)
+    elif estimate.speed is None:
         message = "no speed focuses the echoes clearly; that takes point targets, or speckle under several transmits"
         warnings.warn(message, FwiWarning, stacklevel=3)
-    elif stated is not None and abs(estimate.speed / stated - 1) > SPEED_MISMATCH:
+    elif is_off:
         message = f"the echoes focus at {estimate.speed:.0f} m/s, but an inversion would use {stated:g}"
         warnings.warn(f"{message}; set data.background_speed={estimate.speed:.0f}", FwiWarning, stacklevel=3)
     speed = estimate.speed or stated or USUAL_SPEED
@@ -66,6 +81,7 @@ def _inspect_recording(recording: Recording, options: Options, figure: Figure) -
         "background_speed": None if estimate.speed is None else round(estimate.speed, 1),
         "background_speed_source": "echoes",
         "header_speed": recording.sound_speed,
+        "header_advice": advice,
         "echo_delay": None if estimate.delay is None else round(estimate.delay, 8),
         "band": [round(edge) for edge in echoes.band],
         "sampling_frequency": recording.sampling_frequency,

@@ -21,6 +21,7 @@ from fwi_torch.io.formats.zea import read_zea
 from fwi_torch.io.measurement_file import is_measurement_file, read_measurement
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure, survey
+from fwi_torch.io.scan import Scan
 from fwi_torch.io.scan_keys import with_keys
 from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import BMode, form_bmode
@@ -59,6 +60,12 @@ def load_with_bmode(
 
 def read_file(path: str | os.PathLike[str], options: Options) -> Measurement | Recording:
     """A file's content in the domain that it was stored in: frequency or time."""
+    content = read_unchecked(path, options)
+    return assemble(content) if isinstance(content, Scan) else content
+
+
+def read_unchecked(path: str | os.PathLike[str], options: Options) -> Measurement | Scan:
+    """As `read_file`, but a recording stays as its reader and the keys describe it."""
     path = Path(path).expanduser()
     if container_kind(path) is None:
         if (table := read_table(path, COLUMNS)) is None:
@@ -73,5 +80,4 @@ def read_file(path: str | os.PathLike[str], options: Options) -> Measurement | R
                 f"{path} has no known layout (it holds {root.listing()}); for channel data set data.samples and "
                 "data.axes, or choose a config such as data=generic or data=steel_pins"
             )
-        scan = with_keys(scan, root, options)
-    return assemble(scan)
+        return with_keys(scan, root, options)

@@ -10,6 +10,7 @@ from scipy import fft
 
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.gate import after_direct_wave
+from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.spectrum import fade, fft_bins
 from fwi_torch.recording.travel import distances, wave_arrival
 
@@ -37,10 +38,10 @@ def delay_and_sum(
     scale = max(np.abs(recording.samples[transmit]).max() for transmit in transmits)
     step = max(CHUNK // len(recording.probe), 1)
     chunks = [slice(start, start + step) for start in range(0, points.shape[1], step)]
-    apertures = [_receive_weights(echoes, points[len(points) // 2, chunk]) for chunk in chunks]
+    apertures = [receive_weights(recording, points[len(points) // 2, chunk]) for chunk in chunks]
     for transmit in transmits:
         traces = recording.samples[transmit] / scale * after_direct_wave(echoes, transmit, speeds[len(speeds) // 2])
-        signals, rate = _analytic_signals(echoes, traces)
+        signals, rate = analytic_signals(echoes, traces)
         rows = np.arange(len(signals))[:, None] * signals.shape[1]
         image = np.zeros(points.shape[:2], np.complex64)
         for i, speed in enumerate(speeds):
@@ -53,15 +54,15 @@ def delay_and_sum(
         yield image
 
 
-def _receive_weights(echoes: Echoes, points: np.ndarray) -> np.ndarray:
+def receive_weights(recording: Recording, points: np.ndarray) -> np.ndarray:
     """(R, P): 1 for receivers above a point, fading with the angle."""
-    sideways, down = np.abs(echoes.recording.positions.T[..., None] - points.T[:, None])
+    sideways, down = np.abs(recording.positions.T[..., None] - points.T[:, None])
     slope = sideways / np.maximum(down, 1e-12)
     # A point beside the probe, as in a sector image, still gets its nearest receivers.
     return fade(2 - 2 * (slope - slope.min(0)) / WIDEST_SLOPE).astype(np.float32)
 
 
-def _analytic_signals(echoes: Echoes, traces: np.ndarray) -> tuple[np.ndarray, float]:
+def analytic_signals(echoes: Echoes, traces: np.ndarray) -> tuple[np.ndarray, float]:
     """The traces' band at its true frequencies, finely sampled and zero at both ends, and that rate in Hz."""
     recording, (low, high) = echoes.recording, echoes.band
     margin, (lowest, highest) = (high - low) / 2, recording.nyquist_zone
