@@ -33,6 +33,7 @@ class Model:
         spread: The regions' posterior standard deviation in m/s, (*mesh).
         density_ratio: δρ/ρ over δc/c, throughout the medium. Each region may add a density of its own.
         stretch: The background's speed over the stated one. The maps are smaller and slower than the truth by it.
+        final: Whether it lies on a domain of its own, so that the later stages must leave it alone.
     """
 
     reference: Tensor
@@ -48,6 +49,7 @@ class Model:
     spread: Tensor | None = None
     density_ratio: float = 0.0
     stretch: float = 1.0
+    final: bool = False
 
     @property
     def mesh(self) -> tuple[int, ...]:

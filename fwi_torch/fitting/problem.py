@@ -54,10 +54,11 @@ class Problem:
         device: torch.device,
         warm_starts: bool,
         misfit: Misfit | None = None,
+        clearance: float = 0.0,
     ) -> None:
         self._warm_starts, self._misfit, self.shards = warm_starts, misfit, Shards.current()
         points = method.points_per_wavelength * slowdown(measurement, method)
-        options = SolverOptions(points, method.krylov_tolerance, method.krylov_iterations)
+        options = SolverOptions(points, method.krylov_tolerance, method.krylov_iterations, clearance)
         whole = Grid(
             measurement.domain, (1,) * measurement.domain.ndim
         )  # the meshes vary, and the fields have their own
@@ -118,9 +119,11 @@ class Problem:
 
     def field_grids(self, count: int) -> list[Grid]:
         """Where the lowest `count` frequencies are solved."""
-        measurement, points = self.measurement, self.operator.options.points_per_wavelength
+        measurement, options = self.measurement, self.operator.options
         wavelengths = (self.speed / measurement.acquisition.frequencies[:count]).tolist()
-        return [field_grid(measurement.acquisition.probe, measurement.domain, length, points) for length in wavelengths]
+        return [
+            field_grid(measurement.acquisition.probe, measurement.domain, length, options) for length in wavelengths
+        ]
 
     def products(self, count: int) -> int:
         """With JᴴJ, in one matrix-free step on the lowest `count` frequencies."""

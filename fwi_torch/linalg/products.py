@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+PANEL = 256  # rows per block of a symmetric product, of which only the lower blocks are formed
 SMALLEST = 8  # rows, below which a product only waits for memory
 # MKL, which `@` calls, leaves half of an AMD processor's vector width unused. oneDNN uses all of it.
 ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -14,3 +15,13 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
     if suits and left.numel() >= SMALLEST * left.shape[-1] > 0:
         return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
     return left @ right.T
+
+
+def add_gram(matrix: Tensor, rows: Tensor, whole: bool = False) -> Tensor:
+    """Add rows (n, K) times their transpose to the lower triangle of a matrix. `whole` mirrors it afterwards."""
+    panel = PANEL if rows.device.type == "cpu" else len(rows)  # a GPU pays more for launches than for products
+    for start in range(0, len(rows), panel):
+        matrix[start:, start : start + panel] += row_products(rows[start:], rows[start : start + panel])
+    for start in range(0, len(rows) * whole, panel):
+        matrix[start : start + panel, start + panel :] = matrix[start + panel :, start : start + panel].T
+    return matrix

@@ -54,10 +54,12 @@ def iterate(
     memories = [{name[1:]: kept for name, kept in s.items() if name[0] == "."} for s in splits or [{}] * len(g)]
 
     step = linearise(terms)  # forward simulation: F(m_k) and J
-    context = step.context(0)
+    context, anchor = step.context(0), terms.weight * terms.reference
     for update in range(updates):
-        pulls = (prior.stiffness * prior.merge(g[i] + u[i]) for i, prior in enumerate(priors))
-        m = step.solve(sum(pulls, terms.weight * terms.reference))  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
+        pull = anchor
+        for i, prior in enumerate(priors):
+            pull = pull.add(prior.merge(g[i] + u[i]), alpha=prior.stiffness)
+        m = step.solve(pull)  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
         level, context, previous = context.level, step.context(update), list(g)
         for i, prior in enumerate(priors):
             # The scaled dual follows the level, if the step has estimated that anew.

@@ -80,12 +80,13 @@ class DenseSubproblem:
         factor = cholesky(matrix)
         del matrix
         self._inverse = torch.cholesky_inverse(factor).T  # the same matrix, stored by rows
+        self._offset = self._descent - self._precision * self._centre
         self.freedom = max(1.0, float((1 - self._precision * self._inverse.diagonal()).sum()))
 
     def solve(self, mean: Tensor) -> Tensor:
         """The DST (1, N) of the most probable medium, when the prior has this mean (1, N)."""
-        change = self._inverse @ (self._descent + self._precision * (mean[0, self.modes] - self._centre))
-        return mean.index_copy(1, self.modes, (self._centre + change)[None])
+        pull = torch.addcmul(self._offset, self._precision, mean[0, self.modes])
+        return mean.index_copy(1, self.modes, torch.addmv(self._centre, self._inverse, pull)[None])
 
     def nuisances(self, coefficients: Tensor) -> Tensor:
         """The α (K,) that go with a medium's DST (1, N)."""

@@ -40,14 +40,16 @@ class SolverOptions:
             tissue; a medium much slower than its background needs more in proportion.
         tolerance: The relative residual. None takes 1e-3 in complex64 and 1e-11 in complex128.
         max_iterations: Operator products after which a solve fails.
+        clearance: In m. Nothing nearer to the elements scatters much, so the grid need not resolve their field there.
     """
 
     points_per_wavelength: float = 5.5
     tolerance: float | None = None
     max_iterations: int = 2000
+    clearance: float = 0.0
 
     def __post_init__(self) -> None:
-        hold_numbers(self, "points_per_wavelength", "tolerance", "max_iterations")
+        hold_numbers(self, "points_per_wavelength", "tolerance", "max_iterations", "clearance")
         if not 2 < self.points_per_wavelength < math.inf:
             raise InputError(f"points_per_wavelength is {self.points_per_wavelength}; give more than 2")
         if self.tolerance is not None and not 0 < self.tolerance < 1:
@@ -58,11 +60,11 @@ class SolverOptions:
         return replace(self, points_per_wavelength=factor * self.points_per_wavelength)
 
 
-def field_grid(probe: Probe, domain: Domain, wavelength: float, points_per_wavelength: float) -> Grid:
+def field_grid(probe: Probe, domain: Domain, wavelength: float, options: SolverOptions) -> Grid:
     """The grid on which fields of this wavelength (m) are solved."""
-    near_field = max(standoff(probe, domain) * NEAR_FIELD_SCALE, wavelength / MOST_REFINEMENT)
+    near_field = max(max(standoff(probe, domain), options.clearance) * NEAR_FIELD_SCALE, wavelength / MOST_REFINEMENT)
     scales = [min(wavelength, near_field, length / FEWEST_SCALES) for length in domain.lengths]
-    return Grid.covering(domain, [scale / points_per_wavelength for scale in scales])
+    return Grid.covering(domain, [scale / options.points_per_wavelength for scale in scales])
 
 
 def solve_batch(grid: Grid, itemsize: int, device: torch.device) -> int:
@@ -91,7 +93,7 @@ def require_field_memory(
     device: torch.device,
 ) -> None:
     """Refuse, before allocating, frequencies whose incident and total fields do not fit together."""
-    grids = [field_grid(probe, domain, background.speed / f, options.points_per_wavelength) for f in frequencies]
+    grids = [field_grid(probe, domain, background.speed / f, options) for f in frequencies]
     fields, scratch = field_memory(grids, len(probe), dtype.itemsize, device)
     with Shards.current().together():
         require_memory(2 * fields + scratch, device, "shrink x_range or z_range, drop high frequencies, or add GPUs")
@@ -120,7 +122,7 @@ class Helmholtz:
         self.frequency, self.options, self.elements = frequency, options, len(probe)
         self.shards, self.iterations = Shards.current(), 0
         self.wavenumber = background.wavenumber(frequency)
-        self.grid = field_grid(probe, domain, background.speed / frequency, options.points_per_wavelength)
+        self.grid = field_grid(probe, domain, background.speed / frequency, options)
         self.weight = self.wavenumber**2 * self.grid.cell_volume
         self.green = GreenOperator(self.grid, self.wavenumber, dtype, device)
         own = self.shards.part(len(probe))

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fwi_torch.grid import Grid
 from fwi_torch.linalg.products import row_products
+from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.hessian import reciprocal_mixing
 from fwi_torch.physics.jacobian import Fields, Jacobian
-from fwi_torch.spectral import resample
+from fwi_torch.spectral import resample, resampling_matrix, transform
 
 RUN = 256  # rows at a time
 
@@ -68,6 +70,7 @@ class Rows:
 
     Attributes:
         shape: The finest of the frequencies' grids.
+        sizes: How many rows each frequency has.
     """
 
     def __init__(self, jacobian: Jacobian, negligible: float) -> None:
@@ -76,7 +79,8 @@ class Rows:
             floor = negligible * cells / fields.helmholtz.grid.size
             self._blocks.append(_block(fields, weights, scale * jacobian.unit * fields.helmholtz.weight, floor))
         self._rows = [block.rows(fields) for block, fields in zip(self._blocks, jacobian.fields, strict=True)]
-        self._sizes = [len(rows) for rows in self._rows]
+        self.sizes = [len(rows) for rows in self._rows]
+        self._wavenumbers = [abs(fields.helmholtz.wavenumber) for fields in jacobian.fields]
         self.shape = tuple(max((rows.shape[1:] for rows in self._rows), key=torch.Size.numel))
 
     def __call__(self, maps: Tensor, elsewhere: Jacobian | None = None) -> Tensor:
@@ -84,9 +88,20 @@ class Rows:
         blocks = self._rows if elsewhere is None else map(_Block.rows, self._blocks, elsewhere.fields)
         return torch.cat([_times(rows, maps) for rows in blocks], 1)
 
+    def with_density(self, grid: Grid) -> Tensor:
+        """The rows for a speed and for a density in each cell of another grid, (n, 2, *grid.shape)."""
+        like = self._rows[0].dtype, self._rows[0].device
+        (bases, squares), parts = cosine_tables(grid, *like), []
+        for rows, wavenumber in zip(self._rows, self._wavenumbers, strict=True):
+            axes = zip(bases, grid.shape, rows.shape[1:], strict=True)
+            cosines = transform(rows, [basis @ resampling_matrix(cells, own, *like).T for basis, cells, own in axes])
+            both = torch.stack([cosines, cosines * (squares / (4 * wavenumber**2))], 1)
+            parts.append(transform(both, [basis.T for basis in bases]))
+        return torch.cat(parts)
+
     def turned(self, values: Tensor) -> Tensor:
         """R (j x) from R x."""
-        halves = (block.tensor_split(2, -1) for block in values.split(self._sizes, -1))
+        halves = (block.tensor_split(2, -1) for block in values.split(self.sizes, -1))
         return torch.cat([part for real, imaginary in halves for part in (-imaginary, real)], -1)
 
     def compress(self, data: Tensor) -> Tensor:
@@ -95,12 +110,12 @@ class Rows:
 
     def adjoint(self, values: Tensor) -> Tensor:
         """Rᵀ values, on the grid of `shape`."""
-        parts = zip(values.split(self._sizes), self._rows, strict=True)
+        parts = zip(values.split(self.sizes), self._rows, strict=True)
         return torch.stack([self._spread(torch.tensordot(part, rows, 1)) for part, rows in parts]).sum(0)
 
     def covariance(self, variance: Tensor) -> Tensor:
         """The lower triangle of R diag(variance) Rᵀ, for a variance per cell on the grid of `shape`."""
-        matrix, done = variance.new_zeros(sum(self._sizes), sum(self._sizes)), 0
+        matrix, done = variance.new_zeros(sum(self.sizes), sum(self.sizes)), 0
         for index, rows in enumerate(self._rows):
             for start in range(0, len(rows), RUN):
                 weighted = self._spread(rows[start : start + RUN]) * variance

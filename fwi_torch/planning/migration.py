@@ -66,12 +66,13 @@ def _parts(stage: Stage[Any]) -> list[int]:
     if isinstance(stage, SourceSearch):
         return [7] * (len(GUESSES) - 1) + [8]
     if isinstance(stage, RegionSearch):
-        return [*(13 if number == 2 else 19 for number in range(stage.last_attempt)), 13, 4]
+        return [*(13 if number == 2 else 19 for number in range(stage.most_attempts)), 13, 4]
     return [STEPS] if isinstance(stage, LearnedFit) else [1] if isinstance(stage, Detail) else []
 
 
 def _model(old: dict[str, Any]) -> Model:
     regions = [Region(KINDS[kind](**shape), *rest) for kind, shape, *rest in old["regions"]]
+    regions = [r._replace(values=r.kind.with_lobes(r.values)) if isinstance(r.kind, Lesion) else r for r in regions]
     return Model(
         completed(old["reference"]),
         completed(old["image"]),

@@ -15,6 +15,7 @@ from fwi_torch.choice import choose_fit
 from fwi_torch.errors import InputError
 from fwi_torch.fitting.bands import is_one_sided
 from fwi_torch.fitting.problem import Misfit
+from fwi_torch.fitting.verdict import warnings_before
 from fwi_torch.grid import Grid
 from fwi_torch.io.prior_file import load_prior
 from fwi_torch.measurement import Measurement
@@ -31,7 +32,6 @@ from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
 from fwi_torch.stages.tomography.stage import Tomography
 from fwi_torch.stages.tomography.variation import open_variation
-from fwi_torch.stages.waveform.verdict import warnings_before
 
 PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 REMEDIES = {

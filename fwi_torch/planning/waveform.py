@@ -24,6 +24,7 @@ from fwi_torch.stages.learned.stage import LearnedFit, learned_band
 from fwi_torch.stages.regions.attempts import Fitter
 from fwi_torch.stages.regions.source import SourceSearch
 from fwi_torch.stages.regions.stage import RegionSearch
+from fwi_torch.stages.regions.tissue.stage import TissueFit
 from fwi_torch.stages.waveform.detail import Detail
 from fwi_torch.stages.waveform.image import ImageFit, Leg
 from fwi_torch.stages.waveform.verdict import Verdict
@@ -83,7 +84,10 @@ def waveform_stages(
         fitter, imaged = Fitter(problem, searched, fine), widening(bands[: bands.index(searched) + 1], 1)
         if calibrating:
             stages += [opening(widening(bands[: bands.index(coarse) + 1], extra)), SourceSearch(fitter, coarse)]
-        stages += [ImageFit(problem, priors, imaged, False), RegionSearch(fitter, coarse, top)]
+        # The texture's likelihood is that of least squares, and under unknown gains it would have no scale.
+        with_tissue = free and measurement.domain.ndim == 2 and not (learned or misfit)
+        stages += [ImageFit(problem, priors, imaged, False), RegionSearch(fitter, coarse, top, with_tissue)]
+        stages += [TissueFit(fitter, dense)] * with_tissue
         stages.append(ImageFit(problem, priors, closing, False))
     else:
         stages.append(opening([*widening(dense[:-1], extra), *closing], is_last=detail is None))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softshrink
 
 from fwi_torch.errors import InputError
 from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.spectral import smooth
+from fwi_torch.tensors import making_constants
 
 REWEIGHT_INTERVAL = 25  # ADMM iterations, which about solve one convex problem
 REWEIGHT_BLUR = 0.7  # cells; it lets an edge move by one cell between reweightings
@@ -50,8 +52,9 @@ class TotalVariation(Prior):
         return gradient(image)
 
     def merge(self, values: Tensor) -> Tensor:
-        inner = [slice(None), *(slice(cells - 1) for cells in values.shape[2:])]
-        return -torch.stack([part.diff(dim=axis + 1)[tuple(inner)] for axis, part in enumerate(values)]).sum(0)
+        axes = range(1, values.ndim - 1)
+        ends = [(part[_cut(axes, None)], part[_cut(axes, axis)]) for axis, part in zip(axes, values, strict=True)]
+        return reduce(torch.add, (before - after for before, after in ends))
 
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
         return (2 - 2 * wavenumbers.cos()).sum(0)
@@ -61,15 +64,29 @@ class TotalVariation(Prior):
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
             jumps = smooth(memory["shrunk"].square().sum((0, 1)).sqrt(), [REWEIGHT_BLUR] * ndim)
             memory["weights"] = 1 / (1 + jumps / (self.edge * context.level))
-        limit = self.threshold * context.level * memory.get("weights", values.new_ones(()))
-        if self.lateral == 1:
-            lengths = values.square().sum((0, 1)).sqrt()
-        else:
+        limit = self.threshold * context.level
+        if self.lateral != 1 and values.shape[1] == 1:
             # Each direction shrinks alone, since an elliptic norm has no closed proximal map.
-            lengths = values.abs() if values.shape[1] == 1 else values.square().sum(1, keepdim=True).sqrt()
-            lengths[1:] /= self.lateral
-        memory["shrunk"] = values * (1 - limit / lengths.clamp_min_(torch.finfo(values.dtype).tiny)).clamp_min_(0)
+            costs = _costs(self.lateral, ndim, values.dtype, values.device)
+            costs = costs * memory["weights"] if "weights" in memory else costs
+            memory["shrunk"] = softshrink(values / costs, limit).mul_(costs)
+            return memory["shrunk"]
+        lengths = values.norm(dim=(0, 1) if self.lateral == 1 else 1, keepdim=True)
+        lengths[1:] /= self.lateral
+        limits = limit * memory.get("weights", values.new_ones(()))
+        memory["shrunk"] = values * (1 - limits / lengths.clamp_min_(torch.finfo(values.dtype).tiny)).clamp_min_(0)
         return memory["shrunk"]
+
+
+@lru_cache(maxsize=8)
+@making_constants()
+def _costs(lateral: float, ndim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([1.0] + [lateral] * (ndim - 1), dtype=dtype, device=device).view(-1, *[1] * (ndim + 1))
+
+
+def _cut(axes: range, ahead: int | None) -> tuple[slice, ...]:
+    """All but the last entry along each axis, and all but the first along one."""
+    return (slice(None), *(slice(1, None) if axis == ahead else slice(-1) for axis in axes))
 
 
 def gradient(image: Tensor) -> Tensor:

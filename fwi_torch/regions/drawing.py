@@ -9,7 +9,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.regions.shapes import Kind, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.spectral import dst_wavenumbers, resample, smooth
 from fwi_torch.tensors import making_constants
@@ -92,9 +92,14 @@ def untouched(drawn: Tensor, start: Tensor, reach: float) -> Tensor:
     return (1 - 12 * smooth(covered, [reach / 2] * drawn.ndim)).clamp_min(0)
 
 
+def speeds(kind: Kind, values: Tensor, like: Tensor) -> Tensor:
+    """The amplitudes of speed (B, *mesh) for parameters (B, P)."""
+    spectrum, window = _all_sines(kind.mesh, like.dtype, like.device)
+    return resample(spectrum.image(spectrum(kind, values) * window), like.shape)
+
+
 def _map(region: Region, like: Tensor) -> Tensor:
-    spectrum, window = _all_sines(region.kind.mesh, like.dtype, like.device)
-    return resample(spectrum.image(spectrum(region.kind, region.values)[0] * window), like.shape)
+    return speeds(region.kind, region.values, like)[0]
 
 
 @lru_cache(maxsize=3)

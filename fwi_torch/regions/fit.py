@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,10 +14,12 @@ from torch import Tensor
 
 from fwi_torch.linalg.products import row_products
 from fwi_torch.regions.prior import joint_prior
-from fwi_torch.regions.shapes import Kind, Lesion, Region
+from fwi_torch.regions.shapes import Kind, Lesion, Region, constant
 from fwi_torch.regions.spectrum import Spectrum
 
 SETTLED = 0.05  # a fall in cost below which a fit ends
+DAMPINGS = (1.0, 8.0, 64.0, 1000.0)  # times the last good one; many candidates at a time try the first two
+GROWTH = 1.1  # of a lesion in one fit, for which its boundary has points to spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class Misfit:
     level: float = 1.0
 
     def coefficients(self, regions: Sequence[Region]) -> Tensor:
-        return sum((self.spectrum(r.kind, r.values)[0] for r in regions), torch.zeros_like(self.gradient))
+        return sum((self.spectrum.of(r) for r in regions), torch.zeros_like(self.gradient))
 
     def curvature(self, derivatives: Tensor) -> Tensor:
         """D Q Dᵀ (B, P, P) in float64, for derivatives D (B, P, M) of the coefficients."""
@@ -57,24 +61,39 @@ class _Point(NamedTuple):
     prior_curvature: Tensor
 
 
-def _evaluate(
-    misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], values: Tensor, near: _Point | None = None
-) -> _Point:
+class _Layout(NamedTuple):
+    """Each region's kind, its count of parameters, and the points on its boundary, which stay through a fit."""
+
+    kinds: Sequence[Kind]
+    sizes: list[int]
+    samples: list[int]
+
+    @classmethod
+    def of(cls, misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor]) -> _Layout:
+        samples = [
+            kind.samples(part, GROWTH * misfit.spectrum.highest) for kind, part in zip(kinds, values, strict=True)
+        ]
+        return cls(kinds, [part.shape[1] for part in values], samples)
+
+    def parts(self, values: Tensor) -> Iterator[tuple[Kind, Tensor, int]]:
+        return zip(self.kinds, values.split(self.sizes, 1), self.samples, strict=True)
+
+
+def _evaluate(misfit: Misfit, layout: _Layout, values: Tensor, near: _Point | None = None) -> _Point:
     """Counted from a point `near` it, since the whole misfit's rounding would hide what a small step gains."""
-    parts = list(zip(kinds, values.split(sizes, 1), strict=True))
-    coefficients = torch.stack([misfit.spectrum(kind, part) for kind, part in parts]).sum(0)
+    coefficients = reduce(torch.add, (misfit.spectrum(*part) for part in layout.parts(values)))
     change, descent = (coefficients - near.coefficients, near.descent) if near else (coefficients, misfit.gradient)
     image = row_products(change, misfit.matrix)
     left = (near.misfit if near else 0) + ((0.5 * image - descent) * change).sum(1, dtype=torch.float64)
-    cost, gradient, curvature = joint_prior(kinds, sizes, values)
+    cost, gradient, curvature = joint_prior(layout.kinds, layout.sizes, values)
     return _Point(values, left + cost, coefficients, left, descent - image, gradient, curvature)
 
 
-def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _Point) -> tuple[Tensor, Tensor]:
-    parts = zip(kinds, point.values.split(sizes, 1), strict=True)
-    derivatives = torch.cat([misfit.spectrum.derivatives(kind, part) for kind, part in parts], 1)
+def _linearise(misfit: Misfit, layout: _Layout, point: _Point) -> tuple[Tensor, Tensor]:
+    parts = layout.parts(point.values)
+    derivatives = torch.cat([misfit.spectrum.derivatives(kind, part, None, n) for kind, part, n in parts], 1)
     curvature = misfit.curvature(derivatives) + point.prior_curvature
-    for kind, start in zip(kinds, accumulate(sizes, initial=0), strict=False):
+    for kind, start in zip(layout.kinds, accumulate(layout.sizes, initial=0), strict=False):
         if isinstance(kind, Lesion) and len(kind.mesh) == 3:
             # The data are even in y, so on the array's plane a shift in y has no slope. It borrows that of x.
             curvature[:, start + 5, start + 5] += curvature[:, start + 6, start + 6]
@@ -83,26 +102,33 @@ def _linearise(misfit: Misfit, kinds: Sequence[Kind], sizes: list[int], point: _
 
 def refine(misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], steps: int) -> tuple[Tensor, list[Tensor]]:
     """Fit B candidates, each the sum of one region per kind with parameters (B, P). Returns costs and parameters."""
-    sizes = [part.shape[1] for part in values]
-    point = _evaluate(misfit, kinds, sizes, torch.cat(list(values), 1))
+    layout = _Layout.of(misfit, kinds, values)
+    point = _evaluate(misfit, layout, torch.cat(list(values), 1))
     damping = torch.full_like(point.cost, 1e-2)
+    factors = constant(DAMPINGS[: 2 if len(damping) > 1 else None], damping.device)
+    copies = torch.arange(len(damping) * len(factors), device=damping.device) // len(factors)
+    firsts = copies[:: len(factors)] * len(factors)
     for _ in range(steps):
-        curvature, descent = _linearise(misfit, kinds, sizes, point)
-        before, waiting = point.cost, torch.ones_like(damping, dtype=torch.bool)
-        for _ in range(2 if len(damping) > 1 else 5):
-            damped = curvature + torch.diag_embed(damping[:, None] * curvature.diagonal(dim1=1, dim2=2).abs())
-            change = torch.linalg.solve_ex(damped, descent).result.nan_to_num(0, 0, 0)
-            trial = _evaluate(misfit, kinds, sizes, point.values + change, point)
-            better = waiting & (trial.cost < point.cost)
-            chosen = (better.reshape(-1, *[1] * (new.ndim - 1)) for new in trial)
-            point = _Point(*map(torch.where, chosen, trial, point))
-            damping = torch.where(better, damping / 4, torch.where(waiting, damping * 8, damping))
-            waiting &= ~better
-            if not waiting.any():
-                break
+        curvature, descent = _linearise(misfit, layout, point)
+        # Several dampings are tried at once, so that a step has a fixed shape and the host reads one number.
+        dampings, before = damping[:, None] * factors, point.cost
+        diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
+        damped = curvature[:, None] + torch.diag_embed(dampings[..., None] * diagonal[:, None])
+        change = torch.linalg.solve_ex(damped, descent[:, None, :, None]).result[..., 0].nan_to_num(0, 0, 0)
+        near = _Point._make([*(part[copies] for part in point[:5]), *point[5:]])  # the prior's are not needed
+        trial = _evaluate(misfit, layout, near.values + change.flatten(0, 1), near)
+        least, index = trial.cost.nan_to_num(math.inf).view_as(dampings).min(1)
+        better, chosen = least < before, firsts + index
+        point = _Point(
+            *(
+                new[chosen].where(better.view(-1, *[1] * (old.ndim - 1)), old)
+                for new, old in zip(trial, point, strict=True)
+            )
+        )
+        damping = torch.where(better, dampings.flatten()[chosen] / 4, 8 * dampings[:, -1])
         if (before - point.cost).max() < SETTLED:
             break
-    return point.cost, list(point.values.split(sizes, 1))
+    return point.cost, list(point.values.split(layout.sizes, 1))
 
 
 def refit(misfit: Misfit, regions: Sequence[Region], steps: int = 10) -> list[Region]:
@@ -126,11 +152,11 @@ def fit_amplitudes(misfit: Misfit, kind: Kind, values: Tensor, count: int) -> tu
 
 def plausible(misfit: Misfit, regions: Sequence[Region], count: int) -> list[Tensor]:
     """`count` draws of every region's parameters from the Gaussian that approximates their posterior."""
-    kinds, sizes = [region.kind for region in regions], [region.values.shape[1] for region in regions]
-    point = _evaluate(misfit, kinds, sizes, torch.cat([region.values for region in regions], 1))
-    curvature = _linearise(misfit, kinds, sizes, point)[0][0]
+    layout = _Layout.of(misfit, [region.kind for region in regions], [region.values for region in regions])
+    point = _evaluate(misfit, layout, torch.cat([region.values for region in regions], 1))
+    curvature = _linearise(misfit, layout, point)[0][0]
     scale = curvature.diagonal().abs().rsqrt()
     strengths, directions = torch.linalg.eigh(curvature * scale * scale[:, None])
     root = (directions * strengths.clamp_min(1e-6).rsqrt()) @ directions.T
     noise = torch.randn(count, len(scale), dtype=scale.dtype, device="cpu", generator=torch.Generator().manual_seed(0))
-    return list((point.values + noise.to(scale.device) @ root * scale).split(sizes, 1))
+    return list((point.values + noise.to(scale.device) @ root * scale).split(layout.sizes, 1))

@@ -11,7 +11,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from fwi_torch.regions.fit import Misfit, fit_amplitudes, refine
-from fwi_torch.regions.shapes import Lesion
+from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.regions.tracing import traced
 from fwi_torch.resources import batch_size
 from fwi_torch.spectral import resample, smooth
 
@@ -67,12 +68,12 @@ class LesionSearch:
             costs, values = fit_amplitudes(misfit, self.kind, values, 2)
             pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: self.funnel[1]]])))
         if near is not None:
-            pools = [pool[: self.funnel[2] - 2] for pool in pools] + [self._variants(misfit, near)]
-        return self._winner(misfit, torch.cat(pools), others) if pools else (0.0, None)
+            pools = [pool[: self.funnel[2] // 3] for pool in pools] + [self._variants(misfit, near)]
+        return self._winner(misfit, torch.cat(pools), others, near) if pools else (0.0, None)
 
     def best_near(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor) -> tuple[float, Tensor | None]:
         """Like `best`, among the variants of one lesion only."""
-        return self._winner(misfit, self._variants(misfit, near), others)
+        return self._winner(misfit, self._variants(misfit, near), others, near)
 
     def _plain(self, centres: Tensor, templates: Tensor) -> Tensor:
         return self.kind.make(centres, templates[:, 1:], templates[:, 0])
@@ -80,7 +81,7 @@ class LesionSearch:
     def _filters(self, templates: Tensor, offsets: Tensor) -> Tensor:
         """The spectra (B, 2, ...) of each template's interior and wall."""
         lesions = self._plain(templates.new_zeros(len(templates), len(self.shape)), templates)
-        depth = torch.stack([self.kind.depth_in(lesion, offsets) for lesion in lesions])
+        depth = self.kind.depth_in(lesions, offsets)
         disc = torch.sigmoid((1 - depth) * templates[:, 1:2] * (1.6 / self.steps[0])).unflatten(1, self.padded)
         return torch.fft.rfftn(torch.stack([disc, disc * (1 - disc)], 1), dim=self.axes)
 
@@ -129,7 +130,12 @@ class LesionSearch:
         key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.wavelength
         return values[~(torch.cdist(key, key) < 0.12).tril(-1).any(1)][: self.funnel[2]]
 
-    def _winner(self, misfit: Misfit, values: Tensor, others: Sequence[Tensor]) -> tuple[float, Tensor]:
+    def _winner(
+        self, misfit: Misfit, values: Tensor, others: Sequence[Tensor], near: Tensor | None
+    ) -> tuple[float, Tensor]:
+        if len(self.kind.mesh) == 2:
+            outlines = traced(misfit, self.kind, values[:1] if near is None else near, self.ghost)
+            values = torch.cat([values[: self.funnel[2] - 2], outlines])
         costs, (values,) = refine(misfit, [self.kind], [values], 8)
         cost, index = torch.where(self._is_misplaced(values, others), 0, costs).min(0)
         return -2 * float(cost), values[index][None]
@@ -148,3 +154,12 @@ def cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
         for inner, points in ((other, outlines), (values, kind.boundary(other, 16).points)):
             found |= (kind.depth_in(inner, points) < 0.95).float().mean(1) > 0.15
     return found
+
+
+def are_near(first: Region, second: Region, reach: float) -> bool:
+    """Whether two regions are lesions whose outlines come within `reach` cells of each other."""
+    if not (isinstance(first.kind, Lesion) and isinstance(second.kind, Lesion)):
+        return False
+    own, other = (region.kind.boundary(region.values, 16).points[0] for region in (first, second))
+    inside = first.kind.depth_in(first.values, second.kind.centre(second.values)[:, None]) < 1
+    return bool(inside | (torch.cdist(own, other).min() < reach))

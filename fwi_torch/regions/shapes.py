@@ -7,16 +7,19 @@ in units of the typical one. Parameters have the shape (..., P), in float64.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from fwi_torch.plain import storable
 from fwi_torch.spectral import resample
+from fwi_torch.tensors import making_constants
 
-LOBES = (3, 4, 5, 6, 7, 8)
+LOBES = tuple(range(3, 13))  # finer ones are about a wavelength apart on a large lesion
 ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
 ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
 ELEVATION_SCALE = 0.04  # of the domain; an array hardly sees a shift out of its plane, and never its sign
@@ -43,47 +46,65 @@ class ShapePrior(NamedTuple):
     precision: Tensor
 
 
-def _heavy_tailed(offset: Tensor, scale: Tensor, sparse: Tensor, groups: int) -> ShapePrior:
+def _heavy_tailed(offset: Tensor, scale: Sequence[float], sparse: Tensor, groups: int) -> ShapePrior:
     """Gaussian in `offset`, and heavy-tailed in `sparse`, whose entries are taken `groups` at a time."""
+    firmness = constant(tuple(size**-2 for size in scale), offset.device)
     energy = 1 + sparse.square().unflatten(-1, (-1, groups)).sum(-1)
-    cost = 0.5 * (offset / scale).square().sum(-1) + 0.5 * groups * energy.log().sum(-1)
+    cost = 0.5 * torch.add(offset.square() @ firmness, energy.log().sum(-1), alpha=groups)
     sparse_precision = (groups / energy).repeat_interleave(groups, -1)
     return ShapePrior(
-        cost, torch.cat([offset, sparse], -1), torch.cat([scale.expand_as(offset) ** -2, sparse_precision], -1)
+        cost, torch.cat([offset, sparse], -1), torch.cat([firmness.expand_as(offset), sparse_precision], -1)
     )
 
 
-def _quadrature(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The inner points of a curve (..., n, 2) or a sheet (..., m, n, 3), and their area vectors."""
-    if points.shape[-1] == 2:
-        tangent = _slope(points, -2)
-        return points[..., INNER, :], torch.stack([tangent[..., 1], -tangent[..., 0]], -1)
-    across, along = _slope(points[..., INNER, :], -3), _slope(points[..., INNER, :, :], -2)
-    return points[..., INNER, INNER, :].flatten(-3, -2), torch.linalg.cross(across, along).flatten(-3, -2)
+@lru_cache(maxsize=64)
+@making_constants()
+def _stencil(count: int, closed: bool, device: torch.device) -> Tensor:
+    """Fourth-order central differences: round a ring of `count` points, or at the inner ones of `_samples`."""
+    eye = torch.eye(count if closed else count + 4, dtype=torch.float64, device="cpu")
+    matrix = sum(weight / 12 * eye.roll(shift, 1) for shift, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)))
+    return torch.as_tensor(matrix)[slice(None) if closed else INNER].to(device)
 
 
-def _slope(points: Tensor, axis: int) -> Tensor:
-    """Fourth-order central differences at the inner points."""
-    far_back, back, _, ahead, far_ahead = points.unfold(axis, 5, 1).unbind(-1)
-    return (8 * (ahead - back) - (far_ahead - far_back)) / 12
+@lru_cache(maxsize=64)
+@making_constants()
+def _ring(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Points (count, 2) on the unit circle, and the change of the radius (2 · lobes, count) by each lobe's values."""
+    angle = 2 * math.pi * _samples(count, torch.device("cpu"))[INNER]
+    phases = angle * angle.new_tensor(LOBES)[:, None]
+    waves = ROUND_LOBE * torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)
+    return torch.stack([angle.cos(), angle.sin()], -1).to(device), waves.to(device)
 
 
-def _steps(sides: list[Tensor], jumps: list[Tensor]) -> Boundary:
-    """Several curves or sheets of one size, each with its jump, as one boundary."""
-    points, areas = (torch.cat(parts, -2) for parts in zip(*map(_quadrature, sides), strict=True))
-    each = (*points.shape[:-2], points.shape[-2] // len(sides))
-    return Boundary(points, areas, torch.cat([jump.expand(each) for jump in jumps], -1))
+@lru_cache(maxsize=256)
+@making_constants()
+def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
+    """Numbers in float64 on a device, copied there once."""
+    return torch.tensor(values, dtype=torch.float64, device=device)
 
 
-def _normals(curve: Tensor) -> Tensor:
-    """The outward unit normals of a closed curve (..., n, 2) at its `_samples`."""
-    areas = torch.nn.functional.normalize(_quadrature(curve)[1], dim=-1)
-    return torch.cat([areas[..., -2:, :], areas, areas[..., :2, :]], -2)
+def _areas(curves: Tensor, closed: bool) -> Tensor:
+    """The area vectors of curves (..., n, 2): their tangents, turned outward."""
+    stencil = _stencil(curves.shape[-2] - 4 * (not closed), closed, curves.device)
+    return (curves.mT @ stencil.T).mT @ constant(((0, -1), (1, 0)), curves.device)
 
 
-def _samples(count: int, like: Tensor) -> Tensor:
+def _steps(sides: Tensor, jumps: Tensor, closed: bool = False) -> Boundary:
+    """Curves (..., S, n, 2) or sheets (..., S, m, n, 3) as one boundary. `jumps` broadcast to (..., S, points)."""
+    if sides.shape[-1] == 2:
+        points, areas = sides if closed else sides[..., INNER, :], _areas(sides, closed)
+    else:
+        down, across = (_stencil(count - 4, False, sides.device) for count in sides.shape[-3:-1])
+        slopes = torch.einsum("im,...mnc->...inc", down, sides[..., INNER, :]), across @ sides[..., INNER, :, :]
+        points, areas = sides[..., INNER, INNER, :].flatten(-3, -2), torch.linalg.cross(*slopes).flatten(-3, -2)
+    return Boundary(points.flatten(-3, -2), areas.flatten(-3, -2), jumps.expand(points.shape[:-1]).flatten(-2))
+
+
+@lru_cache(maxsize=64)
+@making_constants()
+def _samples(count: int, device: torch.device) -> Tensor:
     """Midpoints of `count` equal parts of 0 to 1, and two more beyond each end."""
-    return (torch.arange(-2, count + 2, dtype=like.dtype, device=like.device) + 0.5) / count
+    return (torch.arange(-2, count + 2, dtype=torch.float64, device=device) + 0.5) / count
 
 
 @storable
@@ -120,8 +141,9 @@ class Lesion:
         return values[..., 4 : 4 + len(self.mesh)]
 
     def radii(self, values: Tensor) -> Tensor:
-        logs = values[..., 4 + len(self.mesh) : self.plain]
-        return torch.cat([logs[..., :1], logs[..., :1] + logs[..., 1:]], -1).exp()
+        ndim = len(self.mesh)
+        over_first = tuple(tuple(float(i in (0, j)) for j in range(ndim)) for i in range(ndim))
+        return (values[..., 4 + ndim : self.plain] @ constant(over_first, values.device).to(values)).exp()
 
     def depth_in(self, values: Tensor, points: Tensor) -> Tensor:
         """For points (..., n, ndim): below 1 inside the lesion, taken without its lobes, and above 1 outside."""
@@ -161,41 +183,43 @@ class Lesion:
         return 4 * math.ceil((1.3 * wavenumber * radius + (28 if len(self.mesh) == 2 else 14)) / 4)
 
     def boundary(self, values: Tensor, samples: int) -> Boundary:
-        angle = 2 * math.pi * _samples(samples, values)
+        radii, device = self.radii(values), values.device
+        half_wall, jumps = self.profile(values, radii)
         if len(self.mesh) == 2:
-            lobes, phases = values[..., self.plain :], angle * angle.new_tensor(LOBES)[:, None]
-            waves = torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)[: lobes.shape[-1]]
-            unit = (1 + ROUND_LOBE * lobes @ waves)[..., None] * torch.stack([angle.cos(), angle.sin()], -1)
-        else:
-            tilt = math.pi * (_samples(samples // 2, values)[:, None] - 0.5)
-            unit = torch.stack(
-                torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin()), -1
-            )
-        spread = (..., *[None] * (len(self.mesh) - 1), slice(None))
-        radii = self.radii(values)
-        usual_wall = (self.wall**-2 + (WALL_SHARE * radii.mean(-1, keepdim=True)) ** -2) ** -0.5
-        half_wall = 0.5 * usual_wall * (1 + values[..., 2:3].tanh())
-        lateral = torch.eye(len(self.mesh), dtype=values.dtype, device=values.device)[-1]
-        shear = (values[..., 3:4] * lateral)[spread]
+            circle, waves = _ring(samples, device)
+            lobes = values[..., self.plain :]
+            unit = torch.addcmul(circle, (lobes @ waves[: lobes.shape[-1]])[..., None], circle)
+            inner = self._placed(values, unit * (radii - half_wall)[..., None, :])
+            # A wall is equally thick all round, which a larger copy of a lobed outline is not.
+            normals = _areas(inner, closed=True)
+            outer = torch.addcmul(inner, half_wall[..., None] / normals.norm(dim=-1, keepdim=True), normals, value=2)
+            return _steps(torch.stack([outer, inner], -3), jumps[..., None], closed=True)
+        angle, tilt = 2 * math.pi * _samples(samples, device), math.pi * (_samples(samples // 2, device)[:, None] - 0.5)
+        unit = torch.stack(torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin()), -1)
+        sizes = torch.stack([radii + half_wall, radii - half_wall], -2)
+        return _steps(self._placed(values, unit * sizes[..., None, None, :]), jumps[..., None])
 
-        def outline(growth: Tensor) -> Tensor:
-            offsets = unit * (radii + growth)[spread]
-            return self.centre(values)[spread] + offsets + shear * offsets[..., :1]
+    def _placed(self, values: Tensor, offsets: Tensor) -> Tensor:
+        """Offsets (..., *points, ndim) from the centre, sheared."""
+        spread = (..., *[None] * (offsets.ndim - values.ndim), slice(None))
+        shear = values[..., 3:4] * constant((0,) * (len(self.mesh) - 1) + (1,), values.device)
+        return torch.addcmul(self.centre(values)[spread] + offsets, shear[spread], offsets[..., :1])
 
-        inner = outline(-half_wall)
-        # A wall is equally thick all round, which a larger copy of a lobed outline is not.
-        outer = inner + 2 * half_wall[spread] * _normals(inner) if len(self.mesh) == 2 else outline(half_wall)
-        half, wall = values[..., 0:1] / 2, values[..., 1:2] * self._resolved(values)
-        return _steps([outer, inner], [half + wall, half - wall])
+    def profile(self, values: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
+        """Half of the wall's thickness (..., 1), and the jumps at its outer and its inner side (..., 2)."""
+        curvature = radii.mean(-1, keepdim=True) ** -2
+        usual_wall = (curvature / WALL_SHARE**2 + self.wall**-2).rsqrt()
+        wall = values[..., 1:2] * self._resolved(curvature) * constant((1, -1), values.device)
+        return usual_wall * (2 * values[..., 2:3]).sigmoid(), torch.add(wall, values[..., :1], alpha=0.5)
 
     def painted(self, values: Tensor, inside: float, wall: float) -> Tensor:
         """The same shapes with these amplitudes inside and in the wall."""
-        excess = (wall - inside / 2) / self._resolved(values)
+        excess = (wall - inside / 2) / self._resolved(self.radii(values).mean(-1, keepdim=True) ** -2)
         return torch.cat([torch.full_like(excess, inside), excess, values[..., 2:]], -1)
 
-    def _resolved(self, values: Tensor) -> Tensor:
-        """The data cannot tell a small lesion's wall from its interior, so there the wall's excess fades out."""
-        return (1 + (2.5 * self.wall / self.radii(values).mean(-1, keepdim=True)) ** 2) ** -2
+    def _resolved(self, curvature: Tensor) -> Tensor:
+        """The data cannot tell a small lesion's wall from its interior, so its excess fades out with 1 / radius²."""
+        return (1 + (2.5 * self.wall) ** 2 * curvature) ** -2
 
     def prior(self, values: Tensor) -> ShapePrior:
         ndim = len(self.mesh)
@@ -203,8 +227,8 @@ class Lesion:
         scale = [1, 0.4, 0.7, ASPECT_SCALE, *self.mesh, 0.5, *[ASPECT_SCALE] * (ndim - 1)]
         if ndim == 3:
             scale[5] *= ELEVATION_SCALE
-        offset = values[..., : self.plain] - values.new_tensor(mean)
-        return _heavy_tailed(offset, values.new_tensor(scale), values[..., self.plain :], 2)
+        offset = values[..., : self.plain] - constant(tuple(mean), values.device)
+        return _heavy_tailed(offset, scale, values[..., self.plain :], 2)
 
 
 @storable
@@ -230,7 +254,7 @@ class Interface:
     def make(self, depths: Tensor) -> Tensor:
         """Parameters, without amplitude, of the interfaces through a depth per column (..., columns)."""
         depths = resample(depths, [max(depths.shape[-1], 2 * WAVES)])
-        cosines = self.cosines(_samples(depths.shape[-1], depths)[INNER])
+        cosines = self.cosines(_samples(depths.shape[-1], depths.device)[INNER].to(depths))
         waves = depths @ cosines.T / cosines.square().sum(1)
         first = depths.new_tensor([0, EDGE_SCALE * self.mesh[-1] / 8, EDGE_SCALE * self.mesh[-1]])
         return torch.cat([first.expand(*depths.shape[:-1], 3), depths.mean(-1, keepdim=True), waves], -1)
@@ -247,27 +271,25 @@ class Interface:
 
     def boundary(self, values: Tensor, samples: int) -> Boundary:
         width = self.mesh[-1]
-        position = 1 - _samples(samples, values)  # leftward, so that the outward normal points up
+        position = 1 - _samples(samples, values.device)  # leftward, so that the outward normal points up
         depth = values[..., 3:4] + values[..., 4:] @ self.cosines(position)
         from_end = width * torch.minimum(position, 1 - position)[INNER]
         fade = torch.sin(math.pi / 2 * (from_end / values[..., 2:3].abs().clamp_min(1e-3)).clamp_max(1)) ** 2
         coordinates = [0.5 + width * position]
         if len(self.mesh) == 3:
             rows = math.ceil(samples * self.mesh[1] / width)
-            coordinates.insert(0, 0.5 + self.mesh[1] * _samples(rows, values)[:, None])
+            coordinates.insert(0, 0.5 + self.mesh[1] * _samples(rows, values.device)[:, None])
             fade = fade.tile(rows)
-        offsets, sides = (2 * _samples(self.steps, values)[INNER] - 1).asin(), []
-        for offset in offsets / offsets.std(correction=0):
-            side = depth + offset * values[..., 1:2] / 2
-            side = side if len(self.mesh) == 2 else side[..., None, :]
-            sides.append(torch.stack(torch.broadcast_tensors(side, *coordinates), -1))
-        return _steps(sides, [values[..., 0:1] / self.steps * fade] * self.steps)
+        offsets = (2 * _samples(self.steps, values.device)[INNER] - 1).asin()
+        sides = depth[..., None, :] + (offsets / offsets.std(correction=0) / 2)[:, None] * values[..., 1:2, None]
+        sides = sides if len(self.mesh) == 2 else sides[..., None, :]
+        sides = torch.stack(torch.broadcast_tensors(sides, *coordinates), -1)
+        return _steps(sides, (values[..., 0:1] / self.steps * fade)[..., None, :])
 
     def prior(self, values: Tensor) -> ShapePrior:
         edge = EDGE_SCALE * self.mesh[-1]
-        offset = values[..., :4] - values.new_tensor([0, edge / 16, edge / 2, self.mesh[0] / 2])
-        scale = values.new_tensor([1, edge / 8, edge, self.mesh[0]])
-        return _heavy_tailed(offset, scale, values[..., 4:], 1)
+        offset = values[..., :4] - constant((0, edge / 16, edge / 2, self.mesh[0] / 2), values.device)
+        return _heavy_tailed(offset, [1, edge / 8, edge, self.mesh[0]], values[..., 4:], 1)
 
 
 Kind = Lesion | Interface

@@ -1,4 +1,4 @@
-"""Density, and a background whose stated speed is wrong."""
+"""Density, a wall of thin layers, and a background whose stated speed is wrong."""
 
 from dataclasses import replace
 

@@ -5,11 +5,12 @@ import pytest
 import torch
 
 from fwi_torch.regions.drawing import averaged, cover, draw, refined
-from fwi_torch.regions.fit import Misfit, _evaluate, refit
+from fwi_torch.regions.fit import Misfit, _evaluate, _Layout, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
+from fwi_torch.regions.tracing import traced
 from fwi_torch.spectral import dst_wavenumbers, resample
 
 FLAT, SOLID = (60, 80), (30, 20, 36)
@@ -141,7 +142,7 @@ def test_rounding_does_not_hide_what_a_small_step_costs():
     quiet, nudged = echoes_of([truth]), truth.values.clone()
     misfit = Misfit(quiet.spectrum, 1e3 * quiet.matrix, 1e3 * quiet.gradient)
     nudged[0, 0] *= 1 + 1e-4  # the misfit is quadratic in the amplitude
-    evaluate = partial(_evaluate, misfit, [truth.kind], [nudged.shape[1]])
+    evaluate = partial(_evaluate, misfit, _Layout.of(misfit, [truth.kind], [nudged]))
     best = evaluate(truth.values)
     assert float(evaluate(nudged, best).misfit - best.misfit) == pytest.approx(-1e-8 * float(best.misfit), rel=0.05)
 
@@ -154,3 +155,16 @@ def test_layers_and_lesions_are_read_off_an_image():
     (found,) = find_lesions(image - draw(layers, image)[0], regions[2].kind)
     assert found.kind.centre(found.values)[0].tolist() == pytest.approx([40, 30], abs=0.5)
     assert found.kind.radii(found.values)[0].tolist() == pytest.approx([10, 12], abs=0.7)
+
+
+def test_tracing_finds_lobes_that_are_too_deep_for_a_fit():
+    truth, plain = lesion(FLAT, (30, 40), (15, 18)), lesion(FLAT, (30, 40), (15, 18), amplitude=0.5)
+    truth.values[0, truth.kind.plain + 4] = -0.3 / 0.002  # five lobes, 30% of the radius deep
+    misfit = echoes_of([truth])
+    misfit = misfit.at_level(5.0)
+
+    def left(regions):
+        return float(misfit.given(refit(misfit, regions, 4)).gradient.norm() / misfit.gradient.norm())
+
+    assert left([plain]) > 0.5
+    assert left([Region(plain.kind, traced(misfit, plain.kind, plain.values, 12.0)[:1])]) < 0.05

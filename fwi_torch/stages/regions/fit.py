@@ -20,7 +20,7 @@ from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.optim.dense import DenseSubproblem
 from fwi_torch.optim.levels import LOUDEST, least_level, metric_level
-from fwi_torch.regions.drawing import draw, extent
+from fwi_torch.regions.drawing import extent, speeds
 from fwi_torch.regions.fit import Misfit, plausible, refit
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
@@ -80,7 +80,7 @@ class RegionFit:
 
     def level(self, regions: list[Region]) -> float:
         """The standard deviation per cell, in m/s, of the speckle that these regions leave to explain the data."""
-        left = max(self._misfit.given(regions).gradient.norm(), MODEL_ERROR * self._misfit.gradient.norm())
+        left = self._misfit.given(regions).gradient.norm().maximum(MODEL_ERROR * self._misfit.gradient.norm())
         level = float(left) * self._typical * self._weighed**2 / math.sqrt(self.freedom)
         return max(level, least_level(self._subproblem.curvature))
 
@@ -128,5 +128,5 @@ class RegionFit:
     def spread(self, regions: list[Region]) -> Tensor:
         """The regions' posterior standard deviation in m/s, of shape (*mesh)."""
         draws = plausible(self.misfit(regions), regions, DRAWS)
-        samples = [[r._replace(values=v[i][None]) for r, v in zip(regions, draws, strict=True)] for i in range(DRAWS)]
-        return self._typical * torch.stack([draw(sample, self._blank)[SPEED] for sample in samples]).std(0)
+        maps = [speeds(region.kind, values, self._blank) for region, values in zip(regions, draws, strict=True)]
+        return self._typical * torch.stack(maps).sum(0).std(0)

@@ -7,10 +7,15 @@ from itertools import combinations
 
 import torch
 
-from fwi_torch.regions.search import cuts_into
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
+from fwi_torch.regions.search import are_near, cuts_into
 from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.spectral import smooth
+from fwi_torch.stages.regions.attempts import Fitter
+from fwi_torch.unknowns import SPEED
 
 STRIKING = 0.3  # typical contrasts; what is fainter misleads nobody, even if it is wrong
+WALL = 0.1  # typical contrasts; a gland's speckle shows a tenth of it, and a neck's wall three times as much
 
 
 def warnings_about(regions: Sequence[Region]) -> list[str]:
@@ -25,6 +30,17 @@ def warnings_about(regions: Sequence[Region]) -> list[str]:
             "compare the map with that of method=tv"
         ]
     return []
+
+
+def is_walled(model: Model, fitter: Fitter) -> bool:
+    """Whether the regions leave strong speckle across most of the width, at some depth. A lesion is not so wide."""
+    power = smooth(model.speckle[SPEED].square(), [fitter.kind.wall, 4 * fitter.kind.wall])
+    return float(power.quantile(0.3, dim=-1).max()) > (WALL * TYPICAL_CONTRAST * fitter.problem.speed) ** 2
+
+
+def is_patched(regions: Sequence[Region], reach: float) -> bool:
+    """Whether a lesion may be there only to soak up the echoes of a wrong one within `reach` cells."""
+    return reaches_below(regions, least=0) or any(are_near(*pair, reach) for pair in combinations(regions, 2))
 
 
 def reaches_below(regions: Sequence[Region], least: float = STRIKING) -> bool:

@@ -20,7 +20,8 @@ from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.spectral import smooth
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.regions.attempts import Attempt, Fitter
-from fwi_torch.stages.regions.signs import STRIKING, reaches_below, warnings_about
+from fwi_torch.stages.regions.signs import STRIKING, is_patched, is_walled, warnings_about
+from fwi_torch.stages.regions.step import range_ghost
 from fwi_torch.unknowns import SPEED
 
 USUAL_ATTEMPTS = 3  # one for each way to begin
@@ -54,11 +55,15 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class RegionSearch:
-    """Attempts begin on the `coarse` band, are judged on the fitter's, and are polished on the `widest`."""
+    """Attempts begin on the `coarse` band, are judged on the fitter's, and are polished on the `widest`.
+
+    With `leaves_walls` it ends at once where the regions cannot describe a wall, since another stage can.
+    """
 
     fitter: Fitter
     coarse: Band
     widest: Band
+    leaves_walls: bool = False
 
     @property
     def work(self) -> float:
@@ -67,8 +72,13 @@ class RegionSearch:
         return attempts * (3 * self.coarse.work + 5 * self.fitter.band.work) + 2 * self.widest.work
 
     @property
-    def last_attempt(self) -> int:
+    def most_attempts(self) -> int:
         return max(self.fitter.problem.method.region_attempts, USUAL_ATTEMPTS)
+
+    @property
+    def _ghost(self) -> float:
+        """The ambiguous shift in depth, in cells."""
+        return range_ghost(self.fitter.problem, self.fitter.band.count) / self.fitter.grid.spacing[0]
 
     def memory(self) -> float:
         return step_memory(self.fitter.problem, self.widest, self.fitter.grid)
@@ -83,53 +93,59 @@ class RegionSearch:
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, Report]:
         problem, best = self.fitter.problem, state.best
-        number = next((n for n in range(state.attempts, self.last_attempt + 1) if self._is_needed(n, state)), None)
+        number = next((n for n in range(state.attempts, self.most_attempts) if self._is_needed(n, state)), None)
         if number is None:
             return replace(state, finished=True), *self._conclusion(state)
         attempt = self._attempt(number, state)
         confirmed = best is not None and abs(attempt.against(best) - 1) < AGREEMENT
+        confirmed |= best is None and self._is_plain(attempt)
         best = attempt if best is None or attempt.against(best) < 1 else best
         state = State(state.imaged, attempt.model.noise, best, confirmed, number + 1)
         return state, *reported(problem, best.outcome(), self.fitter.band, 1 - 0.6 ** (number + 1))
 
     def _attempt(self, number: int, state: State) -> Attempt:
-        """The first begins with the image's layers and lesions, and the second and the last with its layers alone.
+        """The first two begin with the image's layers, one of them with its lesions too.
 
-        Those between begin with the best attempt, without its suspect lesions. If the first explains little and
-        finds no density, the second assumes that of tissue.
+        Under layers the image's lesions are mostly false, so there they come second. Later attempts begin with
+        the best one, without its suspect lesions. If the first explains little and finds no density, the second
+        assumes that of tissue.
         """
         fitter, band, best = self.fitter, self.fitter.band, state.best
-        if best is not None and 2 <= number < self.last_attempt:
+        if best is not None and number >= 2:
             regions = _without_suspects(best.model, fitter.kind)
         else:
-            regions = fitter.regions_in(state.imaged, lesions=number == 0)
+            regions = fitter.regions_in(state.imaged, lesions=False)
+            regions = fitter.regions_in(state.imaged, lesions=True) if number == bool(regions) else regions
         model = replace(best.model if best else state.imaged, noise=state.noise)
         if number == 1 and best and fitter.problem.method.density and best.unexplained >= CONVINCING:
             model = replace(model, density_ratio=model.density_ratio or TISSUE_RATIO)
         attempt = fitter.begun(model, regions)
-        if number == self.last_attempt:  # the widest band tells a lesion from its ghosts best, at a high cost
-            attempt = fitter.searched(fitter.refitted(attempt, band, steps=2), self.widest, steps=7)
-            attempt = fitter.refitted(attempt, band, steps=2)
-        else:
-            attempt = fitter.refitted(attempt, band, steps=3)
-            if number != 2:  # a narrow band's wider basins would lead back to the lesions that were just dropped
-                attempt = fitter.searched(attempt, self.coarse, steps=6)
-            attempt = fitter.searched(attempt, band, steps=8)
+        attempt = fitter.refitted(attempt, band, steps=3)
+        if self._is_left(attempt):  # a wrong density alone can leave as much
+            attempt = fitter.with_density(attempt, band, steps=4)
+            if self._is_left(attempt):
+                return attempt
+        if number != 2:  # a narrow band's wider basins would lead back to the lesions that were just dropped
+            attempt = fitter.searched(attempt, self.coarse, steps=6)
+        attempt = fitter.searched(attempt, band, steps=8)
         if (dense := fitter.with_density(attempt, band, steps=6)).model.density_ratio == model.density_ratio:
             return attempt
         return fitter.searched(dense, band, steps=3)  # some regions were only patches for the wrong density
 
     def _is_needed(self, number: int, state: State) -> bool:
-        """Until two attempts agree. Beyond `region_attempts`, only while the best seems to have failed."""
+        """Until one is plain or two agree. Beyond `region_attempts`, only while the best seems to have failed."""
+        if state.best is not None and self._is_left(state.best):
+            return False
         if state.best is None or number < self.fitter.problem.method.region_attempts:
             return not state.confirmed
-        # Even a faint lesion below the domain is a sign: it soaks up the echoes that a wrong one above it leaves.
         given_up = not _is_convincing(state.best, state.imaged) and self._is_striking(state.imaged)
-        return given_up or reaches_below(state.best.model.regions, least=0)
+        return given_up or is_patched(state.best.model.regions, self._ghost)
 
     def _conclusion(self, state: State) -> tuple[Estimate, Report]:
         """The best attempt, polished, if the data support it. Or else the image."""
         fitter, best = self.fitter, state.best
+        if best is not None and self._is_left(best):
+            return reported(fitter.problem, best.outcome(), fitter.band, 1.0)
         convincing = best is not None and _is_convincing(best, state.imaged)
         if best is None or not (convincing or best.unexplained < SUPPORTED):
             warnings = [PRIOR_ALONE] * self._is_striking(state.imaged)
@@ -139,6 +155,13 @@ class RegionSearch:
         return reported(
             fitter.problem, best.outcome(), band, 1.0, [PARTLY] * (not convincing) + warnings_about(best.model.regions)
         )
+
+    def _is_left(self, attempt: Attempt) -> bool:
+        return self.leaves_walls and self.fitter.problem.shards.any(is_walled(attempt.model, self.fitter))
+
+    def _is_plain(self, attempt: Attempt) -> bool:
+        """Whether it explains the echoes without a patch. A wrong lesion would have gathered one."""
+        return attempt.unexplained < CONVINCING and not is_patched(attempt.model.regions, 2 * self._ghost)
 
     def _is_striking(self, model: Model) -> bool:
         """Whether the priors have drawn anything that could mislead."""

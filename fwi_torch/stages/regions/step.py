@@ -14,7 +14,7 @@ from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.regions.drawing import draw, untouched
-from fwi_torch.regions.moves import improve
+from fwi_torch.regions.moves import Fit, improve
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.spectral import dst_wavenumbers
@@ -66,19 +66,24 @@ def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers
     unexplained = fit.level(regions) / fit.level([])
     spread = fit.spread(regions) if regions and moves == "near" else None
     if moves in ("near", "wide") and progress > CONVERGING:
-        cell = problem.grid(model).spacing[0]
-        ghost = range_ghost(problem, band.count)
-        search = _search(kind, band.wavelength / cell, ghost / cell, problem.device)
-        lowest_echo = 4 * math.pi * float(problem.measurement.acquisition.frequencies[0]) / problem.speed * cell
-        echoing = _echoing(dst_wavenumbers(model.mesh, model.image)[:, fit.modes] / lowest_echo)
-        unit, wide = TYPICAL_CONTRAST * problem.speed * problem.unit, moves == "wide"
-        regions, moved = improve(regions, search, fit, echoing, unit, wide)
+        regions, moved = after_moves(problem, new, band, kind, fit, wide=moves == "wide")
         settled = not moved and (settled or not layers_free)
     new = replace(new, spread=spread, noise=problem.noise_after(model, residual))
     scalars = {"krylov/iterations": float(fit.point.iterations), "regions": float(len(regions))}
     if not density_free:  # free densities explain echoes even without regions
         scalars["unexplained"] = unexplained
     return Outcome(with_regions(problem, new, regions, kind), problem.misfits(model, residual), settled, scalars)
+
+
+def after_moves(
+    problem: Problem, model: Model, band: Band, kind: Lesion, fit: Fit, wide: bool
+) -> tuple[list[Region], bool]:
+    """The model's refitted regions after one round of moves, and whether any was made."""
+    cell = problem.grid(model).spacing[0]
+    search = _search(kind, band.wavelength / cell, range_ghost(problem, band.count) / cell, problem.device)
+    lowest_echo = 4 * math.pi * float(problem.measurement.acquisition.frequencies[0]) / problem.speed * cell
+    echoing = _echoing(dst_wavenumbers(model.mesh, model.image)[:, fit.modes] / lowest_echo)
+    return improve(model.regions, search, fit, echoing, TYPICAL_CONTRAST * problem.speed * problem.unit, wide)
 
 
 def _echoing(wavenumbers: Tensor) -> Tensor:

@@ -21,17 +21,12 @@ from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import MatrixFreeSubproblem
 from fwi_torch.spectral import dst, idst
 from fwi_torch.stage import Estimate, Report
+from fwi_torch.stages.waveform.verdict import State
 from fwi_torch.unknowns import SPEED, replaced, stacked
 
 PRODUCTS, VARYING_PRODUCTS = 30, 100  # more would fit the noise, unless the variance is well known
 # The preconditioner: a share of the Hessian's diagonal over the DST's modes, and a power of that over the cells.
 MODE_SHARE, CELL_POWER, LEAST_CELL = 0.01, -0.35, 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    model: Model
-    finished: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +45,8 @@ class Detail:
         return step_memory(self.problem, self.band, self.grid)
 
     def start(self, estimate: Estimate) -> State:
-        return State(model_of(self.problem, estimate, self.grid.shape).on(self.grid.shape))
+        model = model_of(self.problem, estimate, self.grid.shape)
+        return State(model.on(self.grid.shape), model.final)
 
     def done(self, state: State) -> bool:
         return state.finished

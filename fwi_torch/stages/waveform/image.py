@@ -63,7 +63,8 @@ class ImageFit:
         return max(last, *(step_memory(problem, leg.band, leg.grid) for leg in self.legs))
 
     def start(self, estimate: Estimate) -> State:
-        return State(model_of(self.problem, estimate, self.legs[0].grid.shape))
+        model = model_of(self.problem, estimate, self.legs[0].grid.shape)
+        return State(model, len(self.legs) if model.final else 0)
 
     def done(self, state: State) -> bool:
         return state.leg == len(self.legs)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from fwi_torch.fitting.model import Model
@@ -52,14 +53,17 @@ class SpeckledStep:
         self._ceiling = math.sqrt(subproblem.loudest / curvature)  # above it the priors would draw nothing
 
     def solve(self, pull: Tensor) -> Tensor:
-        self.mean = dst(pull, self._model.mesh) / self._penalty + self._regions
+        self.mean = torch.addcdiv(self._regions, dst(pull, self._model.mesh), self._penalty)
         self.coefficients = self._subproblem.solve(self.mean)
-        self._speckle = (self.coefficients - self.mean) * self._speckle_share
         self._solves += 1
         if self._problem.method.speckle and self._solves % LEVEL_INTERVAL == 0:
             found = LEVEL_MARGIN * float(self._speckle.norm()) / math.sqrt(self._subproblem.freedom)
             self._level *= math.sqrt(max(self._floor, min(self._ceiling, found)) / self._level)
-        return idst(self.coefficients - self._speckle - self._regions, self._model.mesh)
+        return idst(self.coefficients.lerp(self.mean, self._speckle_share).sub_(self._regions), self._model.mesh)
+
+    @property
+    def _speckle(self) -> Tensor:
+        return (self.coefficients - self.mean) * self._speckle_share
 
     def context(self, update: int) -> PriorContext:
         return PriorContext(self._level, self._model.reference[SPEED], self._problem.speed, update)

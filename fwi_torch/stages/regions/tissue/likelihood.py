@@ -1,0 +1,178 @@
+"""The data's likelihood as a function of the lesions, with the texture integrated out.
+
+The data's independent values y, linearised about the whole medium, are Gaussian with the covariance
+
+    K = noise + Σ over the fields of C V Cᵀ + Nᵀ N = L Lᵀ,
+
+where C are a field's columns, V its variance, and N the nuisances. The size of K does not grow with the fields.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.density import REGION_SCALE
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
+from fwi_torch.fitting.problem import Problem
+from fwi_torch.grid import Grid
+from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.products import add_gram
+from fwi_torch.optim.dense import visible_modes
+from fwi_torch.physics.rows import Rows
+from fwi_torch.regions.drawing import extent
+from fwi_torch.regions.fit import Misfit, refit
+from fwi_torch.regions.shapes import Region
+from fwi_torch.regions.spectrum import Spectrum
+from fwi_torch.spectral import dst_basis, resample, resampling_matrix, smooth, transform, used_orders
+from fwi_torch.stages.regions.tissue.texture import FIELDS, Texture, density_share
+from fwi_torch.unknowns import DENSITY, SPEED, stacked
+
+WEAKEST_ROW = 3e-3  # of the largest curvature; weaker rows are grazing waves, which the model gets least right
+POINTS = 5.0  # per wavelength, of the texture's grid; echoes need 4
+NONLINEAR = 0.15  # of the residual, which one step cannot explain and so counts as noise
+TAKEN_UP = 0.15  # of the data's values, by the texture at a lesion's depth; a new lesion's significance goes by it
+JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite
+DRAWS = 24  # of the data, against which their power is judged
+MOST_DENSITY = 0.25  # of its logarithm; bone is beyond this model
+
+
+class Likelihood:
+    """Linearised about a model, under each field's variance by depth. A field that has none yet starts afresh.
+
+    `scale` is the wavelength, in m, in which the fields are measured.
+
+    Attributes:
+        misfits: The share of each frequency's data (F,) that the model leaves.
+        modes: The sines over which the lesions are fitted.
+        freedom: About how many independent values the texture takes up.
+    """
+
+    def __init__(
+        self, problem: Problem, model: Model, band: Band, variances: Mapping[str, Tensor], scale: float
+    ) -> None:
+        self._problem, self._model = problem, model
+        self._typical, self._kept = TYPICAL_CONTRAST * problem.speed, dict(variances)
+        self._density_scale = REGION_SCALE * density_share(variances)
+        point = problem.linearise(model, model.medium, band.count)
+        self.misfits, self.iterations = problem.misfits(model, point.residual), point.iterations
+        sensitivity = problem.sensitivity(model, band.count)[0]
+        self.modes = problem.shards.agree(visible_modes(sensitivity, model.mesh, band.modes))
+        # Reciprocity needs every sample. A masked one has no residual, and so only holds the step back.
+        jacobian = replace(point.jacobian, scale=problem.scale(model, band.count))
+        rows = Rows(jacobian, WEAKEST_ROW * float(sensitivity.max()))
+        self._grid = Grid.covering(problem.measurement.domain, min(band.wavelength, scale) / POINTS)
+        self._rows = rows.with_density(self._grid)
+
+        blank = torch.zeros_like(model.image[SPEED])
+        extents = resample(torch.stack([blank, *(extent(r, blank) for r in model.regions)]), self._grid.shape)
+        wavelength = tuple(scale / step for step in self._grid.spacing)
+        lesions = extents.sum(0).clamp(0, 1)
+        near = (2.5 * smooth(lesions, [length / 4 for length in wavelength]) - 0.1).clamp(0, 1)
+        self._textures = {
+            name: Texture(field, self._rows, wavelength, lesions if field.widths else near, variances.get(name))
+            for name, field in FIELDS.items()
+            if (problem.method.density or not field.density) and (not field.in_lesions or model.regions)
+        }
+
+        speeds, densities = self._typical * torch.einsum("ncp,kp->ckn", self._rows.flatten(2), extents[1:].flatten(1))
+        nuisances = [problem.loss_unit * rows.turned(speeds), self._density_scale * densities]
+        amounts = [r.loss / problem.loss_unit for r in model.regions] + [
+            r.density / (self._density_scale or 1) for r in model.regions
+        ]
+        self._stretches = bool(model.regions) and problem.can_stretch(band)
+        if self._stretches:
+            nuisances.append(rows.compress(stretch_echoes(point, problem.measurement.acquisition.probe))[None])
+        self._nuisances = torch.cat(nuisances)
+
+        # The priors hold the texture and these amounts near zero, not near their last values.
+        texture = model.image + model.speckle
+        texture = torch.stack([texture[SPEED], texture[DENSITY] + model.density_ratio * texture[SPEED]])
+        self._data = (
+            rows.compress(point.residual) + self._rows.flatten(1) @ resample(texture, self._grid.shape).flatten()
+        )
+        self._data += self._data.new_tensor(amounts) @ self._nuisances[: len(amounts)]
+        noise = 1 + (NONLINEAR * self.misfits / model.noise[: band.count]) ** 2
+        self._noise = torch.cat([power.expand(size) for power, size in zip(noise, rows.sizes, strict=True)])
+        self._lower = self._factor()
+        self.freedom = TAKEN_UP * len(self._data)
+        self._lesions: tuple[Tensor, Misfit] | None = None
+
+    def _factor(self) -> Tensor:
+        matrix = self._nuisances.T @ self._nuisances
+        for texture in self._textures.values():
+            add_gram(matrix, texture.scaled())
+        matrix.diagonal().mul_(1 + JITTER).add_(self._noise)
+        return cholesky(matrix)
+
+    def _white(self, values: Tensor) -> Tensor:
+        """L⁻¹ values, for columns (n, B)."""
+        return torch.linalg.solve_triangular(self._lower, values, upper=False)
+
+    def _weights(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ white, as rows (B, n)."""
+        return torch.linalg.solve_triangular(self._lower.T, white, upper=True).T
+
+    def _left(self, regions: list[Region]) -> Tensor:
+        """The white data (n, 1) that these lesions leave, in place of the model's."""
+        white = self._white(self._data[:, None])
+        if self._lesions is None:
+            return white
+        columns, misfit = self._lesions
+        return white - columns @ (misfit.coefficients(regions) - misfit.coefficients(self._model.regions))[:, None]
+
+    def misfit(self, regions: list[Region]) -> Misfit:
+        """Of any lesions, in place of the model's."""
+        if self._lesions is None:
+            mesh, modes, like = self._model.mesh, self.modes, (self._data.dtype, self._data.device)
+            used, chosen = used_orders(modes, mesh)
+            axes = zip(mesh, used, self._grid.shape, strict=True)
+            to_modes = [dst_basis(n, *like)[orders] @ resampling_matrix(n, own, *like).T for n, orders, own in axes]
+            rows = torch.add(self._rows[:, 0], self._rows[:, 1], alpha=self._model.density_ratio)
+            columns = self._white(self._typical * transform(rows, to_modes).flatten(1)[:, chosen])
+            matrix = add_gram(columns.new_zeros(len(modes), len(modes)), columns.T.contiguous(), whole=True)
+            misfit = Misfit(Spectrum(mesh, modes, like[0]), matrix, self._white(self._data[:, None])[:, 0] @ columns)
+            gradient = misfit.gradient + misfit.coefficients(self._model.regions) @ matrix
+            self._lesions = columns, replace(misfit, gradient=gradient)
+        return self._lesions[1]
+
+    def refitted(self, regions: list[Region]) -> list[Region]:
+        return refit(self.misfit(regions), regions) if regions else []
+
+    def variances(self, regions: list[Region]) -> dict[str, Tensor]:
+        """Each field's, after one update on what these lesions leave."""
+        draws = torch.randn(len(self._data), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0))
+        weights = self._weights(torch.cat([self._left(regions), draws.to(self._data)], 1))
+        return self._kept | {name: texture.estimated(weights) for name, texture in self._textures.items()}
+
+    def adapt(self) -> None:
+        """Go on under the updated variances."""
+        for name, variance in self.variances(self._model.regions).items():
+            if name in self._textures:
+                self._textures[name].variance = variance
+        self._lower, self._lesions = self._factor(), None
+
+    def with_amounts(self, regions: list[Region]) -> Model:
+        """The model with these refitted lesions, their losses and densities, and the background that suits them."""
+        model, count = self._model, len(regions)
+        amounts = (self._nuisances @ self._weights(self._left(regions))[0]).tolist()
+        regions = [
+            region._replace(loss=self._problem.loss_unit * loss, density=self._density_scale * density)
+            for region, loss, density in zip(regions, amounts[:count], amounts[count : 2 * count], strict=True)
+        ]
+        return replace(with_stretch_change(model, amounts[-1]) if self._stretches else model, regions=regions)
+
+    def with_texture(self, model: Model) -> Model:
+        """The model with the texture that its lesions leave: the smooth fields as its image, the others as speckle."""
+        weights, parts = self._weights(self._left(model.regions))[0], []
+        for is_smooth in (True, False):
+            own = [t.maps(weights) for name, t in self._textures.items() if bool(FIELDS[name].widths) == is_smooth]
+            speed, density = resample(torch.stack(own).sum(0), model.mesh)
+            most = MOST_DENSITY * self._problem.speed
+            parts.append(stacked(speed=speed, density=density.clamp(-most, most) - model.density_ratio * speed))
+        return replace(model, image=parts[0], speckle=parts[1])
