@@ -1,62 +1,153 @@
 """Coverage-guided fuzzing of the file readers. Needs `pip install atheris`.
 
-    python benchmarks/fuzz.py FOLDER -max_total_time=600
+    python benchmarks/fuzz.py TARGET FOLDER -max_total_time=120
 
-FOLDER gets the corpus, which starts from files that the tests' writers make, and any input that ends in neither a
-result nor an `InputError`. Further arguments go to libFuzzer, which also stops at a hang or at a large allocation.
+TARGET is `mat`, `text`, `hdf5` or `own`, which change a file's bytes, or `fields`, which changes the variables of a
+sound file and so reaches what lies behind checksums. FOLDER gets the corpus, which starts from files that the tests'
+writers make, and one file for each place that raises anything but an `InputError`. Further arguments go to libFuzzer,
+which stops at a hang, a crash or a large allocation.
 """
 
+import copy
 import sys
-import tempfile
+import traceback
 import warnings
 from pathlib import Path
 
 import atheris
 import numpy as np
+import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "recording"))
 import synthetic_scans as scans
 
-import fwi_torch as fwi
+with atheris.instrument_imports(include=["fwi_torch"]):
+    import fwi_torch as fwi
+    import fwi_torch.io.containers.hdf5
+    import fwi_torch.io.containers.mat5
+    import fwi_torch.io.loading
+    import fwi_torch.result
+    from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
+    from fwi_torch.io.medium_file import load_medium, load_outline, save_medium
+    from fwi_torch.io.prior_file import load_prior, save_prior
 
-with atheris.instrument_imports(include=["fwi_torch.io"]):
-    from fwi_torch.io.loading import read_file
-    from fwi_torch.io.medium_file import load_medium, save_medium
-    from fwi_torch.io.options import Options
+LIMITS = ["-timeout=30", "-rss_limit_mb=3000", "-malloc_limit_mb=2200", "-max_len=60000", "-seed=1"]
+SCENE = scans.point_scene(elements=4, angles=(-0.1, 0.1), count=48, start=11.5e-6)
+OWN_READERS = (fwi.load, load_medium, load_outline, fwi.Result.load)
+ODD_NUMBERS = (0.0, -1.0, 0.5, 2.0, 1e-300, 1e-9, 1e4, 1e9, 1e300, np.nan, np.inf, -np.inf)
+CHANGES = (
+    lambda values, number: np.full(np.shape(values), number),
+    lambda values, number: values * number,
+    lambda values, number: np.where(np.arange(values.size).reshape(values.shape) == 0, number, values),
+    lambda values, number: np.array(number),
+    lambda values, _: values.T,
+    lambda values, _: values.ravel(),
+    lambda values, _: np.atleast_1d(values)[:1],
+    lambda values, _: np.atleast_1d(values)[..., :-1],
+    lambda values, _: np.stack([values, values], -1),
+    lambda values, _: values * 1j,
+    lambda values, _: np.zeros(0),
+    lambda values, _: np.array(b"text"),
+    lambda values, _: {"real": values},
+)
 
-LIMITS = ["-timeout=20", "-rss_limit_mb=3000", "-malloc_limit_mb=2200", "-max_len=40000", "-seed=1"]
+
+def write_own(folder, suffixes):
+    grid, speed = fwi.Grid(fwi.Domain((-1e-3, 1e-3), (1e-3, 3e-3)), (2, 2)), torch.full((2, 2), 1550.0)
+    measurement = fwi.load(scans.write_must(folder / "recording", SCENE), {"frequency_count": 2})
+    (folder / "recording").unlink()
+    for suffix in suffixes:
+        fwi.save_measurement(folder / f"measurement{suffix}", measurement)
+        save_medium(folder / f"medium{suffix}", fwi.Medium(grid, speed, 0 * speed, speed > 0, speed))
 
 
-def write_seeds(corpus):
-    corpus.mkdir(parents=True, exist_ok=True)
-    scene = scans.point_scene(elements=3, angles=(-0.1, 0.1), count=20)
-    for name, write in scans.WRITERS.items():
-        write(corpus / name, scene)
-    scans.write_mat5(corpus / "workspace", scans.verasonics_variables(scene))
-    grid, speed = fwi.Grid(fwi.Domain((-1e-3, 1e-3), (1e-3, 3e-3)), (2, 2)), np.full((2, 2), 1550.0)
-    acquisition = fwi.Acquisition.single_elements(fwi.Probe.linear(2, 1e-3, 0.0), [3e5])
-    measurement = fwi.Measurement(np.ones((1, 2, 2)) * 1j, acquisition, fwi.Background(), grid.domain)
-    for suffix in (".npz", ".mat", ".h5"):
-        fwi.save_measurement(corpus / f"measurement{suffix}", measurement)
-        save_medium(corpus / f"medium{suffix}", fwi.Medium(grid, speed, 0 * speed))
-    rows = (f"{source} {receiver} 2 0.1 0.2 0.3 0.4" for source in (1, 2) for receiver in range(13, 62))
-    (corpus / "table").write_text("\n".join(rows), encoding="utf-8")
+def write_seeds(target, corpus):
+    if target == "mat":
+        scans.write_must(corpus / "must", SCENE)
+        scans.write_mat5(corpus / "workspace", scans.verasonics_variables(SCENE), compress=False)
+        write_own(corpus, [".mat"])
+    elif target == "hdf5":
+        for name in ("UFF", "PICMUS", "zea"):
+            scans.WRITERS[name](corpus / name, SCENE)
+        scans.write_mat73(corpus / "must", scans.must_variables(SCENE) | {"notes": ["a", {"b": 1}]})
+        write_own(corpus, [".h5"])
+    elif target == "text":
+        rows = [f"{source} {receiver} 2 0.1 0.2 0.3 0.4" for source in (1, 2) for receiver in range(13, 62)]
+        (corpus / "table").write_text("\n".join(rows), encoding="utf-8")
+        (corpus / "sheet").write_text("# title\r\n" + "\r\n".join(rows).replace(" ", ";"), encoding="utf-16")
+    elif target == "own":
+        write_own(corpus, [".npz"])
+        save_checkpoint(corpus / "checkpoint", {"fit": "waveform"}, {"step": 1, "speed": torch.ones(2, 2)})
+        save_prior(corpus / "prior", {"weight": torch.ones(2)}, {"cell": 1e-3})
+        np.savez(corpus / "result.npz", **small_result())
+
+
+def small_result():
+    """A corner of a released one."""
+    stored = np.load(next((Path(__file__).parents[1] / "tests" / "released").rglob("result.npz")))
+    return {name: values[(slice(2),) * values.ndim] for name, values in stored.items()}
+
+
+def write_npz(path, variables):
+    with path.open("wb") as file:
+        np.savez(file, **variables)
+
+
+def sound_files(folder):
+    """Pairs of a writer and the variables that it takes."""
+    write_own(folder, [".npz"])
+    own = [small_result(), *(dict(np.load(folder / name)) for name in ("measurement.npz", "medium.npz"))]
+    files = [(write_npz, variables) for variables in own]
+    for iq in (False, True):
+        files += [(scans.write_mat5, make(SCENE, iq)) for make in (scans.must_variables, scans.verasonics_variables)]
+        files += [(scans.write_hdf5, tree) for tree in (scans.zea_tree(SCENE, iq), {"c": scans.uff_tree(SCENE, iq)})]
+    return files
+
+
+def leaves(tree):
+    for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
+        is_branch = isinstance(value, dict) or (isinstance(value, list) and not isinstance(value[0], list))
+        yield from leaves(value) if is_branch else [(tree, key)]
+
+
+def write_changed(path, files, content):
+    """Each byte chooses: first the file, and then by threes a variable, a change and a number."""
+    write, variables = files[content[0] % len(files)]
+    places = list(leaves(variables := copy.deepcopy(variables)))
+    for place, change, number in zip(content[1:10:3], content[2::3], content[3::3], strict=False):
+        owner, key = places[place % len(places)]
+        if (values := np.asarray(owner[key])).dtype.kind in "biufc":
+            owner[key] = CHANGES[change % len(CHANGES)](values, ODD_NUMBERS[number % len(ODD_NUMBERS)])
+    write(path, variables)
 
 
 def main():
-    folder, path = Path(sys.argv[1]), Path(tempfile.mkdtemp()) / "input"
-    write_seeds(folder / "corpus")
     warnings.simplefilter("ignore")
+    target, folder = sys.argv[1], Path(sys.argv[2])
+    (corpus := folder / target).mkdir(parents=True, exist_ok=True)
+    write_seeds(target, corpus)
+    files, path, seen = sound_files(folder), folder / "input", set()
+    readers = {"text": [fwi.load], "own": [*OWN_READERS, load_checkpoint, load_prior]}.get(target, OWN_READERS)
 
     def read(content):
-        path.write_bytes(content)
-        for reader in (lambda path: read_file(path, Options()), load_medium, fwi.Result.load):
+        if target == "fields":
+            write_changed(path, files, content or b"\0")
+        else:
+            path.write_bytes(content)
+        for reader in readers:
             try:
                 reader(path)
             except fwi.InputError:
                 continue
+            except Exception as error:
+                frames = [frame for frame in traceback.extract_tb(error.__traceback__) if "fwi_torch" in frame.filename]
+                if (place := f"{Path(frames[-1].filename).stem}-{frames[-1].lineno}") not in seen:
+                    seen.add(place)
+                    (folder / f"find-{place}").write_bytes(path.read_bytes())
+                    print(f"FOUND at {place}: {error!r}"[:200], flush=True)
 
-    atheris.Setup([sys.argv[0], str(folder / "corpus"), f"-artifact_prefix={folder}/", *LIMITS, *sys.argv[2:]], read)
+    limits = [*LIMITS, "-max_len=10", "-len_control=0"] if target == "fields" else LIMITS
+    atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={folder}/", *limits, *sys.argv[3:]], read)
     atheris.Fuzz()
 
 

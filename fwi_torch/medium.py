@@ -16,6 +16,7 @@ from fwi_torch.tensors import as_tensor, hold_numbers, making_constants, unwrapp
 NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
 BACKGROUND_DENSITY = 1000.0  # kg/m³, to which phantoms and results refer
 SLOWEST_SPEED = 50.0  # m/s; anything below is a speed in km/s or mm/µs
+FASTEST_SPEED = 1e10  # m/s; far above that of light, even in a guide
 NO_WAVES = (3e4, 5e6)  # m/s; faster than sound in any solid, and slower than microwaves in any dielectric
 MOST_ATTENUATION = 25.0  # dB/cm/MHz; skull has 20, and soft tissue in dB/m/MHz has 30 or more
 
@@ -37,7 +38,7 @@ def _largest(values: Tensor) -> float:
 
 def check_speed(name: str, slowest: float) -> None:
     """Refuse a speed that cannot be in m/s."""
-    if not SLOWEST_SPEED <= slowest < math.inf:
+    if not SLOWEST_SPEED <= slowest < FASTEST_SPEED:
         hint = f"; it looks like km/s, so write {slowest * 1e3:g}" if 0 < slowest < SLOWEST_SPEED else ""
         raise InputError(f"{name} is {slowest:g}, but must be a speed in m/s{hint}")
     if NO_WAVES[0] < slowest < NO_WAVES[1]:

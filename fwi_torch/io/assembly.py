@@ -44,6 +44,10 @@ def assemble(scan: Scan) -> Recording:
     demodulation = 0.0
     if np.iscomplexobj(samples):
         demodulation = _frequency(scan, "demodulation_frequency") or _unstated_mixer(scan, rate)
+        if demodulation > MOST_PERIODS_PER_SAMPLE * rate:
+            raise InputError(
+                f"demodulation_frequency is {demodulation:g}, but sampling_frequency only {rate:g}; give both in Hz"
+            )
         samples = samples * _mixer_phases(scan, start_times, demodulation)[:, None, None]
     if (added := _per_element(scan, "rx_delays")) is not None and added.any():
         if not np.abs(added).max() * rate < samples.shape[2]:

@@ -107,3 +107,12 @@ def test_a_matrix_of_an_unknown_class_is_refused(tmp_path):
     path.write_bytes(content)
     with pytest.raises(InputError, match="unknown class 99"):
         load_medium(path)
+
+
+def test_a_matrix_that_lacks_its_imaginary_part_is_refused(tmp_path):
+    """scipy would take the next matrix for it, and crash."""
+    number = struct.pack("<2Id", 9, 8, 1.0)
+    entries = mat_matrix(6 | 0x800, (1, 1), number) + mat_matrix(6, (1, 1), number)
+    (tmp_path / "a").write_bytes(MAT_HEADER + mat_matrix(1, (1, 2), entries))
+    with pytest.raises(InputError, match="unknown type 14"):
+        read(tmp_path / "a")

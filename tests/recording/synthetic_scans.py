@@ -96,7 +96,7 @@ def write_hdf5(path: Path, tree: dict, **dataset_options) -> Path:
     return path
 
 
-def write_mat5(path: Path, variables: dict) -> Path:
+def write_mat5(path: Path, variables: dict, compress: bool = True) -> Path:
     """Dicts as structs, lists of dicts as struct arrays, and other lists as cells."""
 
     def convert(value):
@@ -110,7 +110,7 @@ def write_mat5(path: Path, variables: dict) -> Path:
             entries[0, i] = tuple(convert(entry).values()) if is_struct else convert(entry)
         return entries
 
-    savemat(path, convert(variables), do_compression=True, oned_as="column")
+    savemat(path, convert(variables), do_compression=compress, oned_as="column")
     return path
 
 

@@ -203,6 +203,7 @@ def test_the_default_config_lists_every_key_unset():
         ({"fs": 16}, {}, "looks like MHz"),
         ({"pitch": 0.3, "kerf": 0.03}, {}, "looks like mm"),
         ({"fs": 16000}, {}, "looks like kHz"),
+        ({"c": 1e300}, {}, "must be a speed"),
         ({"c": 1.54}, {}, "km/s"),
         ({"t0": 3.3}, {}, "looks like µs"),
         ({"TXdelay": np.ones((3, 24))}, {}, "looks like µs"),
@@ -227,6 +228,14 @@ def test_what_is_missing_or_wrong_is_named(tmp_path, change, keys, message):
     with pytest.raises(InputError, match=message) as error:
         load(scans.write_mat5(tmp_path / "scan.mat", variables), keys)
     assert "\n" not in str(error.value)
+
+
+def test_a_mixer_beyond_all_sampling_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"demodulation_frequency is 1e\+300"):
+        load(
+            scans.write_picmus(tmp_path / "scan", SCENE, iq=True),
+            {"demodulation_frequency": 1e300, "center_frequency": 0},
+        )
 
 
 def test_the_other_uff_is_told_apart(tmp_path):

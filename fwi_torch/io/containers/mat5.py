@@ -1,7 +1,7 @@
 """MATLAB files of versions 5 to 7, one variable at a time.
 
-scipy decodes the values. The tags are walked here first, because scipy unpacks and recurses without a limit, and
-its listing (`whosmat`) fails on a workspace that holds an object.
+scipy decodes the values. The tags are walked here first, because scipy unpacks and recurses without a limit,
+crashes on a tag that it does not expect, and cannot list (`whosmat`) a workspace that holds an object.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -28,7 +27,9 @@ TAG_BYTES = 8
 PREVIEW_BYTES = 1024  # holds a variable's flags, dimensions and name
 MATRIX, COMPRESSED = 14, 15  # element types
 NUMBER_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
-CELL, STRUCT, OBJECT, SPARSE, OPAQUE = 1, 2, 3, 5, 17  # array classes
+CELL, STRUCT, OBJECT, CHAR, SPARSE, FUNCTION, OPAQUE = 1, 2, 3, 4, 5, 16, 17  # array classes
+COMPLEX = 0x800  # among a matrix's flags
+BYTES_PER_CHARACTER = 8  # while scipy decodes them
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def open_mat5(path: Path) -> Iterator[Group]:
             if start + TAG_BYTES + length > end:
                 raise EOFError(f"a variable ends {start + TAG_BYTES + length - end} bytes after the file")
             stored = _Stored(file, order, start, length, kind == COMPRESSED)
-            array_class, _, name = _describe(stored.unpack(PREVIEW_BYTES)[TAG_BYTES:], order)
+            array_class, _, _, name = _Walk(stored.unpack(PREVIEW_BYTES), order, TAG_BYTES).heading()
             if name and array_class != OPAQUE:
                 children[name] = partial(_load, name, header, stored)
             if array_class != STRUCT:
@@ -77,47 +78,64 @@ def open_mat5(path: Path) -> Iterator[Group]:
         yield Group("", children, arrays=arrays)
 
 
-def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at + TAG_BYTES <= len(body):
-        kind, length = struct.unpack_from(order + "II", body, at)
+@dataclass
+class _Walk:
+    """Goes through the elements as scipy will: by what each class holds, and not by a matrix's stated length."""
+
+    content: memoryview
+    order: str
+    at: int = 0
+
+    def heading(self) -> tuple[int, bool, int, str]:
+        """After a matrix's tag: its class, whether it is complex, its number of entries and its name."""
+        self._words()
+        flags, _ = self._words()
+        if flags & 0xFF == OPAQUE:
+            return OPAQUE, False, 1, ""
+        entries = math.prod(np.frombuffer(self._values(), self.order + "u4").tolist())
+        return flags & 0xFF, bool(flags & COMPLEX), entries, bytes(self._values()).decode("latin-1")
+
+    def check_matrix(self, name: str, level: int) -> None:
+        kind, length = self._words()
+        if kind != MATRIX:
+            raise ValueError(f"{name} holds an element of type {kind} in place of a matrix")
+        if not length and level > 1:
+            return
+        array_class, is_complex, entries, _ = self.heading()
+        if not CELL <= array_class <= OPAQUE:
+            raise ValueError(f"{name} is of the unknown class {array_class}")
+        check_structure(name, entries if array_class in (CELL, STRUCT, OBJECT) else 0, level)
+        check_size(name, entries * {SPARSE: 0, CHAR: BYTES_PER_CHARACTER}.get(array_class, 1))
+        counts = {CELL: 0, STRUCT: 2, OBJECT: 3, CHAR: 1, SPARSE: 3 + is_complex, FUNCTION: 0, OPAQUE: 3}
+        parts = [self._values() for _ in range(counts.get(array_class, 1 + is_complex))]
+        if array_class in (STRUCT, OBJECT):  # the fields' names are padded to one length
+            entries *= len(parts[-1]) // struct.unpack(self.order + "I", parts[-2])[0]
+        for _ in range({CELL: entries, STRUCT: entries, OBJECT: entries, FUNCTION: 1, OPAQUE: 1}.get(array_class, 0)):
+            self.check_matrix(name, level + 1)
+
+    def _words(self) -> tuple[int, int]:
+        self.at += TAG_BYTES
+        return struct.unpack_from(self.order + "II", self.content, self.at - TAG_BYTES)
+
+    def _values(self) -> memoryview:
+        kind, length = self._words()
+        start = self.at
         if kind >> 16:  # up to four bytes share the tag's own eight
-            yield kind & 0xFFFF, body[at + 4 : at + 4 + (kind >> 16)]
-            at += TAG_BYTES
+            kind, length, start = kind & 0xFFFF, kind >> 16, start - 4
         else:
-            yield kind, body[at + TAG_BYTES : at + TAG_BYTES + length]
-            at += TAG_BYTES + length + -length % 8
-
-
-def _describe(body: memoryview, order: str) -> tuple[int, int, str]:
-    """The class, the number of entries and the name of a matrix."""
-    flags, dimensions, name = (content for _, content in islice(_elements(body, order), 3))
-    array_class = struct.unpack_from(order + "I", flags)[0] & 0xFF
-    if array_class == OPAQUE:
-        return array_class, 1, ""
-    return array_class, math.prod(np.frombuffer(dimensions, order + "u4").tolist()), bytes(name).decode("latin-1")
-
-
-def _check_matrix(name: str, body: memoryview, order: str, level: int) -> None:
-    if not body:
-        return
-    array_class, entries, _ = _describe(body, order)
-    if not CELL <= array_class <= OPAQUE:
-        raise ValueError(f"{name} is of the unknown class {array_class}")
-    check_structure(name, entries if array_class in (CELL, STRUCT, OBJECT) else 0, level)
-    check_size(name, 0 if array_class == SPARSE else entries)
-    for kind, content in _elements(body, order):
-        if kind == MATRIX:
-            _check_matrix(name, content, order, level + 1)
-        elif kind not in NUMBER_TYPES:
-            raise ValueError(f"{name} holds an element of unknown type {kind}")
+            self.at += length + -length % 8
+        if kind not in NUMBER_TYPES:
+            raise ValueError(f"an element is of the unknown type {kind}")
+        if start + length > min(self.at, len(self.content)):
+            raise EOFError("an element ends after its variable")
+        return self.content[start : start + length]
 
 
 def _load(name: str, header: bytes, stored: _Stored) -> Node:
     _, length = struct.unpack(stored.order + "II", stored.unpack(TAG_BYTES))
     check_size(name, length)
     element = stored.unpack(TAG_BYTES + length + 1)  # one byte more, so that zlib reaches its checksum
-    _check_matrix(name, element[TAG_BYTES:], stored.order, 1)
+    _Walk(element, stored.order).check_matrix(name, 1)
     return _node(name, loadmat(io.BytesIO(header + element))[name])
 
 
