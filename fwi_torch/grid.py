@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.tensors import as_tensor
+from fwi_torch.tensors import as_number, as_tensor
 
 Range = tuple[float, float]
 
@@ -28,7 +28,7 @@ class Domain:
 
     def __post_init__(self) -> None:
         for name in self.axis_names:
-            edges = tuple(float(edge) for edge in getattr(self, name))
+            edges = tuple(float(as_number(edge)) for edge in getattr(self, name))
             if len(edges) != 2 or not all(map(math.isfinite, edges)) or edges[0] >= edges[1]:
                 raise InputError(f"{name}_range is {list(edges)}; give two finite edges in m, the lower first")
             object.__setattr__(self, name, edges)

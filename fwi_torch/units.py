@@ -23,7 +23,7 @@ def check_units(acquisition: Acquisition, background: Background, domain: Domain
 
     Warn when they hardly can.
     """
-    highest = float(acquisition.frequencies.max())
+    highest = float(acquisition.frequencies.detach().max())
     wavelength = background.speed / highest
     probe = acquisition.probe
     span = float((probe.positions.amax(0) - probe.positions.amin(0)).detach().max())

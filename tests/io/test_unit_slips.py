@@ -66,6 +66,11 @@ def test_an_unusual_set_up_in_si_draws_no_warning(arguments):
     set_up(**arguments)
 
 
+def test_a_domains_edge_takes_no_gradient():
+    with pytest.raises(fwi.InputError, match="requires a gradient"):
+        fwi.Domain((0, torch.tensor(0.01, requires_grad=True)), (0, 0.01))
+
+
 def test_a_density_in_any_unit_gives_the_same_data():
     density = 1 + 0.05 * torch.eye(4)
     in_grams, in_kilograms = (set_up()(torch.zeros(4, 4), density=unit * density) for unit in (1, 1000))
