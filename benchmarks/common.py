@@ -31,6 +31,7 @@ def scored_run(output, name, measurement, truth, method="default", **options):
             warnings.simplefilter("ignore", fwi.FwiWarning)
             result = fwi.invert(measurement, method, **options)
         scores = {"seconds": round(time.perf_counter() - start, 1), "misfit": round(result.misfit, 4)}
+        scores |= {"background": result.background_speed}
         scores |= fwi.score(result.grid, result.speed, result.attenuation, truth)
         result.save(result_path)
         scores_path.write_text(json.dumps(scores | {"warnings": result.warnings}))

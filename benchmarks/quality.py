@@ -1,6 +1,7 @@
 """Image quality of `method=default` on the reference cases, and on the solid cyst under harder conditions."""
 
 from dataclasses import replace
+from itertools import product
 
 import torch
 from common import arguments, load_case, print_table, scored_run
@@ -33,7 +34,6 @@ def unknown_pulse(measurement, scale, delay, phase):
 
 CONDITIONS = {
     "noise_10_percent": (noisier, {}),
-    "background_30_high": (lambda measurement: wrong_background(measurement, 30), {}),
     "nothing_below_0.6_mhz": (high_band, {}),
     "pulse_a": (lambda measurement: unknown_pulse(measurement, 1e-10, 0.7e-6, 2.0), {}),
     "pulse_b": (lambda measurement: unknown_pulse(measurement, 1e6, -0.3e-6, -2.6), {}),
@@ -48,10 +48,22 @@ def row(name, scores):
     return [name, scores["rmse_of_1540"], scores["rmse"], scores["ssim"], *interior, len(scores["warnings"])]
 
 
+def backgrounds(options):
+    rows = []
+    for case, error in product(("simple_cyst", "solid_cyst", "muscle_cyst"), (-30, -10, 10, 30)):
+        measurement, truth = load_case(options.cases, case)
+        scores = scored_run(options.output, f"{case}_{error:+}", wrong_background(measurement, error), truth)[1]
+        rows.append([case, error, f"{scores['background']:.1f}", scores["rmse"], len(scores["warnings"])])
+    print_table(["Case", "Stated speed's error", "Found", "RMSE", "Warnings"], rows)
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=[*CASES, *CONDITIONS], nargs="+", default=[*CASES, *CONDITIONS])
+    parser.add_argument("--backgrounds", action="store_true", help="instead, three cysts under a wrong stated speed")
     options = parser.parse_args()
+    if options.backgrounds:
+        return backgrounds(options)
     rows = []
     for name in options.only:
         measurement, truth = load_case(options.cases, name if name in CASES else "solid_cyst")

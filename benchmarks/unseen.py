@@ -17,7 +17,7 @@ PROBE = fwi.Probe.linear(64, pitch=0.78e-3, width=0.7e-3)
 FREQUENCIES = [0.2e6 * order for order in range(1, 7)]
 ACQUISITION = fwi.Acquisition.plane_waves(PROBE, FREQUENCIES, torch.linspace(-60, 60, 60).deg2rad(), 1540)
 SPACING = 0.0625e-3
-SEEDS, EMPTY_SEEDS = range(1000, 1020), range(2000, 2004)
+SEEDS, EMPTY_SEEDS = range(1060, 1080), range(2000, 2004)
 PATCH = 3e-3
 LEAST_CONTRAST = 10  # m/s; a fluid cyst has none to recover
 CONFIDENCE_EDGES = (0.0, 0.25, 0.5, 0.75, 0.9, 1.01)
@@ -45,6 +45,11 @@ def run(output, name, phantom, suffix="", **options):
 
 def without_lesions(seed):
     return fwi.random_phantom(seed, lesions=0, blobs=0, layered=bool(seed % 2))
+
+
+def widened(seed):
+    """With ragged, mottled lesions and density. Odd seeds have a wall of thin layers too."""
+    return fwi.random_phantom(seed, ragged=True, mottled=True, density=True, wall=bool(seed % 2))
 
 
 def contrasts(runs):
@@ -81,9 +86,11 @@ def main():
     parser = arguments(__doc__, cases=False)
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--empty", type=int, nargs="*", default=EMPTY_SEEDS, help="seeds without lesions or blobs")
+    parser.add_argument("--widened", action="store_true", help=widened.__doc__)
     options = parser.parse_args()
-    phantoms = [fwi.random_phantom(seed) for seed in options.seeds]
-    runs = [run(options.output, f"phantom_{phantom.seed}", phantom) for phantom in phantoms]
+    draw, name = (widened, "widened") if options.widened else (fwi.random_phantom, "phantom")
+    phantoms = [draw(seed) for seed in options.seeds]
+    runs = [run(options.output, f"{name}_{phantom.seed}", phantom) for phantom in phantoms]
     for seed in options.empty:
         phantoms.append(without_lesions(seed))
         runs.append(run(options.output, f"empty_{seed}", phantoms[-1]))
@@ -97,10 +104,12 @@ def main():
             s["rmse"],
             s["floor"],
             f"{s['worst_patch']:.1f}",
+            len(s["warnings"]),
         ]
         for p, s in zip(phantoms, runs, strict=True)
     ]
-    print_table(["Seed", "Lesions", "Layers", "Blobs", "Start", "RMSE", "Speckle alone", "Worst 3 mm patch"], rows)
+    header = ["Seed", "Lesions", "Layers", "Blobs", "Start", "RMSE", "Speckle alone", "Worst 3 mm patch", "Warnings"]
+    print_table(header, rows)
     summarise(phantoms[: len(options.seeds)], runs[: len(options.seeds)])
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.interpolate import BSpline
 from torch import Tensor
 
 WIDTHS = tuple(np.geomspace(4.2, 9.5, 8).tolist())  # the blobs' standard deviations
@@ -33,6 +32,8 @@ class BlobPrior(NamedTuple):
 
 def _splines(cells: int, points: int, like: Tensor) -> Tensor:
     """Cubic B-splines (n, points) along an axis of so many cells. Unlike cosines, they leave no ripple far away."""
+    from scipy.interpolate import BSpline  # slow to load, and most runs have no use for it
+
     spans = max(1, round(cells / KNOT_SPACING))
     matrix = BSpline.design_matrix((np.arange(points) + 0.5) / points * spans, np.arange(-3.0, spans + 4), 3)
     return like.new_tensor(matrix.toarray().T)

@@ -7,7 +7,7 @@ from typing import Protocol
 from torch import Tensor
 
 from fwi_torch.regions.fit import Misfit, refine
-from fwi_torch.regions.search import LesionSearch, are_near
+from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
 
 MOST_LESIONS = 6  # beyond it they patch one another, and each costs a joint refit
@@ -17,7 +17,6 @@ SIGNIFICANT, SIGNIFICANT_SHARE = 27.0, 0.04
 KEPT_SHARE = 0.8  # of that gain, below which a region is dropped again
 BETTER = 12.0  # χ² by which a replacement must win
 LOOK_AGAIN = 0.7  # rivals are sought again once the speckle has fallen to this share
-PATCH = 0.5  # of a lesion's χ², below which a neighbour may be only a patch on it
 FAINTEST = 0.1  # typical contrasts; a fainter lesion is a patch of stronger speckle
 
 
@@ -51,49 +50,35 @@ def improve(
     threshold, moved = SIGNIFICANT + SIGNIFICANT_SHARE * fit.freedom, False
     regions, misfit = list(regions), fit.misfit(regions)
     echo_matrix = (misfit.matrix * echoing).mul_(echoing[:, None])
-
-    def without(group: list[Region]) -> tuple[Misfit, float]:
-        """The misfit of the echoes of whatever takes a group's place, and the χ² that the group gains in it."""
-        left = misfit.given(regions).gradient * echoing + misfit.coefficients(group) @ echo_matrix
-        echoes = Misfit(misfit.spectrum, echo_matrix, left)
-        return echoes, -2 * float(refine(echoes, [r.kind for r in group], [r.values for r in group], 3)[0])
-
-    gains: dict[int, float] = {}
-    for region in reversed(list(regions)):
-        if (index := next((i for i, other in enumerate(regions) if other is region), None)) is None:
-            continue
-        echoes, held = without([region])
+    # For each new lesion, the amplitude whose delays the linearised data hold in its place.
+    delayed: list[Tensor | float | None] = [None] * len(regions)
+    for index, region in reversed(list(enumerate(regions))):
+        left = misfit.given(regions).gradient * echoing + misfit.coefficients([region]) @ echo_matrix
+        without = Misfit(misfit.spectrum, echo_matrix, left)
+        held = -2 * float(refine(without, [region.kind], [region.values], 3)[0])
         gain, rival = 0.0, None
         if isinstance(region.kind, Lesion) and misfit.level < LOOK_AGAIN * region.unbeaten_at:
-            regions[index] = region = region._replace(unbeaten_at=misfit.level)
-            others = [other for other in regions if other is not region]
+            regions[index] = region._replace(unbeaten_at=misfit.level)
+            others = _lesions(regions[:index] + regions[index + 1 :])
             # Only a lesion that explains little of the data may have its rival far away.
             look = search.best if wide and held < 10 * fit.freedom else search.best_near
-            gain, rival = look(echoes, _lesions(others), region.values)
-            # A misplaced edge gathers small lesions, which then hold the echoes that would put it right.
-            patches = [r for r in others if gains.get(id(r), held) < PATCH * held and are_near(region, r, search.ghost)]
-            if patches and gain <= held + BETTER:
-                rest = [other for other in others if all(other is not patch for patch in patches)]
-                echoes, together = without([region, *patches])
-                merged, whole = search.best_near(echoes, _lesions(rest), region.values)
-                if whole is not None and merged > together - threshold * len(patches):
-                    regions[:], moved = [*rest, Region(region.kind, whole, region.loss)], True
-                    continue
-        gains[id(region)] = held
+            gain, rival = look(without, others, region.values)
         if max(held, gain) < KEPT_SHARE * threshold or _is_faint(region):
-            del regions[index]
+            del regions[index], delayed[index]
             moved = True
         elif rival is not None and gain > held + BETTER:
-            regions[index], moved = Region(region.kind, rival, region.loss), True
+            regions[index], delayed[index], moved = Region(region.kind, rival, region.loss), region.values[0, 0], True
     if moved:
         regions = fit.refitted(regions)
         misfit = fit.misfit(regions)
     if wide and len(_lesions(regions)) < MOST_LESIONS:
         gain, values = search.best(misfit.given(regions), _lesions(regions))
         if values is not None and gain > threshold and not _is_faint(Region(search.kind, values)):
-            *regions, added = fit.refitted([*regions, Region(search.kind, values)])
-            return [*regions, added._replace(values=search.kind.stretched(added.values, unit))], True
-    return regions, moved
+            regions, delayed, moved = fit.refitted([*regions, Region(search.kind, values)]), [*delayed, 0.0], True
+    return [
+        region if before is None else region._replace(values=search.kind.stretched(region.values, unit, before))
+        for region, before in zip(regions, delayed, strict=True)
+    ], moved
 
 
 def _lesions(regions: list[Region]) -> list[Tensor]:

@@ -112,11 +112,16 @@ class LesionSearch:
         return values[(torch.cdist(key, key) < 1.15).tril(-1).sum(1) < 2][: self.funnel[0]]
 
     def _variants(self, misfit: Misfit, lesion: Tensor) -> Tensor:
-        """The best of the lesions that differ from one by its wall, or by a range ghost at its top or bottom."""
+        """The best of the lesions that differ from one by its wall, or by a range ghost at its top or bottom.
+
+        Half a ghost at both ends turns the sign, which the lowest frequency cannot tell.
+        """
         step = self.wavelength / 8
         moves = [(k * step, k * step, 1.0, wall) for k in range(-2, 3) for wall in (-0.7, 0.3)]
         ends = ((0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-1, 1), (1, -1))
         moves += [(top * self.ghost, bottom * self.ghost, widen, 0.0) for top, bottom in ends for widen in (0, 0.5)]
+        halves = (-self.ghost / 2, self.ghost / 2)
+        moves += [(top, bottom, 0.5, 0.0) for top, bottom in product(halves, halves)]
         top, bottom, widen, wall = lesion.new_tensor(moves).T
         values = self.kind.moved(lesion.repeat(len(moves), 1), top, bottom, widen)
         values[:, 2] = wall
@@ -136,7 +141,9 @@ class LesionSearch:
         if len(self.kind.mesh) == 2:
             outlines = traced(misfit, self.kind, values[:1] if near is None else near, self.ghost)
             values = torch.cat([values[: self.funnel[2] - 2], outlines])
-        costs, (values,) = refine(misfit, [self.kind], [values], 8)
+        costs, (values,) = refine(misfit, [self.kind], [values], 3)
+        leading = torch.where(self._is_misplaced(values, others), 0, costs).argsort()[: self.funnel[2] // 2]
+        costs, (values,) = refine(misfit, [self.kind], [values[leading]], 5)
         cost, index = torch.where(self._is_misplaced(values, others), 0, costs).min(0)
         return -2 * float(cost), values[index][None]
 

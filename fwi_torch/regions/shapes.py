@@ -83,10 +83,17 @@ def constant(values: tuple[Any, ...], device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device=device)
 
 
+@lru_cache(maxsize=16)
+@making_constants()
+def _turning(count: int, closed: bool, device: torch.device) -> Tensor:
+    """Takes a curve's points, in one row, to its tangents turned outward."""
+    return torch.kron(_stencil(count, closed, device).T.contiguous(), constant(((0, -1), (1, 0)), device))
+
+
 def _areas(curves: Tensor, closed: bool) -> Tensor:
-    """The area vectors of curves (..., n, 2): their tangents, turned outward."""
-    stencil = _stencil(curves.shape[-2] - 4 * (not closed), closed, curves.device)
-    return (curves.mT @ stencil.T).mT @ constant(((0, -1), (1, 0)), curves.device)
+    """The area vectors of curves (..., n, 2)."""
+    matrix = _turning(curves.shape[-2] - 4 * (not closed), closed, curves.device)
+    return (curves.flatten(-2) @ matrix).unflatten(-1, (-1, 2))
 
 
 def _steps(sides: Tensor, jumps: Tensor, closed: bool = False) -> Boundary:
@@ -151,12 +158,13 @@ class Lesion:
         offsets[..., -1] -= values[..., 3:4] * offsets[..., 0]
         return (offsets / self.radii(values)[..., None, :]).norm(dim=-1)
 
-    def stretched(self, values: Tensor, unit: float) -> Tensor:
+    def stretched(self, values: Tensor, unit: float, before: Tensor | float = 0.0) -> Tensor:
         """The lesion that gives the echoes in which a single-scattering model saw these parameters.
 
-        Sound crosses a fast lesion early, so its far side lies deeper than it seems.
+        Sound crosses a fast lesion early, so its far side lies deeper than it seems. `before` is the amplitude whose
+        delay that model had already.
         """
-        factor = (1 + unit * values[..., 0]).clamp(0.5, 2) ** -0.5
+        factor = ((1 + unit * values[..., 0]) / (1 + unit * before)).clamp(0.5, 2) ** -0.5
         none = torch.zeros_like(factor)
         return self.moved(values, none, 2 * self.radii(values)[:, 0] * (factor - 1), none)
 

@@ -65,12 +65,13 @@ def lesion_at(mesh, depth, inside, wall):
         ([(0.7, -1.0, 0.6)], None),
         ([(0.9, 0.1, 0.1)], None),
         ([(0.4, 1.0, 0.0), (0.6, -1.0, 0.0)], "lesions that overlap"),
-        ([(0.4, 1.0, 0.0), (0.6, 0.1, 0.0)], None),
+        ([(0.4, 1.0, 0.0), (0.6, 0.1, 0.0)], "faint or tiny lesion beside"),
+        ([(0.2, 1.0, 0.0), (0.75, 0.1, 0.0)], None),
         ([(0.3, 1.0, 0.0), (0.7, -1.0, 0.0)], None),
     ],
 )
-def test_strong_lesions_that_reach_below_the_domain_or_overlap_are_doubted(lesions, doubt):
-    found = warnings_about([lesion_at((40, 50), *lesion) for lesion in lesions])
+def test_lesions_that_reach_below_the_domain_or_look_like_patches_are_doubted(lesions, doubt):
+    found = warnings_about([lesion_at((40, 50), *lesion) for lesion in lesions], 4.0)
     assert len(found) == bool(doubt)
     assert all(doubt in warning for warning in found)
 

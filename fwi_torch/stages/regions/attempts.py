@@ -18,7 +18,7 @@ from fwi_torch.plain import agreed, storable
 from fwi_torch.regions.drawing import draw
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
 from fwi_torch.regions.shapes import Interface, Lesion, Region
-from fwi_torch.stages.regions.step import Moves, region_step, with_regions
+from fwi_torch.stages.regions.step import Moves, range_ghost, region_step, with_regions
 from fwi_torch.unknowns import SPEED
 
 WALL = 0.2  # wavelengths; half of the thickest wall, and the scale below which edges merge
@@ -72,6 +72,11 @@ class Fitter:
     @cached_property
     def kind(self) -> Lesion:
         return Lesion(self.grid.shape, WALL * self.band.wavelength / self.grid.spacing[0])
+
+    @property
+    def ghost(self) -> float:
+        """The ambiguous shift in depth, in cells."""
+        return range_ghost(self.problem, self.band.count) / self.grid.spacing[0]
 
     def regions_in(self, imaged: Model, lesions: bool) -> list[Region]:
         """The layers that an image shows, and its lesions if asked."""

@@ -8,7 +8,7 @@ from itertools import combinations
 import torch
 
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
-from fwi_torch.regions.search import are_near, cuts_into
+from fwi_torch.regions.search import RADIUS_RANGE, are_near, cuts_into
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.spectral import smooth
 from fwi_torch.stages.regions.attempts import Fitter
@@ -18,7 +18,8 @@ STRIKING = 0.3  # typical contrasts; what is fainter misleads nobody, even if it
 WALL = 0.1  # typical contrasts; a gland's speckle shows a tenth of it, and a neck's wall three times as much
 
 
-def warnings_about(regions: Sequence[Region]) -> list[str]:
+def warnings_about(regions: Sequence[Region], ghost: float) -> list[str]:
+    """`ghost` is the ambiguous shift in depth, in cells."""
     if reaches_below(regions):
         return [
             "the search found a lesion that reaches below the domain, where no echo checks it, so it and the lesions "
@@ -29,7 +30,20 @@ def warnings_about(regions: Sequence[Region]) -> list[str]:
             "the search found lesions that overlap, which is how it patches a misplaced one, so they may be wrong; "
             "compare the map with that of method=tv"
         ]
+    if any(
+        _is_slight(one) != _is_slight(other) and are_near(one, other, ghost) for one, other in combinations(regions, 2)
+    ):
+        return [
+            "the search found a faint or tiny lesion beside a strong one. It may be a patch for an outline that is "
+            "misplaced by a range ghost; compare the map with that of method=tv"
+        ]
     return []
+
+
+def _is_slight(region: Region) -> bool:
+    kind, values = region.kind, region.values
+    is_tiny = isinstance(kind, Lesion) and kind.radii(values).min() < RADIUS_RANGE[0] * kind.mesh[0]
+    return bool(is_tiny or values[0, :2].abs().max() < STRIKING)
 
 
 def is_walled(model: Model, fitter: Fitter) -> bool:

@@ -21,7 +21,6 @@ from fwi_torch.spectral import smooth
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.regions.attempts import Attempt, Fitter
 from fwi_torch.stages.regions.signs import STRIKING, is_patched, is_walled, warnings_about
-from fwi_torch.stages.regions.step import range_ghost
 from fwi_torch.unknowns import SPEED
 
 USUAL_ATTEMPTS = 3  # one for each way to begin
@@ -74,11 +73,6 @@ class RegionSearch:
     @property
     def most_attempts(self) -> int:
         return max(self.fitter.problem.method.region_attempts, USUAL_ATTEMPTS)
-
-    @property
-    def _ghost(self) -> float:
-        """The ambiguous shift in depth, in cells."""
-        return range_ghost(self.fitter.problem, self.fitter.band.count) / self.fitter.grid.spacing[0]
 
     def memory(self) -> float:
         return step_memory(self.fitter.problem, self.widest, self.fitter.grid)
@@ -139,7 +133,7 @@ class RegionSearch:
         if state.best is None or number < self.fitter.problem.method.region_attempts:
             return not state.confirmed
         given_up = not _is_convincing(state.best, state.imaged) and self._is_striking(state.imaged)
-        return given_up or is_patched(state.best.model.regions, self._ghost)
+        return given_up or is_patched(state.best.model.regions, self.fitter.ghost)
 
     def _conclusion(self, state: State) -> tuple[Estimate, Report]:
         """The best attempt, polished, if the data support it. Or else the image."""
@@ -153,7 +147,11 @@ class RegionSearch:
         best = fitter.polished(best, self.widest, steps=3)
         band = self.widest if best.model.regions or len(best.misfits) > fitter.band.count else fitter.band
         return reported(
-            fitter.problem, best.outcome(), band, 1.0, [PARTLY] * (not convincing) + warnings_about(best.model.regions)
+            fitter.problem,
+            best.outcome(),
+            band,
+            1.0,
+            [PARTLY] * (not convincing) + warnings_about(best.model.regions, fitter.ghost),
         )
 
     def _is_left(self, attempt: Attempt) -> bool:
@@ -161,7 +159,7 @@ class RegionSearch:
 
     def _is_plain(self, attempt: Attempt) -> bool:
         """Whether it explains the echoes without a patch. A wrong lesion would have gathered one."""
-        return attempt.unexplained < CONVINCING and not is_patched(attempt.model.regions, 2 * self._ghost)
+        return attempt.unexplained < CONVINCING and not is_patched(attempt.model.regions, 2 * self.fitter.ghost)
 
     def _is_striking(self, model: Model) -> bool:
         """Whether the priors have drawn anything that could mislead."""

@@ -109,7 +109,7 @@ class TissueFit:
         if state.step == len(self._schedule):
             band, model = self._schedule[-1][0], replace(state.model, final=True)
             estimate = final_estimate(problem, model, band, band.count)
-            warnings = (WALLED, *warnings_about(model.regions), *estimate.warnings)
+            warnings = (WALLED, *warnings_about(model.regions, self._fitter.ghost), *estimate.warnings)
             return State(model, following), self._cropped(replace(estimate, warnings=warnings)), None
         band, searching = self._schedule[state.step]
         fit = Likelihood(problem, state.model, band, state.variances, self.stated.band.wavelength)

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -89,6 +88,8 @@ class Texture:
 
     def estimated(self, weights: Tensor) -> Tensor:
         """MacKay's update of the variance. `weights` (1 + draws, n) are K⁻¹ times the data, and times draws of them."""
+        from scipy.optimize import isotonic_regression  # slow to load, and most runs meet no wall
+
         powers = torch.tensordot(weights, self.columns, 1).square() * self.variance[:, None]
         across = powers.shape[-1] * (1.0 if self._field.in_lesions else ACROSS)
         found, expected = smooth(torch.stack([powers[0], powers[1:].mean(0)]), [0.7, across]).double()
