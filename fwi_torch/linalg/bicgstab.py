@@ -18,12 +18,13 @@ def bicgstab(
     max_iterations: int,
     guess: Tensor | None = None,
     preconditioner: LinearMap | None = None,
+    interval: int = 1,
 ) -> Solution:
     """Solve operator(x) = rhs for each entry along the first axis, preconditioned from the right.
 
     An entry stays as it is once |rhs - operator(x)| / |rhs| is within `tolerance`, so it does not depend on the rest
     of its batch. After `max_iterations` operator products all stop, and the caller judges the residual. Memory is a
-    fixed number of vectors, and the convergence check is the only value that reaches the host.
+    fixed number of vectors, and the only value that reaches the host is the residual, after every `interval` products.
     """
     precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
@@ -43,6 +44,10 @@ def bicgstab(
     def unfinished() -> bool:
         return tolerance < worst < math.inf and iterations < max_iterations
 
+    def counted() -> tuple[float, int]:
+        looks = (iterations + 1) % interval == 0 or iterations + 1 == max_iterations
+        return float(lengths.max()) if looks else worst, iterations + 1
+
     while unfinished():
         step = precondition(direction)
         image = operator(step)
@@ -50,7 +55,7 @@ def bicgstab(
         value.addcmul_(alpha, step)
         residual.addcmul_(-alpha, image)
         lengths = norm(residual).reshape_as(scale)
-        worst, iterations = float(lengths.max()), iterations + 1
+        worst, iterations = counted()
         if not unfinished():
             break
         step = precondition(residual)
@@ -59,7 +64,7 @@ def bicgstab(
         value.addcmul_(omega, step)
         residual.addcmul_(-omega, correction)
         lengths = norm(residual).reshape_as(scale)
-        worst, iterations = float(lengths.max()), iterations + 1
+        worst, iterations = counted()
         previous_rho, rho = rho, dot(shadow, residual)
         direction.addcmul_(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega)).add_(residual)
     return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)

@@ -17,11 +17,21 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
     return left @ right.T
 
 
-def add_gram(matrix: Tensor, rows: Tensor, whole: bool = False) -> Tensor:
-    """Add rows (n, K) times their transpose to the lower triangle of a matrix. `whole` mirrors it afterwards."""
-    panel = PANEL if rows.device.type == "cpu" else len(rows)  # a GPU pays more for launches than for products
+def add_gram(matrix: Tensor, rows: Tensor) -> Tensor:
+    """Add rows (n, K) times their transpose to the lower triangle of a matrix."""
+    panel = _panel(matrix)
     for start in range(0, len(rows), panel):
         matrix[start:, start : start + panel] += row_products(rows[start:], rows[start : start + panel])
-    for start in range(0, len(rows) * whole, panel):
+    return matrix
+
+
+def mirrored(matrix: Tensor) -> Tensor:
+    """Complete in place what `add_gram` has formed."""
+    panel = _panel(matrix)
+    for start in range(0, len(matrix), panel):
         matrix[start : start + panel, start + panel :] = matrix[start + panel :, start : start + panel].T
     return matrix
+
+
+def _panel(matrix: Tensor) -> int:
+    return PANEL if matrix.device.type == "cpu" else len(matrix)  # a GPU pays more for launches than for products

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fwi_torch.acquisition import Probe
 from fwi_torch.grid import Domain, Grid
+from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
 
 TABLE_SIZE = 4096  # radii, in equal ratios, between which a field is interpolated
@@ -51,8 +52,10 @@ def element_fields(
             lateral = step * torch.arange(-1, entries - 1, dtype=torch.float64, device=device)
             own_depths = across[0][shards.part(grid.shape[0])]
             table = shards.gather(face.field([own_depths, *across[1:]], lateral), grid.shape[0])
-            for member, offset in zip(members, offsets, strict=True):
-                fields[member] = _interpolate(table, offset / step + 1)
+            batch = batch_size(grid.size * dtype.itemsize, device)
+            for start in range(0, len(members), batch):
+                part = slice(start, start + batch)
+                fields[members[part]] = _interpolate(table, offsets[part] / step + 1).movedim(-2, 0)
         else:
             for member, offset in zip(members, offsets, strict=True):
                 fields[member] = face.field(across, offset)

@@ -18,7 +18,7 @@ from fwi_torch.medium import Background
 from fwi_torch.physics.elements import element_fields, standoff
 from fwi_torch.physics.green import GreenOperator
 from fwi_torch.physics.sweep import Sweep, sweep_pays
-from fwi_torch.resources import batch_size, require_memory
+from fwi_torch.resources import batch_size, look_interval, require_memory
 from fwi_torch.sharding import Shards
 from fwi_torch.tensors import hold_numbers
 
@@ -152,6 +152,7 @@ class Helmholtz:
                 max_iterations=self.options.max_iterations,
                 guess=None if guess is None else guess[part],
                 preconditioner=preconditioner,
+                interval=look_interval(rhs.device),
             )
             fields[part], remainder[part] = solution.value, solution.remainder
             residual = max(residual, math.inf if math.isnan(solution.residual) else solution.residual)
@@ -167,10 +168,6 @@ class Helmholtz:
             )
         self.iterations = iterations
         return Solution(fields, remainder, residual, iterations)
-
-    def total_fields(self, contrast: Tensor, guess: Tensor | None = None) -> Solution:
-        """The total fields of this rank's elements, started from `guess` when one is at hand."""
-        return self.solve(contrast, self.incident, guess)
 
     def response(self, contrast: Tensor, fields: Tensor, remainder: Tensor) -> Tensor:
         """The scattered field from every element to every element: S = w P0 diag(m) Pᵀ, of shape (E, E).

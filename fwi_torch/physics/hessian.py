@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.products import row_products
+from fwi_torch.linalg.products import add_gram, mirrored
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
@@ -16,7 +16,6 @@ from fwi_torch.sharding import Shards
 from fwi_torch.spectral import dst_basis, resampling_matrix, transform, used_orders
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
-PANEL = 512  # columns per block; only the lower triangle of blocks is formed
 
 
 def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tensor:
@@ -44,12 +43,8 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
             to_modes = [to_mode @ basis.T for to_mode, basis in zip(to_modes, bases, strict=True)]
         scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()
         for left, right, pairs in _row_blocks(fields, weights, scale, negligible * math.prod(mesh) / grid.size):
-            rows = _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous()
-            for start in range(0, len(modes), PANEL):
-                matrix[start:, start : start + PANEL] += row_products(rows[start:], rows[start : start + PANEL])
-    for start in range(0, len(modes), PANEL):
-        matrix[start : start + PANEL, start + PANEL :] = matrix[start + PANEL :, start : start + PANEL].T
-    return Shards.current().sum(matrix)
+            add_gram(matrix, _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous())
+    return Shards.current().sum(mirrored(matrix))
 
 
 def _rows(

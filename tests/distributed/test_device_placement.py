@@ -60,7 +60,7 @@ def test_a_preconditioned_solve_reads_one_value_per_iteration(grid, iterations):
     equation = meta_equation(grid)
     # The first read chooses the sweep, and the second is the residual of the start.
     with StrictMeta(lambda reads: 0.5 if reads < 2 + iterations else 0.0) as device:
-        solution = equation.total_fields(equation.incident[0], equation.incident)
+        solution = equation.solve(equation.incident[0], equation.incident, equation.incident)
     assert (solution.iterations, device.reads, solution.value.device) == (iterations, 2 + iterations, META)
 
 

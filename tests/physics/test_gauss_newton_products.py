@@ -76,6 +76,15 @@ def test_the_rows_hold_all_that_the_data_hold(case):
     assert error(values.norm(), jacobian(change).norm()) < 1e-8
 
 
+def test_the_rows_on_another_grid_hold_the_echoes_of_speed_and_density():
+    jacobian = replace(jacobian_of("reciprocal")[0], density_ratio=0.0)
+    rows, (speed, density) = Rows(jacobian, 0.0), random(2, 6, 7, seed=4, dtype=torch.float64)
+    both = rows.with_density(Grid(PLANE, (6, 7)))
+    assert error((both[:, 0] * speed).sum((1, 2)), rows.compress(jacobian(stacked(speed=speed)))) < 1e-8
+    # They leave out the loss in k0².
+    assert error((both[:, 1] * density).sum((1, 2)), rows.compress(jacobian(stacked(density=density)))) < 0.01
+
+
 def test_white_noise_stays_white_in_the_rows():
     rows = Rows(jacobian_of("element gains")[0], 1e-20)  # without the row that no transmit reaches
     samples = torch.eye(40, dtype=torch.complex128).view(-1, 2, 4, 5)
@@ -108,7 +117,7 @@ def test_the_marginal_measures_the_speckle_that_the_data_hold(louder):
     "case", ["reciprocal", "masked", "one gap", "density", "hybrid", "element gains", "silent frequency"]
 )
 def test_the_hessian_equals_the_products(case, mesh, monkeypatch):
-    monkeypatch.setattr(hessian_module, "PANEL", 4)
+    monkeypatch.setattr("fwi_torch.linalg.products.PANEL", 4)
     monkeypatch.setattr(hessian_module, "ROWS_PER_UPDATE", 7)
     jacobian, _ = jacobian_of(case, mesh)
     assert error(hessian(jacobian, MODES), by_products(jacobian)) < 1e-10

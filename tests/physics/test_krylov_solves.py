@@ -32,6 +32,13 @@ def test_the_reported_residual_is_the_true_one(limit):
     assert (solution.residual <= 1e-8) == (limit == 200) == (solution.iterations < limit)
 
 
+def test_looking_at_the_residual_less_often_changes_no_value():
+    rhs = random(3, SIZE, seed=1)
+    often, seldom = solve(rhs), solve(rhs, interval=7)
+    assert often.iterations < seldom.iterations == 7 * math.ceil(often.iterations / 7)
+    assert torch.equal(often.value, seldom.value)
+
+
 def test_a_zero_right_hand_side_gives_zeros_alone_and_in_a_batch():
     rhs = random(2, SIZE) * torch.tensor([[0], [1]])
     alone, mixed = solve(rhs[:1]), solve(rhs)
@@ -99,10 +106,10 @@ def test_the_sweep_cuts_the_iterations_and_leaves_the_answer(y, monkeypatch):
 def test_a_warm_start_saves_iterations_and_is_left_unchanged():
     solver = equation(1.5e6, tolerance=1e-6)
     contrast = 0.1 + 0.05 * random(*solver.grid.shape)
-    guess = solver.total_fields(contrast).value
+    guess = solver.solve(contrast, solver.incident).value
     kept = guess.clone()
-    cold, warm = solver.total_fields(1.001 * contrast), solver.total_fields(1.001 * contrast, guess)
-    assert solver.total_fields(contrast, guess).iterations == 0
+    cold, warm = solver.solve(1.001 * contrast, solver.incident), solver.solve(1.001 * contrast, solver.incident, guess)
+    assert solver.solve(contrast, solver.incident, guess).iterations == 0
     assert 0 < warm.iterations < cold.iterations
     assert error(warm.value, cold.value) < 1e-5
     assert torch.equal(guess, kept)
@@ -111,9 +118,9 @@ def test_a_warm_start_saves_iterations_and_is_left_unchanged():
 def test_batches_do_not_change_the_fields(monkeypatch):
     solver = equation()
     contrast = 0.1 * random(*solver.grid.shape)
-    whole = solver.total_fields(contrast).value
+    whole = solver.solve(contrast, solver.incident).value
     monkeypatch.setattr(helmholtz, "solve_batch", lambda *_: 2)
-    assert error(solver.total_fields(contrast).value, whole) < 1e-9
+    assert error(solver.solve(contrast, solver.incident).value, whole) < 1e-9
 
 
 def test_a_solve_that_stops_short_raises_with_its_residual_and_a_remedy():

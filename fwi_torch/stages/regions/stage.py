@@ -122,6 +122,8 @@ class RegionSearch:
         if number != 2:  # a narrow band's wider basins would lead back to the lesions that were just dropped
             attempt = fitter.searched(attempt, self.coarse, steps=6)
         attempt = fitter.searched(attempt, band, steps=8)
+        if self.widest == band and self._is_plain(attempt):
+            return attempt  # the polish frees the densities at the same cost
         if (dense := fitter.with_density(attempt, band, steps=6)).model.density_ratio == model.density_ratio:
             return attempt
         return fitter.searched(dense, band, steps=3)  # some regions were only patches for the wrong density

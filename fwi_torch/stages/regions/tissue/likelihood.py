@@ -22,7 +22,7 @@ from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.linalg.products import add_gram
+from fwi_torch.linalg.products import add_gram, mirrored
 from fwi_torch.optim.dense import visible_modes
 from fwi_torch.physics.rows import Rows
 from fwi_torch.regions.drawing import extent
@@ -135,7 +135,7 @@ class Likelihood:
             to_modes = [dst_basis(n, *like)[orders] @ resampling_matrix(n, own, *like).T for n, orders, own in axes]
             rows = torch.add(self._rows[:, 0], self._rows[:, 1], alpha=self._model.density_ratio)
             columns = self._white(self._typical * transform(rows, to_modes).flatten(1)[:, chosen])
-            matrix = add_gram(columns.new_zeros(len(modes), len(modes)), columns.T.contiguous(), whole=True)
+            matrix = mirrored(add_gram(columns.new_zeros(len(modes), len(modes)), columns.T.contiguous()))
             misfit = Misfit(Spectrum(mesh, modes, like[0]), matrix, self._white(self._data[:, None])[:, 0] @ columns)
             gradient = misfit.gradient + misfit.coefficients(self._model.regions) @ matrix
             self._lesions = columns, replace(misfit, gradient=gradient)

@@ -23,6 +23,7 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.physics.helmholtz import standoff
 from fwi_torch.plain import agreed
 from fwi_torch.regrid import regrid
+from fwi_torch.resources import require_memory
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.regions.attempts import Fitter
 from fwi_torch.stages.regions.signs import is_walled, warnings_about
@@ -38,7 +39,7 @@ SEARCHES = 4  # at most; each adds one lesion
 MATRICES = 11.0  # of the modes' size, alive at once: the rows, each field's columns, and the factors
 WALLED = (
     "thin layers or strong texture span the domain, so the map rests on their statistics: expect errors of about "
-    "10 m/s, and a lesion's contrast to be too weak; compare it with that of method.fit=tomography if you can"
+    "10 m/s, and a lesion's contrast to be too weak; compare it with tomography's if you can"
 )
 
 
@@ -88,14 +89,17 @@ class TissueFit:
         return schedule
 
     def memory(self) -> float:
-        band = self._schedule[-1][0]
-        return step_memory(self._fitter.problem, band, self._fitter.grid, 4 * MATRICES * band.modes**2)
+        return 0.0  # it checks for itself when it starts, so that no run is refused for a stage that it would skip
 
     def start(self, estimate: Estimate) -> State:
         problem = self.stated.problem
         found = model_of(problem, estimate, self.stated.grid.shape)
         if not problem.shards.any(is_walled(found, self.stated)):
             return State(found, len(self._schedule) + 1)
+        band = self._schedule[-1][0]
+        needed = step_memory(self._fitter.problem, band, self._fitter.grid, 4 * MATRICES * band.modes**2)
+        with problem.shards.together():
+            require_memory(needed, problem.device, "a wall of thin layers needs that much, so lower method.max_modes")
         blank = found.image.new_zeros(len(found.image), *self._fitter.grid.shape)
         noise = torch.full_like(found.noise, UNKNOWN_NOISE) if problem.known_noise is None else problem.known_noise
         return State(Model(blank, blank, blank, noise, found.gains, found.element_gains))
