@@ -30,6 +30,7 @@ USUAL_FILLS = (0.5, 1.01)  # an element's width over the pitch
 PITCHES = np.geomspace(0.25, 4, 56)  # wavelengths, in steps within which the focus holds
 UNIT_FACTORS = (1e-6, 1e-3, 1e-2, 0.0254, 0.1, 10.0, 1e2, 1e3)
 SAME_UNIT = 0.07  # a pitch so near to another unit's is that one, in a medium of another speed
+LIKE_SPEED = 0.14  # echoes show only pitch over speed, and a speed is off by this much more often than a pitch
 LATEST_START = 400  # periods
 STRAIGHT = 0.1  # of a period, within which a plane wave's delays lie on a line; scanners round them
 EVEN = 0.01  # of the pitch
@@ -134,6 +135,8 @@ def _best_pitch(judge: Judge, scan: Scan, recording: Recording, pitch: float, wa
     in_units = pitch * np.array([*UNIT_FACTORS, nominal, 1e3 * nominal, 1e-3 / nominal])
     nearest = in_units[np.abs(np.log(in_units / best)).argmin()]
     best = float(f"{nearest:.4g}" if abs(nearest / best - 1) < SAME_UNIT else f"{best:.3g}")
+    if abs(best / pitch - 1) < LIKE_SPEED:
+        return {}
     # The elements' sizes come along if they are in the same wrong unit.
     width, height = recording.probe.width, recording.probe.height
     if scan.element_width is None or USUAL_FILLS[0] < width / best <= USUAL_FILLS[1] or width < USUAL_FILLS[0] * pitch:
