@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
-from fwi_torch.medium import Medium
+from fwi_torch.medium import Medium, check_speed
 from fwi_torch.regrid import averaged, regrid
 from fwi_torch.tensors import as_tensor
 
@@ -27,6 +27,7 @@ def score(grid: Grid, speed: Tensor, attenuation: Tensor, truth: Medium) -> dict
         `targets`, each labelled region's mean `speed` and `attenuation` beside `true_speed` and `true_attenuation`.
     """
     speed, attenuation = as_tensor(speed), as_tensor(attenuation)
+    check_speed("speed", float(speed.detach().nanmedian()))
     cells = Grid.covering(truth.grid.domain, [max(SCORING_CELL, step) for step in truth.grid.spacing])
     found = {"speed": resample(speed, grid, truth.grid), "attenuation": resample(attenuation, grid, truth.grid)}
     true = {"true_speed": truth.speed.detach().cpu(), "true_attenuation": truth.attenuation.detach().cpu()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from fwi_torch.acquisition import Acquisition
 from fwi_torch.agreement import are_alike
-from fwi_torch.errors import InputError
+from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Background, Medium, check_attenuation
 from fwi_torch.physics.density import REFINEMENT
@@ -61,6 +62,13 @@ def simulate(
         check_attenuation("attenuation", float(medium.attenuation.min()))
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; give a share of the data's RMS, such as 0.02")
+    if noise > 1:
+        warnings.warn(f"noise is {noise:g} times the data; if that was meant in percent, divide by 100", FwiWarning, 2)
+    given = medium.speed, medium.attenuation, medium.density, acquisition.frequencies, acquisition.probe.positions
+    if torch.is_grad_enabled() and any(
+        values is not None and values.requires_grad for values in (*given, acquisition.delays, acquisition.apodization)
+    ):
+        warnings.warn("simulate returns no gradient; use ForwardOperator for one, or detach the inputs", FwiWarning, 2)
     options, frequencies = SolverOptions(points_per_wavelength, TOLERANCE, max_iterations), acquisition.frequencies
     if not (wanted := (frequencies <= highest_frequency).nonzero()[:, 0].tolist()):
         raise InputError(f"highest_frequency is {highest_frequency:g}, below all the frequencies; give it in Hz")

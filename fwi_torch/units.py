@@ -55,7 +55,21 @@ def check_units(acquisition: Acquisition, background: Background, domain: Domain
         if size > (max(LARGE_ELEMENT, WIDE_ELEMENT * max(pitch, wavelength), span) if is_element else large):
             _doubt(f"{name} reaches {size:g} m, which is {size / wavelength:.0f} wavelengths", "mm, divide by 1000")
             return
-    if highest < LOWEST_ULTRASOUND and max(domain.lengths) < min(wavelength, LARGE_SIZE):
+    _check_ultrasound(max(domain.lengths), highest, wavelength)
+
+
+def check_extent(domain: Domain, highest: float, speed: float) -> None:
+    """`check_units` for a grid and its highest frequency in Hz, without a probe."""
+    size, wavelength = max(domain.lengths), speed / highest
+    if size > MOST_WAVELENGTHS * wavelength:
+        raise InputError(f"the grid spans {size:g} m; it looks like mm, so divide by 1000")
+    if size > max(LARGE_SIZE, MANY_WAVELENGTHS * wavelength):
+        _doubt(f"the grid spans {size:g} m, which is {size / wavelength:.0f} wavelengths", "mm, divide by 1000")
+    _check_ultrasound(size, highest, wavelength)
+
+
+def _check_ultrasound(size: float, highest: float, wavelength: float) -> None:
+    if highest < LOWEST_ULTRASOUND and size < min(wavelength, LARGE_SIZE):
         _doubt(f"frequencies end at {highest:g} Hz, whose wavelength exceeds the domain", "kHz, multiply by 1000")
 
 

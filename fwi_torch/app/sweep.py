@@ -35,12 +35,13 @@ def sweep(arguments: Sequence[str], config_dir: str | None, console: Console) ->
     keys = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
     if "resume" in keys:
         raise InputError("a sweep cannot be resumed as a whole; resume each job's folder")
-    root = Path(keys.get("output_dir", f"outputs/{time.strftime('%Y-%m-%d_%H-%M-%S')}")).expanduser().absolute()
+    given = keys.get("output_dir") or keys.get("hydra.sweep.dir")
+    root = Path(given or f"outputs/{time.strftime('%Y-%m-%d_%H-%M-%S')}").expanduser().absolute()
     if (root / TABLE).exists() and keys.get("overwrite", "").lower() != "true":
         raise InputError(f"{root} already holds a sweep; choose another output_dir or add overwrite=true")
     for stale in root.glob(f"*/{JOB}"):
         stale.unlink()
-    overrides = [argument for argument in arguments if not argument.startswith("output_dir=")]
+    overrides = [argument for argument in arguments if not argument.startswith(("output_dir=", "hydra.sweep.dir="))]
     search = ["--config-dir", config_dir] if config_dir else []
     command = [
         "fwi-invert",

@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 from fwi_torch.acquisition import checked_frequencies
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Grid
-from fwi_torch.medium import NEPER_PER_M_HZ, Background, check_speed
+from fwi_torch.medium import NEPER_PER_M_HZ, Background, check_attenuation, check_speed
 from fwi_torch.physics.split_step import SplitStep
 from fwi_torch.tensors import as_tensor, phasor
-from fwi_torch.units import MOST_WAVELENGTHS
+from fwi_torch.units import check_extent
 
 MARGIN = 10.0  # wavelengths of absorber on each side
 ABSORPTION = 10.0  # nepers that a wave at 45° loses across both margins
@@ -46,8 +46,7 @@ class OneWayPropagator(nn.Module):
             raise InputError("the one-way propagator is 2D; give a grid without a y range")
         self.grid, self.frequencies = grid, checked_frequencies(frequencies)
         wavelength = Background.speed / float(self.frequencies.detach().mean())
-        if max(grid.domain.lengths) > MOST_WAVELENGTHS * wavelength:
-            raise InputError(f"the grid spans {max(grid.domain.lengths):g} m; it looks like mm, so divide by 1000")
+        check_extent(grid.domain, float(self.frequencies.detach().max()), Background.speed)
         least = grid.shape[1] + 2 * min(MARGIN * wavelength / grid.spacing[1], 4 * grid.shape[1])
         self.columns = VECTOR * next_fast_len(math.ceil(least / VECTOR), real=True)
 
@@ -70,7 +69,10 @@ class OneWayPropagator(nn.Module):
         speed = speed.to(torch.promote_types(speed.dtype, torch.float32))
         if not torch._C._functorch.is_functorch_wrapped_tensor(speed):  # under vmap it has no single value
             check_speed("speed", float(speed.detach().min()))
-        tables = self._tables(1 / speed, as_tensor(attenuation).to(speed).expand_as(speed))
+        attenuation = as_tensor(attenuation).to(speed)
+        if not torch._C._functorch.is_functorch_wrapped_tensor(attenuation):
+            check_attenuation("attenuation", max(float(attenuation.detach().min()), 0.0))
+        tables = self._tables(1 / speed, attenuation.expand_as(speed))
         shape = len(self.frequencies), self.grid.shape[1]
 
         def propagate(surface: Tensor) -> Tensor:

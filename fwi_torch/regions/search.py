@@ -151,10 +151,10 @@ class LesionSearch:
         """True for a lesion that lies largely outside the domain, or cuts into another."""
         centres, reach = self.kind.centre(values), 0.6 * self.kind.radii(values)
         found = ((centres < reach) | (centres + reach > values.new_tensor(self.kind.mesh))).any(1)
-        return found | cuts_into(self.kind, values, others)
+        return found | _cuts_into(self.kind, values, others)
 
 
-def cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
+def _cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
     """True for each of the lesions (B, P) that overlaps one of the others by more than a touch."""
     found, outlines = values.new_zeros(len(values), dtype=torch.bool), kind.boundary(values, 16).points
     for other in others:
@@ -167,6 +167,6 @@ def are_near(first: Region, second: Region, reach: float) -> bool:
     """Whether two regions are lesions whose outlines come within `reach` cells of each other."""
     if not (isinstance(first.kind, Lesion) and isinstance(second.kind, Lesion)):
         return False
-    own, other = (region.kind.boundary(region.values, 16).points[0] for region in (first, second))
+    own, other = (region.kind.boundary(region.values, 48).points[0] for region in (first, second))
     inside = first.kind.depth_in(first.values, second.kind.centre(second.values)[:, None]) < 1
     return bool(inside | (torch.cdist(own, other).min() < reach))

@@ -67,7 +67,8 @@ def lesion_at(mesh, depth, inside, wall):
         ([(0.4, 1.0, 0.0), (0.6, -1.0, 0.0)], "lesions that overlap"),
         ([(0.4, 1.0, 0.0), (0.6, 0.1, 0.0)], "faint or tiny lesion beside"),
         ([(0.2, 1.0, 0.0), (0.75, 0.1, 0.0)], None),
-        ([(0.3, 1.0, 0.0), (0.7, -1.0, 0.0)], None),
+        ([(0.3, 1.0, 0.0), (0.7, -1.0, 0.0)], "overlap or touch"),
+        ([(0.22, 1.0, 0.0), (0.75, -1.0, 0.0)], None),
     ],
 )
 def test_lesions_that_reach_below_the_domain_or_look_like_patches_are_doubted(lesions, doubt):

@@ -25,6 +25,11 @@ def with_delays(longest):
     return fwi.Measurement(np.ones((1, 1, 2)), acquisition, fwi.Background(), DOMAIN)
 
 
+def simulated(speed, **keys):
+    forward = set_up()
+    return fwi.simulate(fwi.Medium(GRID, speed, 0 * ONES), forward.acquisition, forward.background, **keys)
+
+
 SLIPS = {
     "pitch.*mm": lambda: set_up(pitch=0.3),
     "element_width.*mm": lambda: set_up(width=0.27),
@@ -42,6 +47,11 @@ SLIPS = {
     "^attenuation.*dB/m/MHz": lambda: fwi.Medium(GRID, 1540 * ONES, 50 * ONES),
     "^speed is 1.5,.*km/s": lambda: fwi.Medium(GRID, 1.5 * ONES, 0 * ONES),
     "^speed is 1.6,.*km/s": lambda: fwi.Background().contrast(1.6 * ONES),
+    "^speed is 1.4,.*km/s": lambda: fwi.score(GRID, 1.4 * ONES, 0 * ONES, fwi.Medium(GRID, 1540 * ONES, 0 * ONES)),
+    "noise is 2 .*percent": lambda: simulated(1540 * ONES, noise=2),
+    "grid spans 10 m.*mm": lambda: fwi.OneWayPropagator(fwi.Grid(fwi.Domain((-5, 5), (1, 9)), (4, 4)), [2e5]),
+    "end at 3500 Hz.*kHz": lambda: fwi.OneWayPropagator(GRID, [3500]),
+    "attenuation is 60.*dB/m/MHz": lambda: fwi.OneWayPropagator(GRID, [3e6]).through(1540 * ONES, 60),
     "spacing.*mm": lambda: fwi.Grid.covering(DOMAIN, 0.25),
 }
 
@@ -69,6 +79,11 @@ def test_an_unusual_set_up_in_si_draws_no_warning(arguments):
 def test_a_domains_edge_takes_no_gradient():
     with pytest.raises(fwi.InputError, match="requires a gradient"):
         fwi.Domain((0, torch.tensor(0.01, requires_grad=True)), (0, 0.01))
+
+
+def test_simulate_says_that_it_returns_no_gradient():
+    with pytest.raises(fwi.FwiWarning, match="use ForwardOperator"):
+        simulated(torch.full(GRID.shape, 1550.0, requires_grad=True))
 
 
 def test_a_density_in_any_unit_gives_the_same_data():

@@ -8,7 +8,7 @@ from itertools import combinations
 import torch
 
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
-from fwi_torch.regions.search import RADIUS_RANGE, are_near, cuts_into
+from fwi_torch.regions.search import RADIUS_RANGE, are_near
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.spectral import smooth
 from fwi_torch.stages.regions.attempts import Fitter
@@ -27,8 +27,8 @@ def warnings_about(regions: Sequence[Region], ghost: float) -> list[str]:
         ]
     if overlap(regions):
         return [
-            "the search found lesions that overlap, which is how it patches a misplaced one, so they may be wrong; "
-            "compare the map with that of method=tv"
+            "the search found lesions that overlap or touch, which is how it patches a misplaced one, so they may be "
+            "wrong; compare the map with that of method=tv"
         ]
     if any(
         _is_slight(one) != _is_slight(other) and are_near(one, other, ghost) for one, other in combinations(regions, 2)
@@ -66,9 +66,9 @@ def reaches_below(regions: Sequence[Region], least: float = STRIKING) -> bool:
 
 
 def overlap(regions: Sequence[Region]) -> bool:
-    """Whether two striking lesions cut into each other. The search places none so, but a fit can move them there."""
-    pairs = combinations(_lesions_above(regions, STRIKING), 2)
-    return any(cuts_into(kind, values, [other]).item() for (kind, values), (_, other) in pairs)
+    """Whether two striking lesions touch. The search places none across another, but a fit can move them there."""
+    pairs = combinations((Region(*lesion) for lesion in _lesions_above(regions, STRIKING)), 2)
+    return any(isinstance(one.kind, Lesion) and are_near(one, other, one.kind.wall) for one, other in pairs)
 
 
 def _lesions_above(regions: Sequence[Region], least: float) -> list[tuple[Lesion, torch.Tensor]]:

@@ -34,6 +34,10 @@ PARTLY = (
     "layers and lesions explain only part of the echoes, and the prior drew the rest: "
     "outlines and speeds may be off; compare the map with that of method=tv"
 )
+UNCONFIRMED = (
+    "the search's attempts found different lesions, and the best of them may be wrong too; "
+    "compare the map with that of method=tv"
+)
 PRIOR_ALONE = (
     "no layers and lesions explain the data, so the prior alone drew the map: the speeds between its edges "
     "may be far off; compare it with another prior's"
@@ -148,13 +152,10 @@ class RegionSearch:
             return reported(fitter.problem, fitter.assessed(state.imaged).outcome(), fitter.band, 1.0, warnings)
         best = fitter.polished(best, self.widest, steps=3)
         band = self.widest if best.model.regions or len(best.misfits) > fitter.band.count else fitter.band
-        return reported(
-            fitter.problem,
-            best.outcome(),
-            band,
-            1.0,
-            [PARTLY] * (not convincing) + warnings_about(best.model.regions, fitter.ghost),
-        )
+        warnings = [PARTLY] * (not convincing) + warnings_about(best.model.regions, fitter.ghost)
+        if not warnings and state.attempts > 1 and not state.confirmed and not self._is_plain(best):
+            warnings = [UNCONFIRMED]
+        return reported(fitter.problem, best.outcome(), band, 1.0, warnings)
 
     def _is_left(self, attempt: Attempt) -> bool:
         return self.leaves_walls and self.fitter.problem.shards.any(is_walled(attempt.model, self.fitter))
