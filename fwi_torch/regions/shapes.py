@@ -60,10 +60,12 @@ def _heavy_tailed(offset: Tensor, scale: Sequence[float], sparse: Tensor, groups
 @lru_cache(maxsize=64)
 @making_constants()
 def _stencil(count: int, closed: bool, device: torch.device) -> Tensor:
-    """Fourth-order central differences: round a ring of `count` points, or at the inner ones of `_samples`."""
+    """Slopes per step: exact ones round a ring of `count` points, or of fourth order at the inner `_samples`."""
     eye = torch.eye(count if closed else count + 4, dtype=torch.float64, device="cpu")
-    matrix = sum(weight / 12 * eye.roll(shift, 1) for shift, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)))
-    return torch.as_tensor(matrix)[slice(None) if closed else INNER].to(device)
+    if closed:
+        turns = 2j * math.pi * torch.fft.fftfreq(count, dtype=eye.dtype, device="cpu")
+        return torch.fft.ifft(turns[:, None] * torch.fft.fft(eye, dim=0), dim=0).real.to(device)
+    return ((8 * (eye[3:-1] - eye[1:-3]) - (eye[4:] - eye[:-4])) / 12).to(device)
 
 
 @lru_cache(maxsize=64)
@@ -188,7 +190,7 @@ class Lesion:
     def samples(self, values: Tensor, wavenumber: float) -> int:
         """The points round the outline that resolve a wavenumber in radians per cell."""
         radius = min(float(self.radii(values).max()), max(self.mesh) / 2)
-        return 4 * math.ceil((1.3 * wavenumber * radius + (28 if len(self.mesh) == 2 else 14)) / 4)
+        return 4 * math.ceil((1.3 * wavenumber * radius + (36 if len(self.mesh) == 2 else 14)) / 4)
 
     def boundary(self, values: Tensor, samples: int) -> Boundary:
         radii, device = self.radii(values), values.device

@@ -44,8 +44,8 @@ def test_a_run_that_gives_up_its_regions_says_so(monkeypatch):
     reports = []
     with pytest.warns(fwi.FwiWarning, match="the prior alone drew the map"):
         result = fwi.invert(case(CYST)[0], QUICK, callbacks=[reports.append])
-    # One attempt was asked for. All four are made before the stage gives up, in a step of its own.
-    assert sum("regions" in report.scalars for report in reports) == 5
+    # One attempt was asked for. All three are made before the stage gives up, in a step of its own.
+    assert sum("regions" in report.scalars for report in reports) == 4
     assert len(result.warnings) == 1
     assert not any("prior alone" in warning for warning in fwi.invert(case()[0], QUICK).warnings)
 

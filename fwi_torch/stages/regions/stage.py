@@ -24,7 +24,6 @@ from fwi_torch.stages.regions.signs import STRIKING, is_patched, is_walled, warn
 from fwi_torch.unknowns import SPEED
 
 USUAL_ATTEMPTS = 3  # one for each way to begin
-TISSUE_RATIO = 1.3  # δρ/ρ over δc/c between fat and muscle
 AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
@@ -105,8 +104,7 @@ class RegionSearch:
         """The first two begin with the image's layers, one of them with its lesions too.
 
         Under layers the image's lesions are mostly false, so there they come second. Later attempts begin with
-        the best one, without its suspect lesions. If the first explains little and finds no density, the second
-        assumes that of tissue.
+        the best one, without its suspect lesions.
         """
         fitter, band, best = self.fitter, self.fitter.band, state.best
         if best is not None and number >= 2:
@@ -115,8 +113,6 @@ class RegionSearch:
             regions = fitter.regions_in(state.imaged, lesions=False)
             regions = fitter.regions_in(state.imaged, lesions=True) if number == bool(regions) else regions
         model = replace(best.model if best else state.imaged, noise=state.noise)
-        if number == 1 and best and fitter.problem.method.density and best.unexplained >= CONVINCING:
-            model = replace(model, density_ratio=model.density_ratio or TISSUE_RATIO)
         attempt = fitter.begun(model, regions)
         attempt = fitter.refitted(attempt, band, steps=3)
         if self._is_left(attempt):  # a wrong density alone can leave as much
