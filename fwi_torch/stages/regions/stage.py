@@ -24,6 +24,7 @@ from fwi_torch.stages.regions.signs import STRIKING, is_patched, is_walled, warn
 from fwi_torch.unknowns import SPEED
 
 USUAL_ATTEMPTS = 3  # one for each way to begin
+FALSE_START = 0.85  # regions that leave more of the echoes are artefacts of the image; a neck's layers leave 0.7
 AGREEMENT = 0.02  # two attempts whose speckle differs by less have found the same thing
 SUSPECT = 0.4  # of the worst lesion's unexplained share; a lesion above it is searched for afresh
 ACCEPTABLE = 3.0  # times the image's speckle; above it the image is kept instead
@@ -113,8 +114,9 @@ class RegionSearch:
             regions = fitter.regions_in(state.imaged, lesions=False)
             regions = fitter.regions_in(state.imaged, lesions=True) if number == bool(regions) else regions
         model = replace(best.model if best else state.imaged, noise=state.noise)
-        attempt = fitter.begun(model, regions)
-        attempt = fitter.refitted(attempt, band, steps=3)
+        attempt = fitter.refitted(fitter.begun(model, regions), band, steps=3)
+        if regions and attempt.unexplained > FALSE_START:
+            attempt = fitter.begun(model, [])  # they have led the background's speed astray too
         if self._is_left(attempt):  # a wrong density alone can leave as much
             attempt = fitter.with_density(attempt, band, steps=4)
             if self._is_left(attempt):
@@ -126,7 +128,9 @@ class RegionSearch:
             return attempt  # the polish frees the densities at the same cost
         if (dense := fitter.with_density(attempt, band, steps=6)).model.density_ratio == model.density_ratio:
             return attempt
-        return fitter.searched(dense, band, steps=3)  # some regions were only patches for the wrong density
+        # Some regions were only patches for the wrong density, or the density was one for wrong regions.
+        dense = fitter.with_density(fitter.searched(dense, band, steps=3), band, steps=6)
+        return fitter.refitted(dense, band, steps=1)  # only a step with held densities tells what is unexplained
 
     def _is_needed(self, number: int, state: State) -> bool:
         """Until one is plain or two agree. Beyond `region_attempts`, only while the best seems to have failed."""
