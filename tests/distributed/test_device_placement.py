@@ -24,6 +24,7 @@ from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
+from fwi_torch.regions import shapes
 from fwi_torch.resources import batch_size
 from fwi_torch.result import Result
 from fwi_torch.simulation import simulate
@@ -108,7 +109,8 @@ def whole_run(case, device, folder):
 @pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D", "tomography"])
 def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypatch):
     rank_jobs.few_waves()
-    spectral._blur.cache_clear()  # what was cached outside the mode bears no mark
+    for cached in (spectral._blur, shapes.constant):  # what was cached outside the mode bears no mark
+        cached.cache_clear()
     from_numpy = torch.from_numpy
     monkeypatch.setattr(torch, "from_numpy", lambda array: on_host(from_numpy(array)))
     with PretendDevice():
