@@ -70,7 +70,8 @@ class Measurement:
 
     def at(self, indices: Sequence[int]) -> Measurement:
         """The same measurement at some of its frequencies."""
-        chosen = list(indices)
+        if (chosen := list(indices)) == list(range(len(self.data))):
+            return self
         mask = None if self.mask is None else self.mask[chosen]
         return replace(self, data=self.data[chosen], acquisition=self.acquisition.at(chosen), mask=mask)
 

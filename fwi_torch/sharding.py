@@ -130,12 +130,12 @@ class Shards:
             assert failure is not None
             raise failure
 
-    def agree(self, values: Tensor) -> Tensor:
-        """Rank 0's tensor on every rank, so that rounding cannot lead them apart. It may overwrite `values`."""
+    def agree(self, values: Tensor, source: int = 0) -> Tensor:
+        """One rank's tensor on every rank, so that rounding cannot lead them apart. It may overwrite `values`."""
         if self.size == 1:
             return values
         wire = self._to_wire(values)
-        self._exchange(dist.broadcast, wire, group_src=0)
+        self._exchange(dist.broadcast, wire, group_src=source)
         return _from_wire(wire, values)
 
     def share(self, item: Shared) -> Shared:
@@ -145,6 +145,10 @@ class Shards:
         box = [item]
         self._exchange(dist.broadcast_object_list, box, group_src=0, device=self._wire_device(torch.device("cpu")))
         return box[0]
+
+    def common(self, values: Tensor) -> Tensor:
+        """Rank 0's small tensor on every rank, even if theirs have another shape."""
+        return values if self.size == 1 else self.share(values.cpu().clone()).to(values.device)
 
     def gather(self, rows: Tensor, count: int) -> Tensor:
         """All `count` rows on every rank, from each rank's share of them."""
@@ -201,6 +205,9 @@ class Shards:
         if "cuda:nccl" in backends and (device.type == "cuda" or "cpu:" not in backends):
             return device if device.type == "cuda" else _own_gpu()
         return torch.device("cpu")
+
+
+ALONE = Shards()
 
 
 class _Collective(torch.autograd.Function):

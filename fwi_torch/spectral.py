@@ -39,8 +39,14 @@ def idst(coefficients: Tensor, mesh: Sequence[int]) -> Tensor:
 
 
 def dst_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
-    """The wavenumbers of the sines in radians per cell, of shape (ndim, N)."""
-    axes = [torch.arange(1, n + 1, dtype=like.dtype, device=like.device) * (math.pi / (n + 1)) for n in mesh]
+    """The wavenumbers of the sines in radians per cell, of shape (ndim, N). They are shared, so never change them."""
+    return _wavenumbers(tuple(mesh), like.dtype, like.device)
+
+
+@lru_cache(maxsize=4)
+@making_constants()
+def _wavenumbers(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    axes = [torch.arange(1, n + 1, dtype=dtype, device=device) * (math.pi / (n + 1)) for n in mesh]
     return torch.cartesian_prod(*axes).T
 
 
@@ -64,15 +70,27 @@ def resampling_matrix(source: int, target: int, dtype: torch.dtype, device: torc
     return matrix.to(device, dtype)
 
 
+def sine_matrices(mesh: Sequence[int], orders: Sequence[Tensor], shape: Sequence[int], like: Tensor) -> list[Tensor]:
+    """For `transform`: from a gradient on a grid of `shape` to its sines of these orders on the mesh."""
+    return [
+        dst_basis(cells, like.dtype, like.device)[used] @ resampling_matrix(cells, own, like.dtype, like.device).T
+        for cells, used, own in zip(mesh, orders, shape, strict=True)
+    ]
+
+
 def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one real matrix along each of the last `len(matrices)` axes of real or complex values."""
     if values.is_complex():
-        return torch.complex(transform(values.real, matrices), transform(values.imag, matrices))
-    values = values @ matrices[-1].T
-    for axis in range(-2, -len(matrices) - 1, -1):
-        trailing = values.shape[axis + 1 :]
-        values = (matrices[axis] @ values.flatten(axis + 1)).unflatten(-1, trailing)
-    return values
+        return torch.complex(*transform(torch.stack([values.real, values.imag]), matrices))
+    shape = list(values.shape)
+    for axis in range(-1, -len(matrices) - 1, -1):
+        matrix, batch = matrices[axis], math.prod(shape[:axis])
+        if axis == -1:
+            values = values.reshape(batch, shape[-1]).mm(matrix.T)
+        else:
+            values = matrix.expand(batch, -1, -1).bmm(values.view(batch, shape[axis], math.prod(shape[axis + 1 :])))
+        shape[axis] = len(matrix)
+    return values.view(shape)
 
 
 def resample(values: Tensor, shape: Sequence[int]) -> Tensor:

@@ -6,6 +6,7 @@ fit keeps the stated speed, its mesh and its regions, and shrinks the probe. The
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -23,11 +24,12 @@ LEAST_STRETCH = 0.001  # 1.5 m/s is within the fit's own error, and none spares 
 STENCIL = 7  # elements, through which a polynomial gives the slope along the array
 
 
-def samples_waves(probe: Probe, wavelength: float) -> bool:
-    """Whether the elements lie in a row along x at z = 0, closely enough to give a slope along it."""
-    x = probe.positions[:, 0]
-    in_a_row = len(x) >= 2 * STENCIL and not probe.positions[:, 1:].any()
-    return in_a_row and 0 < float(x.sort().values.diff().min()) <= float(x.sort().values.diff().max()) < wavelength / 2
+def widest_gap(probe: Probe) -> float:
+    """Between neighbours, in m. Infinite unless enough elements for a slope lie in a row along x at z = 0."""
+    if len(probe) < 2 * STENCIL or probe.positions[:, 1:].any():
+        return math.inf
+    gaps = probe.positions[:, 0].sort().values.diff().tolist()
+    return max(gaps) if min(gaps) > 0 else math.inf
 
 
 def shrunk(acquisition: Acquisition, stretch: float) -> Acquisition:
@@ -35,17 +37,20 @@ def shrunk(acquisition: Acquisition, stretch: float) -> Acquisition:
     return replace(acquisition, probe=Probe(probe.positions / stretch, probe.width / stretch, probe.height / stretch))
 
 
-def stretch_echoes(point: Linearisation, probe: Probe) -> Tensor:
-    """The change of the data (F, T, R) for a typical change of the stretch: -(x_i ∂/∂x_i + x_j ∂/∂x_j) S_ij."""
+def shrinking_matrix(probe: Probe) -> Tensor:
+    """-x ∂/∂x over the elements, (E, E), times a typical change of the stretch."""
     x = probe.positions[:, 0].detach().cpu()
     offsets, neighbours = (x - x[:, None]).abs().topk(STENCIL, largest=False)
     unit = offsets[:, 1:2]
     powers = ((x[neighbours] - x[:, None]) / unit)[..., None] ** torch.arange(STENCIL, device="cpu")
     slopes = x.new_zeros(len(x), len(x)).scatter_(1, neighbours, torch.linalg.inv(powers)[:, 1] / unit)
+    return -STRETCH_SCALE * x[:, None] * slopes
+
+
+def stretch_echoes(point: Linearisation, shrinking: Tensor) -> Tensor:
+    """The change of the data (F, T, R) for a typical change of the stretch: -(x_i ∂/∂x_i + x_j ∂/∂x_j) S_ij."""
     jacobian = point.jacobian
-    moved = (-STRETCH_SCALE * x[:, None] * slopes).to(jacobian.weights) @ torch.stack(
-        [own.response for own in jacobian.fields]
-    )
+    moved = shrinking @ torch.stack([own.response for own in jacobian.fields])
     return jacobian.scale * (jacobian.weights @ (moved + moved.mT))
 
 

@@ -65,14 +65,13 @@ def _element_nuisances(problem: Problem, point: Linearisation) -> list[Tensor]:
 
 def with_new_gains(problem: Problem, model: Model, count: int) -> Model:
     """Give a gain to each of the lowest `count` frequencies that has none."""
-    fresh = (model.gains[:count] == 0).nonzero()[:, 0].tolist()
-    if not fresh:
+    if problem.calibration == "none" or not (fresh := (model.gains[:count] == 0).nonzero()[:, 0].tolist()):
         return model
     gains = model.gains.clone()
     for index in fresh:
         data, mask = problem.data[index], problem.mask[index]
         if model.gains.any() and (structure := model.structure).any():
-            prediction = mask * (problem.weights[index] @ problem.fields(index, structure).response)
+            prediction = mask * (problem.weights[index] @ problem.fields([index], structure)[0].response)
             gains[index] = (prediction.conj() * data).sum().sgn() * mask.sum().sqrt() / prediction.norm()
         else:
             texture = ASSUMED_TEXTURE * TYPICAL_CONTRAST * problem.speed

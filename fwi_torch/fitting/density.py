@@ -6,6 +6,7 @@ angle tells the two apart, and so does the travel time, which depends on the spe
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from fwi_torch.unknowns import SPEED, stacked
 
 RATIO_SCALE = 1.0  # of the ratio's change in one step; soft tissues have ratios from about 0.5 to 2
 RATIO_RANGE = (-2.5, 4.0)  # beyond it the speed is too faint to carry the density, and the regions' own take over
+MEAN_COSINE, COSINE_SPREAD = 0.7, 0.2  # of cos²h over the echoes that an array hears
 LEAST_RATIO = 0.12  # a smaller one is within the fit's own error, and zero spares the work
 REGION_SCALE = 0.2  # typical contrasts, by which a region's density may leave the ratio
 LEAST_AMOUNT = 0.15  # of that scale; likewise
@@ -37,3 +39,25 @@ def with_ratio_change(model: Model, amount: float) -> Model:
     """Apply an amount of `ratio_map`."""
     ratio = min(max(model.density_ratio + RATIO_SCALE * min(max(amount, -1), 1), RATIO_RANGE[0]), RATIO_RANGE[1])
     return replace(model, density_ratio=ratio * (abs(ratio) >= LEAST_RATIO))
+
+
+def loudness(ratio: float) -> float:
+    """The RMS of 1 + ratio · cos²h: by how much the density makes a change of speed echo more."""
+    return math.hypot(1 + MEAN_COSINE * ratio, COSINE_SPREAD * ratio)
+
+
+def slant_echoes(point: Linearisation, ratio: float) -> Tensor:
+    """The change of the data (F, T, R) for a typical change of the ratio, in an image that stays as loud.
+
+    An image's priors would else raise the ratio for ever, since that lets it be fainter.
+    """
+    speed, growth = RATIO_SCALE * point.medium[SPEED], (loudness(ratio + 0.01) / loudness(ratio) - 1) / 0.01
+    return replace(point.jacobian, density_ratio=ratio)(stacked(speed=-growth * speed, density=speed))
+
+
+def with_slant_change(model: Model, amount: float) -> Model:
+    """Apply an amount of `slant_echoes`."""
+    new = with_ratio_change(model, amount)
+    factor = loudness(model.density_ratio) / loudness(new.density_ratio)
+    strength = model.speckle_strength and factor * model.speckle_strength
+    return replace(new, image=factor * model.image, speckle=factor * model.speckle, speckle_strength=strength)

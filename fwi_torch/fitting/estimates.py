@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -36,7 +37,9 @@ def model_of(problem: Problem, estimate: Estimate, mesh: tuple[int, ...]) -> Mod
     return Model(blank, image, blank, noise, gains, problem.data.new_ones(count, elements))
 
 
-def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, medium: Tensor | None = None) -> Estimate:
+def estimate_of(
+    problem: Problem, model: Model, band: Band, misfits: Sequence[float], medium: Tensor | None = None
+) -> Estimate:
     """`medium` is the model's own, drawn on finer cells."""
     domain = problem.measurement.domain
     medium = stretched(model.medium if medium is None else medium, domain, model.stretch)
@@ -51,7 +54,7 @@ def estimate_of(problem: Problem, model: Model, band: Band, misfits: Tensor, med
         model.stretch * speed.cpu(),
         attenuation.clamp_min(0).cpu(),
         resample(stretched(confidence(problem, model, band), domain, model.stretch), cells).clamp(0, 1).cpu(),
-        float(misfits.square().mean().sqrt()),
+        math.hypot(*misfits) / math.sqrt(len(misfits)),
         problem.measurement.acquisition.frequencies[part].cpu(),
         (model.gains[part, None] * model.element_gains[part]).cpu() * problem.rms[part, None],
         density=None if log_density is None else BACKGROUND_DENSITY * log_density.exp().cpu(),
@@ -64,6 +67,8 @@ def reported(
     problem: Problem, outcome: Outcome, band: Band, progress: float, warnings: Sequence[str] = ()
 ) -> tuple[Estimate, Report]:
     """What a stage's step returns beside its state."""
-    estimate = replace(estimate_of(problem, outcome.model, band, outcome.misfits), warnings=tuple(warnings))
-    misfits = dict(zip(estimate.frequencies.tolist(), outcome.misfits.tolist(), strict=True))
-    return estimate, Report(progress, misfits, outcome.scalars)
+    misfits = outcome.misfits.tolist()
+    estimate = replace(estimate_of(problem, outcome.model, band, misfits), warnings=tuple(warnings))
+    return estimate, Report(
+        progress, dict(zip(problem.frequencies[: band.count], misfits, strict=True)), outcome.scalars
+    )

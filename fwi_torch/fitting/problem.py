@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.background import samples_waves, shrunk
+from fwi_torch.fitting.background import shrinking_matrix, shrunk, widest_gap
 from fwi_torch.fitting.bands import Band, slowdown
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.noise import LEAST_NOISE, reciprocity_noise
@@ -65,7 +66,7 @@ class Problem:
         self.operator = ForwardOperator(measurement.acquisition, whole, measurement.background, options)
         self._stretched = 1.0, self.operator
         self.measurement, self.method, self.calibration, self.device = measurement, method, calibration, device
-        self.speed = measurement.background.speed
+        self.speed, self.frequencies = measurement.background.speed, measurement.acquisition.frequencies.tolist()
         self.unit = -2 / self.speed
         self.loss_unit = LOSS_SCALE * NEPER_PER_M_HZ * self.speed / (2 * math.pi * TYPICAL_CONTRAST)  # as an amplitude
         # Each frequency is scaled before it is narrowed, so that no unit of the data can underflow.
@@ -79,6 +80,8 @@ class Problem:
         self.known_noise = self._known_noise()
         limits = method.speed_range or measurement.speed_range or [share * self.speed for share in SOFT_TISSUE]
         self.limits = [((self.speed / speed) ** 2 - 1) / self.unit for speed in limits]
+        self._gap = widest_gap(measurement.acquisition.probe)
+        self._latest = self.mask.new_empty(0)
         self._solved: dict[int, tuple[Tensor, Fields]] = {}
         self._stale: dict[int, tuple[Tensor, Tensor]] = {}
         self._sensitivities: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
@@ -97,10 +100,12 @@ class Problem:
 
     def can_stretch(self, band: Band) -> bool:
         """Whether a step on this band fits the background's speed. One frequency alone would mistake it."""
-        probe = self.measurement.acquisition.probe
-        return (
-            self.method.fit_background and band.count > 1 and band.modes > 0 and samples_waves(probe, band.wavelength)
-        )
+        return self.method.fit_background and band.count > 1 and band.modes > 0 and self._gap < band.wavelength / 2
+
+    @cached_property
+    def shrinking(self) -> Tensor:
+        """For `stretch_echoes`."""
+        return shrinking_matrix(self.measurement.acquisition.probe).to(self.data)
 
     def medium_of(self, speed: Tensor, mesh: tuple[int, ...]) -> Tensor:
         """From a map in m/s on any grid over the domain."""
@@ -119,25 +124,27 @@ class Problem:
 
     def field_grids(self, count: int) -> list[Grid]:
         """Where the lowest `count` frequencies are solved."""
+        return self._field_grids[:count]
+
+    @cached_property
+    def _field_grids(self) -> list[Grid]:
         measurement, options = self.measurement, self.operator.options
-        wavelengths = (self.speed / measurement.acquisition.frequencies[:count]).tolist()
-        return [
-            field_grid(measurement.acquisition.probe, measurement.domain, length, options) for length in wavelengths
-        ]
+        probe = measurement.acquisition.probe
+        return [field_grid(probe, measurement.domain, self.speed / f, options) for f in self.frequencies]
 
     def products(self, count: int) -> int:
         """With JᴴJ, in one matrix-free step on the lowest `count` frequencies."""
         return self.method.cg_iterations or affordable_products(self.data.shape[-1], self.field_grids(count))
 
-    def fields(self, index: int, medium: Tensor, density_ratio: float = 0.0) -> Fields:
-        """One frequency solved at a medium."""
-        previous, fields = self._solved.get(index, (None, None))
-        medium = replaced(medium, density=medium[DENSITY] + density_ratio * medium[SPEED])
-        if self.shards.any(previous is None or not torch.equal(previous, medium)) or fields is None:
-            guess = fields.sources if fields and self._warm_starts else None
-            fields = self._solve(index, medium, guess)
-            self._solved[index] = medium, fields
-        return fields
+    def fields(self, indices: Sequence[int], medium: Tensor, density_ratio: float = 0.0) -> list[Fields]:
+        """Some frequencies solved at a medium."""
+        medium = replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=density_ratio))
+        if self.shards.any(not torch.equal(self._latest, medium)):
+            self._latest = medium
+        missing = [index for index in indices if self._solved.get(index, [None])[0] is not self._latest]
+        for index, fields in self._solve(missing, self._latest, self._warm_starts):
+            self._solved[index] = self._latest, fields
+        return [self._solved[index][1] for index in indices]
 
     def _use(self, stretch: float) -> None:
         """The fields of another probe are no use, not even as a guess, since their grid may differ."""
@@ -149,10 +156,18 @@ class Problem:
             {},
         )
 
-    def _solve(self, index: int, medium: Tensor, guess: Tensor | None = None) -> Fields:
-        log_density = log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None)
-        equation = self._stretched[1].equation(index, self.data.dtype, self.device)
-        return Fields.solve(equation, self.contrast(medium), guess, log_density)
+    def _solve(self, indices: Sequence[int], medium: Tensor, warm: bool = False) -> Iterator[tuple[int, Fields]]:
+        """One at a time, so that each frequency's old fields can go before the next are made."""
+        if not indices:
+            return
+        contrast, log_density = (
+            self.contrast(medium),
+            log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None),
+        )
+        for index in indices:
+            equation = self._stretched[1].equation(index, self.data.dtype, self.device)
+            guess = self._solved[index][1].sources if warm and index in self._solved else None
+            yield index, Fields.solve(equation, contrast, guess, log_density)
 
     def whitening(self, model: Model, count: int) -> Tensor:
         """The factor (F,) that brings the noise in each real part of the normalised data to one."""
@@ -171,7 +186,7 @@ class Problem:
         """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
         if model.stretch != self._stretched[0]:
             self._use(model.stretch)
-        fields = [self.fields(index, medium, model.density_ratio) for index in range(count)]
+        fields = self.fields(range(count), medium, model.density_ratio)
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
         whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]
@@ -203,7 +218,7 @@ class Problem:
         if self.shards.any(index not in self._stale or not torch.equal(self._stale[index][0], medium)):
             solved, fields = self._solved[index]
             if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
-                fields = self._solve(index, medium)
+                fields = next(self._solve([index], medium))[1]
             self._stale[index] = medium, fields.sources
         return self._stale[index][1]
 

@@ -35,7 +35,7 @@ def final_estimate(problem: Problem, model: Model, band: Band, converged: int) -
     misfits = problem.misfits(model, problem.linearise(model, model.medium, band.count).residual)
     medium = on_fine_cells(problem, model) if model.regions and len(model.mesh) == 2 else None
     warnings = tuple(warnings_after(problem, model, misfits[:converged]))
-    return replace(estimate_of(problem, model, band, misfits, medium), warnings=warnings)
+    return replace(estimate_of(problem, model, band, misfits.tolist(), medium), warnings=warnings)
 
 
 def on_fine_cells(problem: Problem, model: Model) -> Tensor:
@@ -59,7 +59,7 @@ def warnings_before(measurement: Measurement) -> list[str]:
             f"{needed / 1e6:.2g} MHz or less to fix a lesion's interior: edges will show, but the speeds "
             "between them cannot be trusted"
         )
-    if min(_direct_wave_match(measurement.at([index])) for index in (0, -1)) > DIRECT_WAVE_MATCH:
+    if min(_direct_wave_match(measurement, index) for index in (0, -1)) > DIRECT_WAVE_MATCH:
         found.append(
             "the data look like the total field, since they match the direct wave between the elements; "
             "subtract a recording of the background alone, or the result cannot be trusted"
@@ -67,19 +67,19 @@ def warnings_before(measurement: Measurement) -> list[str]:
     return found
 
 
-def _direct_wave_match(measurement: Measurement) -> float:
+def _direct_wave_match(measurement: Measurement, index: int) -> float:
     """The cosine between one frequency's data and the wave that runs straight from element to element."""
     probe = measurement.acquisition.probe
     distance = torch.cdist(probe.positions, probe.positions).detach().cpu().numpy()
     if not distance.any():
         return 0.0
     distance = np.maximum(distance, (probe.width or distance[distance > 0].min()) / 5)
-    phase = measurement.background.wavenumber(float(measurement.acquisition.frequencies[0])) * distance
+    phase = measurement.background.wavenumber(float(measurement.acquisition.frequencies[index])) * distance
     green = special.hankel2(0, phase) if measurement.domain.ndim == 2 else np.exp(-1j * phase) / distance
-    direct = measurement.acquisition.at([0]).weights()[0].detach().cpu().numpy() @ green
+    direct = measurement.acquisition.weights()[index].detach().cpu().numpy() @ green
     if measurement.mask is not None:
-        direct *= measurement.mask[0].cpu().numpy()
-    data = measurement.data[0].detach().cpu().numpy().astype(complex)
+        direct *= measurement.mask[index].cpu().numpy()
+    data = measurement.data[index].detach().cpu().numpy().astype(complex)
     return float(abs(np.vdot(direct, data)) / max(np.linalg.norm(direct) * np.linalg.norm(data), 1e-300))
 
 

@@ -25,6 +25,7 @@ def bicgstab(
     An entry stays as it is once |rhs - operator(x)| / |rhs| is within `tolerance`, so it does not depend on the rest
     of its batch. After `max_iterations` operator products all stop, and the caller judges the residual. Memory is a
     fixed number of vectors, and the only value that reaches the host is the residual, after every `interval` products.
+    Without a guess the first look is after two.
     """
     precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
@@ -39,13 +40,14 @@ def bicgstab(
     shadow, direction = residual.clone(), residual.clone()
     rho = dot(shadow, residual)
     lengths = norm(residual).reshape_as(scale)
-    worst, iterations = float(lengths.max()), 0
+    worst, iterations = 1.0 if guess is None else float(lengths.max()), 0
 
     def unfinished() -> bool:
         return tolerance < worst < math.inf and iterations < max_iterations
 
     def counted() -> tuple[float, int]:
-        looks = (iterations + 1) % interval == 0 or iterations + 1 == max_iterations
+        is_early = guess is None and not iterations  # one product hardly ever does
+        looks = ((iterations + 1) % interval == 0 and not is_early) or iterations + 1 == max_iterations
         return float(lengths.max()) if looks else worst, iterations + 1
 
     while unfinished():

@@ -33,4 +33,4 @@ def norm(values: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where a finished system has left a zero denominator."""
     # A NaN fails this comparison and so passes through, instead of looking like a finished system.
-    return torch.where(denominator.abs() <= torch.finfo(denominator.dtype).tiny, 0, numerator / denominator)
+    return (numerator / denominator).masked_fill_(denominator.abs() <= torch.finfo(denominator.dtype).tiny, 0)

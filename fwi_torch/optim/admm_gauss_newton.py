@@ -23,6 +23,9 @@ from torch import Tensor
 
 from fwi_torch.priors.base import Prior, PriorContext, checked_proximal
 
+LOOK_INTERVAL = 25  # updates between two looks at m; each stalls a GPU
+STILL = 0.015  # of m and the level together: a smaller change between two looks is far below the map's error
+
 Split = dict[str, Tensor]  # "value" is g, "dual" is u, and names with a leading dot are the prior's memory
 
 
@@ -46,15 +49,19 @@ def iterate(
     splits: Sequence[Split],
     updates: int = 1,
     relaxation: float = 1.0,
+    may_end: bool = False,
 ) -> tuple[Iterate, Step]:
-    """One k. The paper makes one update per k and does not relax; more updates converge at each linearisation."""
+    """One k. The paper makes one update per k and does not relax; more updates converge at each linearisation.
+
+    With `may_end` it stops once m stands still. Ranks may then make different numbers of updates.
+    """
     priors = terms.priors
     g = [split["value"] for split in splits] or [prior.split(m) for prior in priors]  # g_0 = K m_0
     u = [split["dual"] for split in splits] or [torch.zeros_like(value) for value in g]  # u_0 = 0
     memories = [{name[1:]: kept for name, kept in s.items() if name[0] == "."} for s in splits or [{}] * len(g)]
 
     step = linearise(terms)  # forward simulation: F(m_k) and J
-    context, anchor = step.context(0), terms.weight * terms.reference
+    context, anchor, seen = step.context(0), terms.weight * terms.reference, m
     for update in range(updates):
         pull = anchor
         for i, prior in enumerate(priors):
@@ -66,6 +73,10 @@ def iterate(
             point = torch.lerp(g[i], prior.split(m), relaxation).sub_(u[i], alpha=context.level / level)
             g[i] = checked_proximal(prior, point, replace(context, memory=memories[i]))  # g = shrink(K m - u)
             u[i] = g[i] - point  # u += g - K m, without the factor ρ that the paper prints
+        if may_end and (update + 1) % LOOK_INTERVAL == 0:
+            if (m - seen).norm() < STILL * (m.norm() + context.level * math.sqrt(m.numel())):
+                break
+            seen = m
 
     kept = [{f".{name}": value for name, value in memory.items()} for memory in memories]
     splits = [{"value": g[i], "dual": u[i], **kept[i]} for i in range(len(g))]
@@ -96,8 +107,9 @@ class Iterate(NamedTuple):
 
 
 def _residuals(priors: Sequence[Prior], m: Tensor, g: list[Tensor], previous: list[Tensor]) -> dict[str, float]:
-    terms = list(zip(priors, g, previous, strict=True))
-    return {
-        "admm/primal_residual": math.hypot(*(float((prior.split(m) - new).norm()) for prior, new, _ in terms)),
-        "admm/dual_residual": math.hypot(*(float(prior.merge(new - old).norm()) for prior, new, old in terms)),
-    }
+    if not priors:
+        return {"admm/primal_residual": 0.0, "admm/dual_residual": 0.0}
+    terms = zip(priors, g, previous, strict=True)
+    norms = [torch.stack([(prior.split(m) - new).norm(), prior.merge(new - old).norm()]) for prior, new, old in terms]
+    primal, dual = torch.stack(norms).norm(dim=0).tolist()
+    return {"admm/primal_residual": primal, "admm/dual_residual": dual}

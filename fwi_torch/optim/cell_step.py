@@ -1,4 +1,4 @@
-"""ADMM's linear step for a map so small that its Hessian can be inverted cell by cell."""
+"""ADMM's linear step for a map so small that its Hessian can be factored cell by cell."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.cholesky import Factor
 from fwi_torch.optim.admm_gauss_newton import Regularisation
 from fwi_torch.priors.base import PriorContext
+from fwi_torch.sharding import Shards
 from fwi_torch.spectral import dst, dst_wavenumbers, idst
 
 
@@ -32,12 +33,11 @@ class CellStep:
         basis = dst(torch.eye(len(descent), device="cpu").to(image).unflatten(1, mesh), mesh)
         penalty = idst(basis * spectrum, mesh).flatten(1)
         # The data pin some layers a million times harder than the priors pin others.
-        factor = cholesky(context.level**2 * hessian.double() + penalty)
-        self._inverse = torch.cholesky_inverse(factor).to(image)
+        self._factor = Factor(context.level**2 * hessian.double() + penalty, Shards.current())
         self._offset = context.level**2 * descent.to(image) - penalty @ image.flatten()
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)
 
     def solve(self, pull: Tensor) -> Tensor:
-        return self._image + (self._inverse @ (pull.flatten() + self._offset)).view_as(pull)
+        return self._image + self._factor.solve((pull.flatten() + self._offset).double()).to(pull).view_as(pull)

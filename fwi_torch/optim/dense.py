@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.cholesky import Factor, cholesky
 from fwi_torch.optim.levels import LOUDEST
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.hessian import hessian
@@ -16,12 +16,13 @@ from fwi_torch.unknowns import SPEED
 
 NEGLIGIBLE_ROW = 1e-5  # of the largest curvature
 JITTER = 2e-6  # of each diagonal entry; it keeps rounding from making the Hessian indefinite
+PROBES = 16  # draws of noise, which give the freedom within 1%
 LATERAL_FALL = 2.0  # tissue is layered, so its spectrum falls faster along the array than in depth
 
 
 def visible_modes(sensitivity: Tensor, mesh: Sequence[int], count: int) -> Tensor:
     """The indices of the `count` sines in which tissue echoes most, given the Hessian's diagonal (N,)."""
-    wavenumbers = dst_wavenumbers(mesh, sensitivity)
+    wavenumbers = dst_wavenumbers(mesh, sensitivity).clone()
     wavenumbers[-1] *= LATERAL_FALL
     priority = sensitivity / wavenumbers.norm(dim=0)
     return priority.topk(min(count, len(priority))).indices.sort().values
@@ -40,7 +41,8 @@ class DenseSubproblem:
     Attributes:
         modes: The sines (M,) that the Hessian covers. The data are taken to be blind to all others.
         curvature: The largest diagonal entry of the Hessian.
-        freedom: How many independent values the data decide, once `set_variance` has been called.
+        factor: Of I + S H S for the Hessian H and the prior's deviations S, once `set_variance` has been called.
+        freedom: How many independent values the data decide, likewise.
         loudest: The largest ratio of a prior's variance to the noise's that it can work with.
     """
 
@@ -48,9 +50,10 @@ class DenseSubproblem:
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, count: int, nuisances: Sequence[Tensor] = ()) -> None:
         jacobian, mesh = point.jacobian, point.jacobian.mesh
-        self.modes = jacobian.fields[0].helmholtz.shards.agree(visible_modes(sensitivity, mesh, count))
-        self._hessian = hessian(jacobian, self.modes, NEGLIGIBLE_ROW * float(sensitivity.max()))
-        self.curvature = float(self._hessian.diagonal().max())
+        self._shards = jacobian.fields[0].helmholtz.shards
+        self.modes = self._shards.agree(visible_modes(sensitivity, mesh, count))
+        self._hessian = hessian(jacobian, self.modes, NEGLIGIBLE_ROW * sensitivity.max())
+        self.curvature = self._shards.largest(float(self._hessian.diagonal().max()))
         self._hessian.diagonal().mul_(1 + JITTER)
 
         def pulled_back(residual: Tensor) -> Tensor:
@@ -64,7 +67,7 @@ class DenseSubproblem:
             columns = torch.stack(list(nuisances))
             gram = _inner(*[columns.to(torch.complex128)] * 2)
             gram.diagonal().mul_(1 + 10 * JITTER).add_(1)
-            self._unmix = cholesky(gram).inverse().to(self._descent)
+            self._unmix = torch.linalg.inv_ex(cholesky(gram)).inverse.to(self._descent)
             columns = torch.tensordot(self._unmix + 0j, columns, 1)
             self._coupling = torch.stack([pulled_back(column) for column in columns])
             self._nuisance_descent = _inner(columns, point.residual[None])[:, 0]
@@ -73,27 +76,25 @@ class DenseSubproblem:
 
     def set_variance(self, variance: Tensor) -> None:
         """Factor for a prior with these variances (N,) of the coefficients. It uses up the Hessian, so call it once."""
-        self._precision = 1 / variance[self.modes]
-        matrix = self._hessian
+        self._deviation = variance[self.modes].sqrt()
+        matrix = self._hessian.mul_(self._deviation).mul_(self._deviation[:, None])
         del self._hessian
-        matrix.diagonal().add_(self._precision)
-        factor = cholesky(matrix)
-        del matrix
-        self._inverse = torch.cholesky_inverse(factor).T  # the same matrix, stored by rows
-        self._offset = self._descent - self._precision * self._centre
-        self.freedom = max(1.0, float((1 - self._precision * self._inverse.diagonal()).sum()))
+        matrix.diagonal().add_(1)
+        self.factor = Factor(matrix, self._shards)
+        self._offset = self._descent * self._deviation - self._centre / self._deviation
+        signs = torch.randn(PROBES, len(matrix), device="cpu", generator=torch.Generator().manual_seed(0)).sign()
+        held = float(self.factor.white(signs.to(matrix)).square().sum()) / PROBES
+        self.freedom = self._shards.largest(max(1.0, len(matrix) - held))
 
     def solve(self, mean: Tensor) -> Tensor:
         """The DST (1, N) of the most probable medium, when the prior has this mean (1, N)."""
-        pull = torch.addcmul(self._offset, self._precision, mean[0, self.modes])
-        return mean.index_copy(1, self.modes, torch.addmv(self._centre, self._inverse, pull)[None])
+        pull = torch.addcdiv(self._offset, mean.index_select(1, self.modes), self._deviation)
+        return mean.index_copy(1, self.modes, torch.addcmul(self._centre, self._deviation, self.factor.solve(pull)))
 
     def nuisances(self, coefficients: Tensor) -> Tensor:
         """The α (K,) that go with a medium's DST (1, N)."""
         return (self._nuisance_descent - self._coupling @ (coefficients[0, self.modes] - self._centre)) @ self._unmix
 
-    def marginal(self) -> tuple[Tensor, Tensor]:
-        """Q and g of ½ xᵀ Q x - gᵀ x: the least cost as a function of the prior's mean x over the modes."""
-        matrix = (self._inverse * self._precision).mul_(-self._precision[:, None])
-        matrix.diagonal().add_(self._precision)
-        return matrix, self._precision * (self._inverse @ self._descent) + matrix @ self._centre
+    def marginal_descent(self) -> Tensor:
+        """The negative gradient (M,) of the least cost by the prior's mean, at a mean of zero."""
+        return (self._centre / self._deviation + self.factor.solve(self._offset)) / self._deviation

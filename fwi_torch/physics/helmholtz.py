@@ -54,6 +54,8 @@ class SolverOptions:
             raise InputError(f"points_per_wavelength is {self.points_per_wavelength}; give more than 2")
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise InputError(f"the solver's tolerance is {self.tolerance}; give a value between 0 and 1")
+        if not 0 <= self.clearance < math.inf:
+            raise InputError(f"clearance is {self.clearance}; give a distance in m, or 0")
 
     def refined(self, factor: float) -> SolverOptions:
         """With so many times the points per wavelength."""

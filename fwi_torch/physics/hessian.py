@@ -8,18 +8,18 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.products import add_gram, mirrored
+from fwi_torch.linalg.products import add_gram, summed_triangle
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
 from fwi_torch.sharding import Shards
-from fwi_torch.spectral import dst_basis, resampling_matrix, transform, used_orders
+from fwi_torch.spectral import sine_matrices, transform, used_orders
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 
 
-def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tensor:
-    """Re(JᴴJ) for the real part of the contrast, of shape (M, M) on every rank.
+def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0) -> Tensor:
+    """The lower triangle of Re(JᴴJ) for the real part of the contrast, of shape (M, M) on every rank.
 
     Args:
         jacobian: J.
@@ -28,23 +28,24 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: float = 0.0) -> Tenso
     """
     mesh = jacobian.mesh
     used, columns = used_orders(modes, mesh)
+    scales = jacobian.scale.abs()
+    # Even one masked sample rules reciprocity out, since the speckle's weights magnify any error in the Hessian.
+    products = scales[:, :, :1] * (scales[:, :1] / scales[:, :1, :1])
+    separable = ((products - scales).abs() < 1e-5 * scales).flatten(1).all(1).tolist()
     matrix = jacobian.scale.real.new_zeros(len(modes), len(modes))
     dtype, device = matrix.dtype, matrix.device
-    for fields, weights, scale in zip(jacobian.fields, jacobian.weights, jacobian.scale, strict=True):
+    for fields, weights, scale, splits in zip(jacobian.fields, jacobian.weights, scales, separable, strict=True):
         grid = fields.helmholtz.grid
-        to_modes = [
-            dst_basis(cells, dtype, device)[orders] @ resampling_matrix(cells, solved, dtype, device).T
-            for cells, orders, solved in zip(mesh, used, grid.shape, strict=True)
-        ]
+        to_modes = sine_matrices(mesh, used, grid.shape, matrix)
         tie = None
         if jacobian.density_ratio:  # a change of speed brings a density, which echoes more the finer it is
             bases, squares = cosine_tables(grid, dtype, device)
             tie = bases, 1 + jacobian.density_ratio * squares / (4 * fields.helmholtz.wavenumber**2)
             to_modes = [to_mode @ basis.T for to_mode, basis in zip(to_modes, bases, strict=True)]
-        scale = (scale * jacobian.unit * fields.helmholtz.weight).abs()
-        for left, right, pairs in _row_blocks(fields, weights, scale, negligible * math.prod(mesh) / grid.size):
+        scale, floor = scale * abs(jacobian.unit * fields.helmholtz.weight), negligible * (math.prod(mesh) / grid.size)
+        for left, right, pairs in _row_blocks(fields, weights, scale, floor, splits):
             add_gram(matrix, _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous())
-    return Shards.current().sum(mirrored(matrix))
+    return summed_triangle(matrix, Shards.current())
 
 
 def _rows(
@@ -70,15 +71,16 @@ def _rows(
 
 
 def _row_blocks(
-    fields: Fields, weights: Tensor, scale: Tensor, floor: float
+    fields: Fields, weights: Tensor, scale: Tensor, floor: Tensor | float, separable: bool
 ) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, ...]]]:
-    """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency."""
+    """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency.
+
+    `separable` says that the scale is a factor per transmit times one per receiver.
+    """
     helmholtz, shards = fields.helmholtz, fields.helmholtz.shards
     sources = shards.gather(fields.sources, helmholtz.elements).flatten(1)
-    per_transmit, per_receiver = scale[:, :1], scale[0] / scale[0, 0]
-    # Even one masked sample rules the shortcut out, since the speckle's weights magnify any error in the Hessian.
-    separable = scale.min() > 0 and torch.allclose(per_transmit * per_receiver, scale, rtol=1e-5, atol=0)
-    if fields.receivers is fields.sources and separable:
+    if fields.receivers is fields.sources and not shards.any(not separable):
+        per_transmit, per_receiver = scale[:, :1], scale[0] / scale[0, 0]
         # A receiver's factor goes into its field, and so must come out of its transmit weights.
         sources = sources * per_receiver[:, None]
         mixing, gains = reciprocal_mixing(sources, weights * per_transmit / per_receiver)

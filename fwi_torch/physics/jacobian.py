@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.physics.autograd import FieldSolve, Scattering
-from fwi_torch.physics.density import local_contrast
+from fwi_torch.physics.density import local_contrast, small_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.unknowns import NAMES, contrast_of, log_density_of
 
@@ -44,11 +44,12 @@ class Fields:
         return cls(helmholtz, fields, fields, response, helmholtz.iterations)
 
 
-def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields]) -> Tensor:
-    """S (F, E, E), with its derivatives, from the fields solved at a contrast."""
+def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields], small: bool = False) -> Tensor:
+    """S (F, E, E), with its derivatives, from the fields solved at a contrast. `small` takes the maps as a change."""
     responses = []
     for own in fields:
-        local = local_contrast(contrast, log_density, own.helmholtz.grid, own.helmholtz.wavenumber)
+        grid, wavenumber = own.helmholtz.grid, own.helmholtz.wavenumber
+        local = (small_contrast if small else local_contrast)(contrast, log_density, grid, wavenumber)
         responses.append(Scattering.apply(local, own.sources, own.receivers, own.response, own.helmholtz))
     return torch.stack(responses)
 
@@ -97,4 +98,6 @@ class Jacobian:
         fields = [replace(entry, sources=q, receivers=p) for entry, (q, p) in zip(self.fields, slabs, strict=True)]
         # A cycle through self would keep the fields alive.
         scale, weights, unit, ratio = self.scale, self.weights, self.unit, self.density_ratio
-        return lambda x: scale * (weights @ scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields))
+        return lambda x: (
+            scale * weights.bmm(scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields, small=True))
+        )

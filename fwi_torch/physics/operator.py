@@ -48,7 +48,7 @@ class ForwardOperator(nn.Module):
         check_units(acquisition, background, grid.domain)
         self.acquisition, self.grid, self.background, self.group = acquisition, grid, background, group
         self.options = options or SolverOptions()
-        self._setup: tuple[Any, ...] = ()
+        self._setup = self._attributes()
         self._solvers: dict[tuple[Any, ...], Helmholtz] = {}
 
     def forward(
@@ -93,8 +93,7 @@ class ForwardOperator(nn.Module):
     ) -> Helmholtz:
         """One frequency's kernel and incident fields, made on first use. Internal."""
         probe, frequencies = self.acquisition.probe, self.acquisition.frequencies.tolist()
-        setup = probe.positions.tolist(), probe.width, probe.height, frequencies, self.grid.domain, self.background
-        if setup != self._setup:  # the caller has replaced an attribute
+        if (setup := self._attributes()) != self._setup:  # the caller has replaced one
             check_units(self.acquisition, self.background, self.grid.domain)
             self._setup, self._solvers = setup, {}
         options = options or self.options
@@ -104,6 +103,11 @@ class ForwardOperator(nn.Module):
                     probe, self.grid.domain, self.background, frequencies[index], options, dtype, device
                 )
         return self._solvers[key]
+
+    def _attributes(self) -> tuple[Any, ...]:
+        probe, frequencies = self.acquisition.probe, unwrapped(self.acquisition.frequencies).tolist()
+        positions = unwrapped(probe.positions).tolist()
+        return positions, probe.width, probe.height, frequencies, self.grid.domain, self.background
 
     def _responses(self, contrast: Tensor, log_density: Tensor | None) -> Tensor:
         """From every element to every element, (F, E, E)."""

@@ -9,11 +9,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from fwi_torch.regions.shapes import Kind, Lesion, Region
+from fwi_torch.regions.shapes import Kind, Lesion, Region, constant
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.spectral import dst_wavenumbers, resample, smooth
 from fwi_torch.tensors import making_constants
-from fwi_torch.unknowns import DENSITY, LOSS, SPEED, stacked
+from fwi_torch.unknowns import SPEED, stacked
 
 EVIDENT = 0.2  # of the starting map's peak; a region this strong takes over from it
 AVERAGED_FROM = 1.5  # cells along each side of an averaged one, at least
@@ -25,11 +25,11 @@ def draw(regions: Sequence[Region], like: Tensor) -> Tensor:
     """The amplitudes (unknowns, *mesh) of the regions, resampled to the mesh of the map `like`."""
     maps = stacked(speed=torch.zeros_like(like))
     for region in regions:
-        maps[SPEED] += _map(region, like)
-        if region.loss or region.density:
-            inside = extent(region, like)
-            maps[LOSS] += region.loss * inside
-            maps[DENSITY] += region.density * inside
+        if not (region.loss or region.density):
+            maps[SPEED] += _map(region, like)
+            continue
+        speed, inside = speeds(region.kind, torch.cat([region.values, _plain(region)]), like)
+        maps += stacked(speed=speed, loss=region.loss * inside, density=region.density * inside)
     return maps
 
 
@@ -79,11 +79,12 @@ def cover(regions: Sequence[Region], like: Tensor) -> Tensor:
 
 def extent(region: Region, like: Tensor) -> Tensor:
     """The region with an amplitude of one and no wall of its own."""
-    values = region.values.clone()
-    values[0, 0] = 1
-    if isinstance(region.kind, Lesion):
-        values[0, 1] = 0
-    return _map(region._replace(values=values), like)
+    return speeds(region.kind, _plain(region), like)[0]
+
+
+def _plain(region: Region) -> Tensor:
+    amplitudes = constant((1, 0) if isinstance(region.kind, Lesion) else (1,), region.values.device)
+    return torch.cat([amplitudes[None], region.values[:, len(amplitudes) :]], 1)
 
 
 def untouched(drawn: Tensor, start: Tensor, reach: float) -> Tensor:

@@ -49,12 +49,10 @@ def improve(
     """
     threshold, moved = SIGNIFICANT + SIGNIFICANT_SHARE * fit.freedom, False
     regions, misfit = list(regions), fit.misfit(regions)
-    echo_matrix = (misfit.matrix * echoing).mul_(echoing[:, None])
     # For each new lesion, the amplitude whose delays the linearised data hold in its place.
     delayed: list[Tensor | float | None] = [None] * len(regions)
     for index, region in reversed(list(enumerate(regions))):
-        left = misfit.given(regions).gradient * echoing + misfit.coefficients([region]) @ echo_matrix
-        without = Misfit(misfit.spectrum, echo_matrix, left)
+        without = misfit.given(regions).masked(echoing).without([region])
         held = -2 * float(refine(without, [region.kind], [region.values], 3)[0])
         gain, rival = 0.0, None
         if isinstance(region.kind, Lesion) and misfit.level < LOOK_AGAIN * region.unbeaten_at:

@@ -14,6 +14,7 @@ from fwi_torch.regions.fit import Misfit, fit_amplitudes, refine
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.tracing import traced
 from fwi_torch.resources import batch_size
+from fwi_torch.sharding import Shards
 from fwi_torch.spectral import resample, smooth
 
 ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)  # a fifth apart, which a refit bridges
@@ -64,7 +65,7 @@ class LesionSearch:
     def best(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor | None = None) -> tuple[float, Tensor | None]:
         """The best lesion (1, P) clear of the others, and the χ² that it gains. `near` adds its own variants."""
         pools = []
-        if len(values := self._proposals(misfit, others)):
+        if len(values := Shards.current().common(self._proposals(misfit, others))):
             costs, values = fit_amplitudes(misfit, self.kind, values, 2)
             pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: self.funnel[1]]])))
         if near is not None:
@@ -94,7 +95,7 @@ class LesionSearch:
 
     def _proposals(self, misfit: Misfit, others: Sequence[Tensor]) -> Tensor:
         noise = torch.randn(PROBES, len(misfit.gradient), device="cpu", generator=torch.Generator().manual_seed(0))
-        probes = resample(misfit.spectrum.image(noise.to(misfit.matrix) @ misfit.matrix), self.shape)
+        probes = resample(misfit.spectrum.image(misfit.times(noise.to(misfit.gradient))), self.shape)
         # A filter's output is judged against what it gives on pure speckle, which fades with depth.
         visibility = smooth(probes.square().mean(0), [2.5] * len(self.shape)).sqrt()
         balance = (visibility + 0.1 * visibility.mean()).rsqrt()
@@ -144,8 +145,8 @@ class LesionSearch:
         costs, (values,) = refine(misfit, [self.kind], [values], 3)
         leading = torch.where(self._is_misplaced(values, others), 0, costs).argsort()[: self.funnel[2] // 2]
         costs, (values,) = refine(misfit, [self.kind], [values[leading]], 5)
-        cost, index = torch.where(self._is_misplaced(values, others), 0, costs).min(0)
-        return -2 * float(cost), values[index][None]
+        cost, index = Shards.current().agree(torch.where(self._is_misplaced(values, others), 0, costs)).min(0)
+        return -2 * float(cost), values[index[None]]
 
     def _is_misplaced(self, values: Tensor, others: Sequence[Tensor]) -> Tensor:
         """True for a lesion that lies largely outside the domain, or cuts into another."""

@@ -21,6 +21,8 @@ from fwi_torch.tensors import making_constants
 
 LOBES = tuple(range(3, 13))  # finer ones are about a wavelength apart on a large lesion
 ROUND_LOBE = 0.002  # of the radius; the scale of the heavy-tailed prior on each lobe
+# The RMS of an outline's second derivative by its angle, over the radius, past which its wall crosses itself.
+SHARPEST, SHARP_COST = 5.5, 1e3
 ASPECT_SCALE = 0.25  # of the logarithm of a ratio of radii, and of the shear
 ELEVATION_SCALE = 0.04  # of the domain; an array hardly sees a shift out of its plane, and never its sign
 WALL_SHARE = 0.3  # of the radius, which limits a small lesion's wall
@@ -217,19 +219,23 @@ class Lesion:
 
     def profile(self, values: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
         """Half of the wall's thickness (..., 1), and the jumps at its outer and its inner side (..., 2)."""
-        curvature = radii.mean(-1, keepdim=True) ** -2
-        usual_wall = (curvature / WALL_SHARE**2 + self.wall**-2).rsqrt()
-        wall = values[..., 1:2] * self._resolved(curvature) * constant((1, -1), values.device)
-        return usual_wall * (2 * values[..., 2:3]).sigmoid(), torch.add(wall, values[..., :1], alpha=0.5)
+        usual_wall, resolved = self._wall_scales(radii)
+        jumps = torch.addcmul(0.5 * values[..., :1], values[..., 1:2] * resolved, constant((1, -1), values.device))
+        return usual_wall * (2 * values[..., 2:3]).sigmoid_(), jumps
 
     def painted(self, values: Tensor, inside: float, wall: float) -> Tensor:
         """The same shapes with these amplitudes inside and in the wall."""
-        excess = (wall - inside / 2) / self._resolved(self.radii(values).mean(-1, keepdim=True) ** -2)
+        excess = (wall - inside / 2) / self._wall_scales(self.radii(values))[1]
         return torch.cat([torch.full_like(excess, inside), excess, values[..., 2:]], -1)
 
-    def _resolved(self, curvature: Tensor) -> Tensor:
-        """The data cannot tell a small lesion's wall from its interior, so its excess fades out with 1 / radius²."""
-        return (1 + (2.5 * self.wall) ** 2 * curvature) ** -2
+    def _wall_scales(self, radii: Tensor) -> tuple[Tensor, ...]:
+        """(wall⁻² + (`WALL_SHARE` r)⁻²)^-½, the usual half wall; and (1 + (2.5 wall / r)²)⁻², the share of its excess.
+
+        That fades out, since the data cannot tell a small lesion's wall from its interior.
+        """
+        terms = (self.wall**-2, 1), (WALL_SHARE**-2, (2.5 * self.wall) ** 2), (-0.5, -2)
+        first, slope, power = constant(terms, radii.device)
+        return torch.addcmul(first, radii.mean(-1, keepdim=True) ** -2, slope).pow_(power).split(1, -1)
 
     def prior(self, values: Tensor) -> ShapePrior:
         ndim = len(self.mesh)
@@ -238,7 +244,14 @@ class Lesion:
         if ndim == 3:
             scale[5] *= ELEVATION_SCALE
         offset = values[..., : self.plain] - constant(tuple(mean), values.device)
-        return _heavy_tailed(offset, scale, values[..., self.plain :], 2)
+        prior = _heavy_tailed(offset, scale, values[..., self.plain :], 2)
+        if values.shape[-1] == self.plain:
+            return prior
+        bends = [(lobe**2 * ROUND_LOBE / SHARPEST) ** 2 / 2 for lobe in LOBES for _ in ("cosine", "sine")]
+        sharpness = constant((*[0] * self.plain, *bends), values.device)
+        excess = (values.square().mv(sharpness) - 1).relu_()
+        cost = prior.cost.addcmul(excess, excess, value=SHARP_COST)
+        return ShapePrior(cost, prior.offset, prior.precision.addr(excess, sharpness, alpha=4 * SHARP_COST))
 
 
 @storable

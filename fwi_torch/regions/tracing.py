@@ -30,7 +30,7 @@ def traced(misfit: Misfit, kind: Lesion, lesion: Tensor, ghost: float) -> Tensor
     """Lesions (paths, P) with the amplitudes of one (1, P). `ghost` is the ambiguous shift in depth, in cells."""
     image = misfit.spectrum.image(misfit.gradient).cpu().numpy()
     coefficients = misfit.spectrum(kind, lesion)[0]
-    values, power = kind.with_lobes(lesion)[0].cpu(), float(coefficients @ misfit.matrix @ coefficients)
+    values, power = kind.with_lobes(lesion)[0].cpu(), float(coefficients @ misfit.times(coefficients))
     frame, centre = _frame(kind, values), kind.centre(values).numpy()
     rays = CIRCLE @ frame.T
     gains = _gains(image, kind, values, centre, rays) * np.linalg.det(frame) * 2 * math.pi / RAYS

@@ -109,7 +109,11 @@ def whole_run(case, device, folder):
 @pytest.mark.parametrize("case", ["regions", "hybrid", "calibrated", "learned", "3D", "tomography"])
 def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypatch):
     rank_jobs.few_waves()
-    for cached in (spectral._blur, shapes.constant):  # what was cached outside the mode bears no mark
+    for cached in (
+        spectral._blur,
+        spectral._wavenumbers,
+        shapes.constant,
+    ):  # what was cached outside the mode bears no mark
         cached.cache_clear()
     from_numpy = torch.from_numpy
     monkeypatch.setattr(torch, "from_numpy", lambda array: on_host(from_numpy(array)))

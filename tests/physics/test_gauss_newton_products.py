@@ -120,14 +120,14 @@ def test_the_hessian_equals_the_products(case, mesh, monkeypatch):
     monkeypatch.setattr("fwi_torch.linalg.products.PANEL", 4)
     monkeypatch.setattr(hessian_module, "ROWS_PER_UPDATE", 7)
     jacobian, _ = jacobian_of(case, mesh)
-    assert error(hessian(jacobian, MODES), by_products(jacobian)) < 1e-10
+    assert error(hessian(jacobian, MODES).tril(), by_products(jacobian).tril()) < 1e-10
 
 
 def test_single_precision_and_dropped_rows_cost_little():
     jacobian, _ = jacobian_of("reciprocal", dtype=torch.complex64)
-    expected = by_products(jacobian)
-    assert error(hessian(jacobian, MODES), expected) < 1e-4
-    assert error(hessian(jacobian, MODES, 1e-5 * float(expected.max())), expected) < 1e-3
+    expected = by_products(jacobian).tril()
+    assert error(hessian(jacobian, MODES).tril(), expected) < 1e-4
+    assert error(hessian(jacobian, MODES, 1e-5 * float(expected.max())).tril(), expected) < 1e-3
     assert not hessian(jacobian, MODES, 1e5 * float(expected.max())).any()
 
 

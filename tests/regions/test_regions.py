@@ -4,6 +4,7 @@ from functools import partial
 import pytest
 import torch
 
+from fwi_torch.regions.curvature import OverData
 from fwi_torch.regions.drawing import averaged, cover, draw, refined
 from fwi_torch.regions.fit import Misfit, _evaluate, _Layout, refit
 from fwi_torch.regions.search import LesionSearch
@@ -33,8 +34,8 @@ def echoes_of(regions):
     """A misfit that, like a probe on one side, sees only a cone of short waves."""
     depth, lateral = dst_wavenumbers(FLAT, torch.zeros(()))
     seen = ((depth > 0.25) & (depth < 1.0) & (lateral < depth)).nonzero()[:, 0]
-    misfit = Misfit(Spectrum(FLAT, seen, torch.float32), 100 * torch.eye(len(seen)), torch.zeros(len(seen)))
-    return Misfit(misfit.spectrum, misfit.matrix, 100 * misfit.coefficients(regions))
+    misfit = Misfit(Spectrum(FLAT, seen, torch.float32), OverData(10 * torch.eye(len(seen))), torch.zeros(len(seen)))
+    return misfit.without(regions)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_the_search_closes_a_lesion_from_its_top_and_bottom_alone():
 def test_rounding_does_not_hide_what_a_small_step_costs():
     truth = lesion(FLAT, (34, 47), (11, 13), amplitude=-0.8, shear=0.1)
     quiet, nudged = echoes_of([truth]), truth.values.clone()
-    misfit = Misfit(quiet.spectrum, 1e3 * quiet.matrix, 1e3 * quiet.gradient)
+    misfit = quiet.at_level(0.03)
     nudged[0, 0] *= 1 + 1e-4  # the misfit is quadratic in the amplitude
     evaluate = partial(_evaluate, misfit, _Layout.of(misfit, [truth.kind], [nudged]))
     best = evaluate(truth.values)

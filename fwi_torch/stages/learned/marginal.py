@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.cholesky import Factor
 from fwi_torch.physics.jacobian import Jacobian
 from fwi_torch.physics.rows import Rows
 from fwi_torch.spectral import resample
@@ -23,6 +23,10 @@ class Marginal:
     Args:
         jacobian: J at the medium without its speckle, in units of the noise.
         variance: V per cell of the mesh, in (m/s)².
+
+    Attributes:
+        white: Gives L⁻¹ values, for rows (B, n).
+        noise: Gives L⁻ᵀ white: what the most probable speckle leaves of the values.
     """
 
     def __init__(self, jacobian: Jacobian, variance: Tensor) -> None:
@@ -32,15 +36,8 @@ class Marginal:
         self._variance = coarse * (coarse.numel() / variance.numel())
         matrix = self.rows.covariance(self._variance)
         matrix.diagonal().mul_(1 + JITTER).add_(1)
-        self._factor = cholesky(matrix)
-
-    def white(self, values: Tensor) -> Tensor:
-        """L⁻¹ values, (B, n). Half of its squared norm is the negative log-likelihood, up to a constant."""
-        return torch.linalg.solve_triangular(self._factor, values.T, upper=False).T
-
-    def noise(self, white: Tensor) -> Tensor:
-        """L⁻ᵀ white, (B, n): what the most probable speckle leaves of the values."""
-        return torch.linalg.solve_triangular(self._factor.T, white.T, upper=True).T
+        factor = Factor(matrix)
+        self.white, self.noise = factor.white, factor.weights
 
     def speckle(self, white: Tensor) -> Tensor:
         """The most probable speckle (*mesh), given white values (n,)."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import with_new_gains
+from fwi_torch.fitting.density import loudness
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
@@ -43,8 +44,7 @@ class Attempt:
         """What it needs to explain the data, in their own unit, so that a changed gain cannot hide it."""
         gains, model = self.model.gains[:2].abs(), self.model
         gain = float(gains[gains > 0].log().mean().exp())
-        gain *= math.hypot(1 + 0.7 * model.density_ratio, 0.2 * model.density_ratio)  # the RMS of 1 + ratio · cos²h
-        return (model.speckle_strength or LEAST_STRENGTH) * gain
+        return (model.speckle_strength or LEAST_STRENGTH) * gain * loudness(model.density_ratio)
 
     @property
     def unexplained(self) -> float:
@@ -73,7 +73,7 @@ class Fitter:
     def kind(self) -> Lesion:
         return Lesion(self.grid.shape, WALL * self.band.wavelength / self.grid.spacing[0])
 
-    @property
+    @cached_property
     def ghost(self) -> float:
         """The ambiguous shift in depth, in cells."""
         return range_ghost(self.problem, self.band.count) / self.grid.spacing[0]
@@ -99,6 +99,9 @@ class Fitter:
 
     def refitted(self, attempt: Attempt, band: Band, steps: int) -> Attempt:
         return self._settled(attempt, band, steps, "none")
+
+    def roughly_fitted(self, attempt: Attempt, band: Band, steps: int) -> Attempt:
+        return self._settled(attempt, band, steps, "rough")
 
     def searched(self, attempt: Attempt, band: Band, steps: int) -> Attempt:
         """After each refit, add, replace or drop lesions."""

@@ -20,6 +20,7 @@ from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.optim.dense import DenseSubproblem
 from fwi_torch.optim.levels import LOUDEST, least_level, metric_level
+from fwi_torch.regions.curvature import OverSines
 from fwi_torch.regions.drawing import extent, speeds
 from fwi_torch.regions.fit import Misfit, plausible, refit
 from fwi_torch.regions.shapes import Lesion, Region
@@ -63,7 +64,7 @@ class RegionFit:
         self.point = replace(point, residual=sum(present, point.residual))
         self._stretches = bool(self._lossy) and problem.can_stretch(band)
         if self._stretches:
-            self._nuisances.append(stretch_echoes(point, problem.measurement.acquisition.probe))
+            self._nuisances.append(stretch_echoes(point, problem.shrinking))
         self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(model.regions))
 
         sensitivity = problem.sensitivity(model, band.count)[0]
@@ -72,17 +73,23 @@ class RegionFit:
         self._subproblem.set_variance(torch.full_like(sensitivity, self._weighed**2))
         self.modes, self.freedom = self._subproblem.modes, self._subproblem.freedom
 
-        matrix, gradient = self._subproblem.marginal()
-        misfit = Misfit(Spectrum(model.mesh, self.modes, matrix.dtype), matrix, gradient, self._typical * self._weighed)
+        gradient, spectrum = self._subproblem.marginal_descent(), Spectrum(model.mesh, self.modes, sensitivity.dtype)
+        misfit = Misfit(spectrum, OverSines(self._subproblem.factor), gradient, 1 / self._weighed)
         self._coefficients = dst(model.reference[SPEED, None], model.mesh)
         self._kept = self._coefficients[0, self.modes] - self._typical * misfit.coefficients(model.regions)
-        self._misfit = replace(misfit, gradient=(gradient - self._kept @ matrix) / self._typical)
+        gradient = (gradient - misfit.times(self._kept)) / self._typical
+        self._misfit = replace(misfit, gradient=gradient, level=self._typical * self._weighed)
+        self._least_left = MODEL_ERROR * gradient.norm()
+        self._levels: dict[tuple[int, ...], tuple[list[Region], float]] = {}
 
     def level(self, regions: list[Region]) -> float:
         """The standard deviation per cell, in m/s, of the speckle that these regions leave to explain the data."""
-        left = self._misfit.given(regions).gradient.norm().maximum(MODEL_ERROR * self._misfit.gradient.norm())
-        level = float(left) * self._typical * self._weighed**2 / math.sqrt(self.freedom)
-        return max(level, least_level(self._subproblem.curvature))
+        if (key := tuple(id(region.values) for region in regions)) not in self._levels:
+            left = float(self._misfit.given(regions).gradient.norm().maximum(self._least_left))
+            level = self._problem.shards.largest(left) * self._typical * self._weighed**2 / math.sqrt(self.freedom)
+            # The list keeps the values' ids taken.
+            self._levels[key] = list(regions), max(level, least_level(self._subproblem.curvature))
+        return self._levels[key][1]
 
     def misfit(self, regions: list[Region]) -> Misfit:
         """The misfit at the level that these regions leave."""

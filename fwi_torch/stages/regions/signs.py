@@ -49,7 +49,8 @@ def _is_slight(region: Region) -> bool:
 def is_walled(model: Model, fitter: Fitter) -> bool:
     """Whether the regions leave strong speckle across most of the width, at some depth. A lesion is not so wide."""
     power = smooth(model.speckle[SPEED].square(), [fitter.kind.wall, 4 * fitter.kind.wall])
-    return float(power.quantile(0.3, dim=-1).max()) > (WALL * TYPICAL_CONTRAST * fitter.problem.speed) ** 2
+    least = (WALL * TYPICAL_CONTRAST * fitter.problem.speed) ** 2
+    return fitter.problem.shards.any(power.quantile(0.3, dim=-1).max() > least)
 
 
 def is_patched(regions: Sequence[Region], reach: float) -> bool:
@@ -72,4 +73,5 @@ def overlap(regions: Sequence[Region]) -> bool:
 
 
 def _lesions_above(regions: Sequence[Region], least: float) -> list[tuple[Lesion, torch.Tensor]]:
-    return [(k, values) for k, values, *_ in regions if isinstance(k, Lesion) and values[0, :2].abs().max() > least]
+    lesions = [(kind, values) for kind, values, *_ in regions if isinstance(kind, Lesion)]
+    return [(kind, values) for kind, values in lesions if not least or values[0, :2].abs().max() > least]

@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.density import LEAST_RATIO
 from fwi_torch.fitting.estimates import model_of, reported
 from fwi_torch.fitting.memory import step_memory
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.regions.drawing import draw, extent
+from fwi_torch.regions.search import are_near
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.spectral import smooth
 from fwi_torch.stage import Estimate, Report
@@ -102,31 +104,32 @@ class RegionSearch:
         return state, *reported(problem, best.outcome(), self.fitter.band, 1 - 0.6 ** (number + 1))
 
     def _attempt(self, number: int, state: State) -> Attempt:
-        """The first two begin with the image's layers, one of them with its lesions too.
+        """The first begins with the image's layers, or else its lesions: under layers those are mostly false.
 
-        Under layers the image's lesions are mostly false, so there they come second. Later attempts begin with
-        the best one, without its suspect lesions.
+        The second keeps only the layers that the first has fitted, and the third the best one's sound lesions too.
         """
         fitter, band, best = self.fitter, self.fitter.band, state.best
-        if best is not None and number >= 2:
-            regions = _without_suspects(best.model, fitter.kind)
+        if best is None:
+            regions = fitter.regions_in(state.imaged, lesions=False) or fitter.regions_in(state.imaged, lesions=True)
         else:
-            regions = fitter.regions_in(state.imaged, lesions=False)
-            regions = fitter.regions_in(state.imaged, lesions=True) if number == bool(regions) else regions
+            regions = [region for region in best.model.regions if not isinstance(region.kind, Lesion)]
+            regions += _sound_lesions(best.model, fitter) if number > 1 else []
         model = replace(best.model if best else state.imaged, noise=state.noise)
-        attempt = fitter.refitted(fitter.begun(model, regions), band, steps=3)
+        attempt = fitter.roughly_fitted(fitter.begun(model, regions), band, steps=3)
         if regions and attempt.unexplained > FALSE_START:
             attempt = fitter.begun(model, [])  # they have led the background's speed astray too
         if self._is_left(attempt):  # a wrong density alone can leave as much
             attempt = fitter.with_density(attempt, band, steps=4)
             if self._is_left(attempt):
                 return attempt
-        if number != 2:  # a narrow band's wider basins would lead back to the lesions that were just dropped
+        # A narrow band's wider basins would lead a later attempt back to the lesions that it has dropped.
+        if best is None and not (_lesions(attempt.model) and self._is_plain(attempt)):
             attempt = fitter.searched(attempt, self.coarse, steps=6)
         attempt = fitter.searched(attempt, band, steps=8)
-        if self.widest == band and self._is_plain(attempt):
-            return attempt  # the polish frees the densities at the same cost
-        if (dense := fitter.with_density(attempt, band, steps=6)).model.density_ratio == model.density_ratio:
+        if self._is_plain(attempt) and (self.widest == band or not model.density_ratio):
+            return attempt  # the polish frees the densities, at the same cost or with little to find
+        dense = fitter.with_density(attempt, band, steps=6)
+        if abs(dense.model.density_ratio - model.density_ratio) < LEAST_RATIO:
             return attempt
         # Some regions were only patches for the wrong density, or the density was one for wrong regions.
         dense = fitter.with_density(fitter.searched(dense, band, steps=3), band, steps=6)
@@ -158,7 +161,7 @@ class RegionSearch:
         return reported(fitter.problem, best.outcome(), band, 1.0, warnings)
 
     def _is_left(self, attempt: Attempt) -> bool:
-        return self.leaves_walls and self.fitter.problem.shards.any(is_walled(attempt.model, self.fitter))
+        return self.leaves_walls and is_walled(attempt.model, self.fitter)
 
     def _is_plain(self, attempt: Attempt) -> bool:
         """Whether it explains the echoes without a patch. A wrong lesion would have gathered one."""
@@ -174,14 +177,19 @@ def _is_convincing(best: Attempt, imaged: Model) -> bool:
     return best.unexplained < CONVINCING or best.against(Attempt(imaged, imaged.noise)) <= ACCEPTABLE
 
 
-def _without_suspects(model: Model, kind: Lesion) -> list[Region]:
-    """A wrong lesion leaves echoes round itself that only speckle explains."""
-    left = model.speckle[SPEED].square()
-    lesions = [region for region in model.regions if isinstance(region.kind, Lesion)]
-    shares = []
+def _lesions(model: Model) -> list[Region]:
+    return [region for region in model.regions if isinstance(region.kind, Lesion)]
+
+
+def _sound_lesions(model: Model, fitter: Fitter) -> list[Region]:
+    """A wrong lesion leaves echoes round itself that only speckle explains, or that patches beside it soak up."""
+    left, kind = model.speckle[SPEED].square(), fitter.kind
+    lesions, shares = _lesions(model), []
     for lesion in lesions:
         around = smooth(extent(lesion, left), [2 * kind.wall] * left.ndim).clamp_min(0).sqrt()
         edges = draw([lesion], left)[SPEED].diff(dim=0).square().sum()
         shares.append(float((around * left).sum() / edges))
     sound = [lesion for lesion, share in zip(lesions, shares, strict=True) if share < SUSPECT * max(shares)]
-    return [region for region in model.regions if not isinstance(region.kind, Lesion)] + sound
+    return [
+        one for one in sound if not any(are_near(one, other, 2 * kind.wall) for other in lesions if other is not one)
+    ]

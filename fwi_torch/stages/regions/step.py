@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Literal
 
 import torch
@@ -27,7 +28,7 @@ SETTLED = 0.95  # a refit that lowers it by less has converged
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 START_CLEARANCE = 4.0  # walls; a starting map is blurred, and so reaches past the region that replaces it
 
-Moves = Literal["none", "density", "near", "wide"]
+Moves = Literal["none", "rough", "density", "near", "wide"]
 
 
 def with_regions(problem: Problem, model: Model, regions: list[Region], kind: Lesion) -> Model:
@@ -43,8 +44,7 @@ def with_regions(problem: Problem, model: Model, regions: list[Region], kind: Le
 
 def range_ghost(problem: Problem, count: int) -> float:
     """The shift in depth, in m, that the gaps between the lowest `count` frequencies leave ambiguous."""
-    frequencies = problem.measurement.acquisition.frequencies[:count]
-    return problem.speed / (2 * float(frequencies.diff(prepend=frequencies.new_zeros(1)).max()))
+    return problem.speed / (2 * max(high - low for low, high in pairwise([0, *problem.frequencies[:count]])))
 
 
 @lru_cache(maxsize=3)
@@ -55,7 +55,7 @@ def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device)
 def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers_free: bool, moves: Moves) -> Outcome:
     """Refit the regions about the present ones, and then try other lesions: their near variants, or any.
 
-    With the move "density" it only frees the densities.
+    With the move "density" it only frees the densities, and with "rough" it is settled as soon as a search may begin.
     """
     density_free = problem.method.density and moves in ("density", "near")
     fit = RegionFit(problem, model, band, layers_free, density_free)
@@ -63,6 +63,7 @@ def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers
     progress = fit.level(regions) / fit.level(model.regions)
     new, residual = fit.completed(regions)
     regions, settled = new.regions, progress > SETTLED and abs(new.density_ratio - model.density_ratio) < SETTLED_RATIO
+    settled = settled or (moves == "rough" and progress > CONVERGING)
     unexplained = fit.level(regions) / fit.level([])
     spread = fit.spread(regions) if regions and moves == "near" else None
     if moves in ("near", "wide") and progress > CONVERGING:
@@ -81,7 +82,7 @@ def after_moves(
     """The model's refitted regions after one round of moves, and whether any was made."""
     cell = problem.grid(model).spacing[0]
     search = _search(kind, band.wavelength / cell, range_ghost(problem, band.count) / cell, problem.device)
-    lowest_echo = 4 * math.pi * float(problem.measurement.acquisition.frequencies[0]) / problem.speed * cell
+    lowest_echo = 4 * math.pi * problem.frequencies[0] / problem.speed * cell
     echoing = _echoing(dst_wavenumbers(model.mesh, model.image)[:, fit.modes] / lowest_echo)
     return improve(model.regions, search, fit, echoing, TYPICAL_CONTRAST * problem.speed * problem.unit, wide)
 

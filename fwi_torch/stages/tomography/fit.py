@@ -55,7 +55,7 @@ class PhaseFit:
     def compare(self, unknowns: Tensor) -> Comparison:
         """Through the true medium, every phase is zero but for noise."""
         images = self.images(unknowns)
-        correlation = self._correlate(images)
+        correlation = self._correlate(images, self._shards)
         coherence = correlation.abs().clamp_max(BEST_COHERENCE).square()
         weights = self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence)
         return Comparison(correlation.angle(), weights, images)

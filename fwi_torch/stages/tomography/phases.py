@@ -12,6 +12,7 @@ from torch import Tensor
 from fwi_torch.grid import Grid
 from fwi_torch.recording.migration import Migration
 from fwi_torch.recording.spectrum import fade
+from fwi_torch.sharding import ALONE, Shards
 from fwi_torch.spectral import gaussian_windows, transform
 from fwi_torch.stages.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
 
@@ -70,13 +71,16 @@ class Correlator:
             passed, boxes = passed[boxes[0]][:, boxes[1]].to(like), [box.to(like.device) for box in boxes]
             self._views.append(_View(slice(start, start := start + int(count)), boxes[0], boxes[1], passed, windows))
 
-    def __call__(self, images: Tensor) -> Tensor:
-        """From the waves' images (T, z, x) to γ of shape (N, windows in z, windows in x)."""
+    def __call__(self, images: Tensor, shards: Shards = ALONE) -> Tensor:
+        """From the waves' images (T, z, x) to γ of shape (N, windows in z, windows in x). Ranks share the views."""
         # Evening out the brightness keeps a bright edge from speaking for its whole window.
         power = transform(transform(_power(images).mean(0), self._to_envelope), self._from_envelope)
         level = power.clamp_min(1e-8 * power.max()).clamp_min(torch.finfo(power.dtype).tiny).rsqrt()
         spectra = torch.fft.fft2(images * level, self._shape)
-        return torch.cat([self._correlate(spectra, view) for view in self._views])
+        correlations = spectra.new_zeros(len(self._pairs.waves), len(self._pairs.z), len(self._pairs.x))
+        for view in self._views[shards.rank :: shards.size]:
+            correlations[view.pairs] = self._correlate(spectra, view)
+        return shards.sum(correlations)
 
     def _correlate(self, spectra: Tensor, view: _View) -> Tensor:
         waves, members = self._pairs.waves[view.pairs].to(spectra.device).unique(return_inverse=True)

@@ -21,6 +21,8 @@ from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.waveform.step import History, image_step
 
 MOST_REPEATS = 4  # they reach the end of the stretch's range
+ASTRAY = 0.005  # of the background's speed; such an error turns a deep echo by half a radian
+TILTED = 0.4  # a step that changes the density's ratio by more has spent itself on that
 
 
 class Leg(NamedTuple):
@@ -34,13 +36,17 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The model, the leg that is next, the steps taken in it, and those that went to the background's speed."""
+    """The model, the leg that is next, the steps taken in it, and those that went to the background or the density.
+
+    An image that grew under a wrong background keeps its false edges, so the fit is `restarted` under the right one.
+    """
 
     model: Model
     leg: int = 0
     steps: int = 0
     history: History = field(default_factory=History)
     repeats: int = 0
+    restarted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +93,16 @@ class ImageFit:
             outcome = replace(outcome, model=with_assumed_scale(problem, outcome.model), settled=False)
             history = History(stale=history.stale)
 
-        if abs(outcome.model.stretch - model.stretch) > MOVED and state.repeats < MOST_REPEATS:
-            state = State(outcome.model, state.leg, state.steps, history, state.repeats + 1)
+        new = outcome.model
+        moved = abs(new.stretch - model.stretch) > MOVED or abs(new.density_ratio - model.density_ratio) > TILTED
+        if moved and state.repeats < MOST_REPEATS:
+            state = replace(state, model=new, history=history, repeats=state.repeats + 1)
+        elif abs(new.stretch - 1) > ASTRAY and not (state.restarted or new.fitted):
+            blank = replace(new, image=problem.start(new), speckle=torch.zeros_like(new.image), speckle_strength=None)
+            state = State(blank, restarted=True)
         elif outcome.settled or state.steps + 1 == leg.steps:
-            state = State(outcome.model, state.leg + 1, 0, History(history.splits))
+            state = State(new, state.leg + 1, 0, History(history.splits), restarted=state.restarted)
         else:
-            state = State(outcome.model, state.leg, state.steps + 1, history, state.repeats)
+            state = replace(state, model=new, steps=state.steps + 1, history=history)
         worked = replace(self, legs=self.legs[: state.leg]).work + state.steps * leg.band.work
         return state, *reported(problem, outcome, leg.band, worked / self.work)

@@ -11,6 +11,7 @@ from torch import Tensor
 from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
+from fwi_torch.fitting.density import loudness, slant_echoes, with_slant_change
 from fwi_torch.fitting.model import Model, Outcome
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.optim.admm_gauss_newton import Iterate, Regularisation, Split, iterate
@@ -56,10 +57,11 @@ def image_step(
     full, solved, step, linear_residual = _full_step(problem, model, history, point, band, priors, free_phases)
     mean, variance, full = step.mean, step.variance, agreed(full, problem.device)
 
-    def merit(at: Linearisation) -> tuple[float, float]:
+    def merit(at: Linearisation) -> list[float]:
         """The misfit, and the cost of the medium under ADMM's last Gaussian prior."""
-        cost = ((dst(at.medium[: len(mean)], model.mesh) - mean).square() / variance).sum()
-        return 0.5 * float(at.residual.abs().square().sum()), 0.5 * float(cost)
+        louder = loudness(at.jacobian.density_ratio or 0.0) / loudness(model.density_ratio)
+        cost = ((louder * dst(at.medium[: len(mean)], model.mesh) - mean).square() / variance).sum()
+        return (0.5 * torch.stack([at.residual.abs().square().sum(), cost])).tolist()
 
     misfit, prior_cost = merit(point)
     merits = [*history.merits, misfit][-WATCHED_STEPS:]
@@ -70,10 +72,10 @@ def image_step(
         if problem.shards.any(sum(merit(trial)) <= max(merits) + prior_cost):
             break
 
-    at_noise = float(trial.residual.abs().square().sum() / problem.mask[: band.count].sum()) < 2 * NOISE_MARGIN**2
-    still = float((new.image - model.image).norm()) <= SETTLED_CHANGE * float(new.structure.norm())
+    at_noise = trial.residual.norm() ** 2 < 2 * NOISE_MARGIN**2 * problem.mask[: band.count].sum()
+    still = (new.image - model.image).norm() <= SETTLED_CHANGE * new.structure.norm()
     stuck = not length and (history.stale is None or torch.equal(history.stale, model.medium))
-    settled = stuck or (at_noise and (still or _updates(problem, band) == 1))
+    settled = stuck or bool(at_noise & (still | (_updates(problem, band) == 1)))
     noise = problem.noise_after(model, linear_residual) if band.modes else model.noise
     scalars = {
         "tv": float(gradient(new.structure[SPEED, None]).square().sum((0, 1)).sqrt().sum()),
@@ -100,7 +102,10 @@ def _full_step(
     channels, updates = 1 + method.complex_unknown, _updates(problem, band)
     nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False) if band.modes else []
     with_stretch = problem.can_stretch(band)
-    nuisances += [stretch_echoes(point, problem.measurement.acquisition.probe)] if with_stretch else []
+    # Two frequencies hear one wavenumber under two angles.
+    with_ratio = method.density and band.count > 1 and band.modes > 0 and not model.fitted
+    nuisances += [slant_echoes(point, model.density_ratio)] if with_ratio else []
+    nuisances += [stretch_echoes(point, problem.shrinking)] if with_stretch else []
     subproblem = (
         DenseSubproblem(point, sensitivity, band.modes, nuisances)
         if band.modes
@@ -114,17 +119,23 @@ def _full_step(
         history.splits,
         updates,
         method.relaxation,
+        may_end=band.modes > 0 and all(prior._built_in for prior in priors),  # then no update is a collective
     )
-    new = step.model_with(solved.image)
+    new, slant = step.model_with(solved.image), 0.0
     if nuisances and isinstance(subproblem, DenseSubproblem):
         amounts = subproblem.nuisances(step.coefficients)
         residual = residual - torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
         if with_stretch:
             new, amounts = with_stretch_change(new, float(amounts[-1])), amounts[:-1]
+        if with_ratio:
+            slant, amounts = float(amounts[-1]), amounts[:-1]
         if len(amounts):
             new = with_gain_changes(problem, new, amounts, band.count)
-    bounded = replace(new, image=new.image + problem.bounded(new.medium) - new.medium)
-    return bounded, solved, step, residual - point.jacobian(new.medium - point.medium)
+    residual, new = (
+        residual - point.jacobian(new.medium - point.medium),
+        with_slant_change(new, slant) if slant else new,
+    )
+    return replace(new, image=new.image + problem.bounded(new.medium) - new.medium), solved, step, residual
 
 
 def _updates(problem: Problem, band: Band) -> int:
@@ -137,4 +148,5 @@ def _between(old: Model, new: Model, length: float) -> Model:
     image, speckle = old.image.lerp(new.image, length), old.speckle.lerp(new.speckle, length)
     gains, element_gains = old.gains.lerp(new.gains, length), old.element_gains.lerp(new.element_gains, length)
     stretch = old.stretch + length * (new.stretch - old.stretch)
+    new = replace(new, density_ratio=old.density_ratio + length * (new.density_ratio - old.density_ratio))
     return replace(new, image=image, speckle=speckle, gains=gains, element_gains=element_gains, stretch=stretch)

@@ -21,15 +21,16 @@ from fwi_torch.fitting.density import REGION_SCALE
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
-from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.linalg.products import add_gram, mirrored
+from fwi_torch.linalg.cholesky import Factor
+from fwi_torch.linalg.products import add_gram
 from fwi_torch.optim.dense import visible_modes
 from fwi_torch.physics.rows import Rows
+from fwi_torch.regions.curvature import OverData
 from fwi_torch.regions.drawing import extent
 from fwi_torch.regions.fit import Misfit, refit
 from fwi_torch.regions.shapes import Region
 from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.spectral import dst_basis, resample, resampling_matrix, smooth, transform, used_orders
+from fwi_torch.spectral import resample, sine_matrices, smooth, transform, used_orders
 from fwi_torch.stages.regions.tissue.texture import FIELDS, Texture, density_share
 from fwi_torch.unknowns import DENSITY, SPEED, stacked
 
@@ -87,7 +88,7 @@ class Likelihood:
         ]
         self._stretches = bool(model.regions) and problem.can_stretch(band)
         if self._stretches:
-            nuisances.append(rows.compress(stretch_echoes(point, problem.measurement.acquisition.probe))[None])
+            nuisances.append(rows.compress(stretch_echoes(point, problem.shrinking))[None])
         self._nuisances = torch.cat(nuisances)
 
         # The priors hold the texture and these amounts near zero, not near their last values.
@@ -99,46 +100,35 @@ class Likelihood:
         self._data += self._data.new_tensor(amounts) @ self._nuisances[: len(amounts)]
         noise = 1 + (NONLINEAR * self.misfits / model.noise[: band.count]) ** 2
         self._noise = torch.cat([power.expand(size) for power, size in zip(noise, rows.sizes, strict=True)])
-        self._lower = self._factor()
         self.freedom = TAKEN_UP * len(self._data)
-        self._lesions: tuple[Tensor, Misfit] | None = None
+        self._factor_covariance()
 
-    def _factor(self) -> Tensor:
+    def _factor_covariance(self) -> None:
         matrix = self._nuisances.T @ self._nuisances
         for texture in self._textures.values():
             add_gram(matrix, texture.scaled())
         matrix.diagonal().mul_(1 + JITTER).add_(self._noise)
-        return cholesky(matrix)
-
-    def _white(self, values: Tensor) -> Tensor:
-        """L⁻¹ values, for columns (n, B)."""
-        return torch.linalg.solve_triangular(self._lower, values, upper=False)
-
-    def _weights(self, white: Tensor) -> Tensor:
-        """L⁻ᵀ white, as rows (B, n)."""
-        return torch.linalg.solve_triangular(self._lower.T, white, upper=True).T
+        self._factor = Factor(matrix, self._problem.shards)
+        self._white_data = self._factor.white(self._data)
+        self._lesions: tuple[Tensor, Misfit] | None = None
 
     def _left(self, regions: list[Region]) -> Tensor:
-        """The white data (n, 1) that these lesions leave, in place of the model's."""
-        white = self._white(self._data[:, None])
+        """The white data (n,) that these lesions leave, in place of the model's."""
         if self._lesions is None:
-            return white
+            return self._white_data
         columns, misfit = self._lesions
-        return white - columns @ (misfit.coefficients(regions) - misfit.coefficients(self._model.regions))[:, None]
+        return self._white_data - columns @ (misfit.coefficients(regions) - misfit.coefficients(self._model.regions))
 
     def misfit(self, regions: list[Region]) -> Misfit:
         """Of any lesions, in place of the model's."""
         if self._lesions is None:
-            mesh, modes, like = self._model.mesh, self.modes, (self._data.dtype, self._data.device)
-            used, chosen = used_orders(modes, mesh)
-            axes = zip(mesh, used, self._grid.shape, strict=True)
-            to_modes = [dst_basis(n, *like)[orders] @ resampling_matrix(n, own, *like).T for n, orders, own in axes]
+            mesh = self._model.mesh
+            used, chosen = used_orders(self.modes, mesh)
             rows = torch.add(self._rows[:, 0], self._rows[:, 1], alpha=self._model.density_ratio)
-            columns = self._white(self._typical * transform(rows, to_modes).flatten(1)[:, chosen])
-            matrix = mirrored(add_gram(columns.new_zeros(len(modes), len(modes)), columns.T.contiguous()))
-            misfit = Misfit(Spectrum(mesh, modes, like[0]), matrix, self._white(self._data[:, None])[:, 0] @ columns)
-            gradient = misfit.gradient + misfit.coefficients(self._model.regions) @ matrix
-            self._lesions = columns, replace(misfit, gradient=gradient)
+            columns = transform(rows, sine_matrices(mesh, used, self._grid.shape, rows)).flatten(1)[:, chosen]
+            columns = self._factor.white(self._typical * columns.T).T.contiguous()
+            misfit = Misfit(Spectrum(mesh, self.modes, rows.dtype), OverData(columns), self._white_data @ columns)
+            self._lesions = columns, misfit.without(self._model.regions)
         return self._lesions[1]
 
     def refitted(self, regions: list[Region]) -> list[Region]:
@@ -146,8 +136,8 @@ class Likelihood:
 
     def variances(self, regions: list[Region]) -> dict[str, Tensor]:
         """Each field's, after one update on what these lesions leave."""
-        draws = torch.randn(len(self._data), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0))
-        weights = self._weights(torch.cat([self._left(regions), draws.to(self._data)], 1))
+        draws = torch.randn(len(self._data), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0)).T
+        weights = self._factor.weights(torch.cat([self._left(regions)[None], draws.to(self._data)]))
         return self._kept | {name: texture.estimated(weights) for name, texture in self._textures.items()}
 
     def adapt(self) -> None:
@@ -155,12 +145,12 @@ class Likelihood:
         for name, variance in self.variances(self._model.regions).items():
             if name in self._textures:
                 self._textures[name].variance = variance
-        self._lower, self._lesions = self._factor(), None
+        self._factor_covariance()
 
     def with_amounts(self, regions: list[Region]) -> Model:
         """The model with these refitted lesions, their losses and densities, and the background that suits them."""
         model, count = self._model, len(regions)
-        amounts = (self._nuisances @ self._weights(self._left(regions))[0]).tolist()
+        amounts = (self._nuisances @ self._factor.weights(self._left(regions))).tolist()
         regions = [
             region._replace(loss=self._problem.loss_unit * loss, density=self._density_scale * density)
             for region, loss, density in zip(regions, amounts[:count], amounts[count : 2 * count], strict=True)
@@ -169,7 +159,7 @@ class Likelihood:
 
     def with_texture(self, model: Model) -> Model:
         """The model with the texture that its lesions leave: the smooth fields as its image, the others as speckle."""
-        weights, parts = self._weights(self._left(model.regions))[0], []
+        weights, parts = self._factor.weights(self._left(model.regions)), []
         for is_smooth in (True, False):
             own = [t.maps(weights) for name, t in self._textures.items() if bool(FIELDS[name].widths) == is_smooth]
             speed, density = resample(torch.stack(own).sum(0), model.mesh)

@@ -34,7 +34,6 @@ from fwi_torch.stages.regions.tissue.texture import density_share
 SIDES, BELOW = 1.0, 0.25  # wavelengths of the searched band; echoes from beyond are faint
 RATIO = 0.6  # of a lesion's density to its speed, under a wall of fat: between none and that of the fat
 STEPS = 3  # of each kind; the variances need as many to follow a change
-ADAPTATIONS = 1  # more updates of the variances in each step, until there is a lesion; they start far off
 SEARCHES = 4  # at most; each adds one lesion
 MATRICES = 11.0  # of the modes' size, alive at once: the rows, each field's columns, and the factors
 WALLED = (
@@ -66,22 +65,29 @@ class TissueFit:
     work = 0.0  # most runs skip it
 
     @cached_property
+    def _gap(self) -> float:
+        measurement = self.stated.problem.measurement
+        return standoff(measurement.acquisition.probe, measurement.domain)
+
+    @cached_property
+    def _domain(self) -> Domain:
+        wavelength, (z, x) = self.stated.band.wavelength, self.stated.grid.domain.ranges
+        sides, above = SIDES * wavelength, min(self._gap, wavelength) / 2
+        return Domain((x[0] - sides, x[1] + sides), (z[0] - above, z[1] + BELOW * wavelength))
+
+    @cached_property
     def _fitter(self) -> Fitter:
-        problem, wavelength = self.stated.problem, self.stated.band.wavelength
-        measurement, (z, x) = problem.measurement, problem.measurement.domain.ranges
-        gap = standoff(measurement.acquisition.probe, measurement.domain)
-        sides, above = SIDES * wavelength, min(gap, wavelength) / 2
-        domain = Domain((x[0] - sides, x[1] + sides), (z[0] - above, z[1] + BELOW * wavelength))
-        measurement = replace(measurement, domain=domain, initial_speed=None)
-        wide = Problem(measurement, problem.method, problem.calibration, problem.device, False, clearance=gap)
-        return Fitter(wide, self.stated.band, Grid.covering(domain, self.stated.grid.spacing[0]))
+        problem = self.stated.problem
+        measurement = replace(problem.measurement, domain=self._domain, initial_speed=None)
+        wide = Problem(measurement, problem.method, problem.calibration, problem.device, False, clearance=self._gap)
+        return Fitter(wide, self.stated.band, Grid.covering(self._domain, self.stated.grid.spacing[0]))
 
     @cached_property
     def _schedule(self) -> list[tuple[Band, bool]]:
         """Each step's band, and whether it searches for lesions."""
         schedule = []
         for stated in self.bands:
-            band = replace(stated, modes=mode_count(self._fitter.grid.domain, stated.wavelength))
+            band = replace(stated, modes=mode_count(self._domain, stated.wavelength))
             fewer = stated.count > self.stated.band.count  # a wider band starts close, and costs far more
             schedule += [(band, False)] * (STEPS - fewer)
             if stated.count >= self.stated.band.count:
@@ -94,7 +100,7 @@ class TissueFit:
     def start(self, estimate: Estimate) -> State:
         problem = self.stated.problem
         found = model_of(problem, estimate, self.stated.grid.shape)
-        if not problem.shards.any(is_walled(found, self.stated)):
+        if not is_walled(found, self.stated):
             return State(found, len(self._schedule) + 1)
         band = self._schedule[-1][0]
         needed = step_memory(self._fitter.problem, band, self._fitter.grid, 4 * MATRICES * band.modes**2)
@@ -117,8 +123,8 @@ class TissueFit:
             return State(model, following), self._cropped(replace(estimate, warnings=warnings)), None
         band, searching = self._schedule[state.step]
         fit = Likelihood(problem, state.model, band, state.variances, self.stated.band.wavelength)
-        for _ in range(0 if state.model.regions or band.count > self.stated.band.count else ADAPTATIONS):
-            fit.adapt()
+        if not state.model.regions and band.count <= self.stated.band.count:
+            fit.adapt()  # the variances start far off
         model = fit.with_amounts(fit.refitted(state.model.regions))
         if searching:
             regions, moved = after_moves(problem, model, band, kind, fit, wide=True)
