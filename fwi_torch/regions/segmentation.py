@@ -74,7 +74,7 @@ def find_lesions(image: Tensor, kind: Lesion) -> list[Region]:
             radii = np.sqrt((ndim + 2) * moments.diagonal())
             if radii.max() < MOST_ASPECT * radii.min():
                 parts = (torch.tensor(part, device=image.device)[None] for part in (cells.mean(0), radii, shear))
-                values = kind.with_lobes(kind.make(*parts))
+                values = kind.make(*parts)
                 values[0, 0] = float(amplitude)
                 found.append((len(cells) * abs(amplitude), Region(kind, values)))
     return [region for _, region in sorted(found, key=lambda entry: -entry[0])[:MOST_SEEDS]]

@@ -48,7 +48,10 @@ PRIOR_ALONE = (
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The image that the priors reached, the latest noise, the best attempt, and whether another agreed with it."""
+    """The image that the priors reached, the latest noise, the best attempt, and whether another agreed with it.
+
+    `first_leads` says that the best attempt is the first.
+    """
 
     imaged: Model
     noise: Tensor
@@ -56,6 +59,7 @@ class State:
     confirmed: bool = False
     attempts: int = 0
     finished: bool = False
+    first_leads: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,8 @@ class RegionSearch:
         confirmed = best is not None and abs(attempt.against(best) - 1) < AGREEMENT
         confirmed |= best is None and self._is_plain(attempt)
         best = attempt if best is None or attempt.against(best) < 1 else best
-        state = State(state.imaged, attempt.model.noise, best, confirmed, number + 1)
+        first_leads = not number or (state.first_leads and best is not attempt)
+        state = State(state.imaged, attempt.model.noise, best, confirmed, number + 1, first_leads=first_leads)
         return state, *reported(problem, best.outcome(), self.fitter.band, 1 - 0.6 ** (number + 1))
 
     def _attempt(self, number: int, state: State) -> Attempt:
@@ -122,8 +127,9 @@ class RegionSearch:
             attempt = fitter.with_density(attempt, band, steps=4)
             if self._is_left(attempt):
                 return attempt
-        # A narrow band's wider basins would lead a later attempt back to the lesions that it has dropped.
-        if best is None and not (_lesions(attempt.model) and self._is_plain(attempt)):
+        # A search that begins on the band on which the best one began would find the same lesions again.
+        begins_narrow = number == 0 or (number > 1 and not state.first_leads)
+        if begins_narrow and not (best is None and _lesions(attempt.model) and self._is_plain(attempt)):
             attempt = fitter.searched(attempt, self.coarse, steps=6)
         attempt = fitter.searched(attempt, band, steps=8)
         if self._is_plain(attempt) and (self.widest == band or not model.density_ratio):
