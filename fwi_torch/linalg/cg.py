@@ -6,6 +6,9 @@ from torch import Tensor
 from fwi_torch.linalg.solution import LinearMap, Solution, ratio
 from fwi_torch.sharding import Shards
 
+LOOK_INTERVAL = 5  # products between two looks at the residual; each look stalls a GPU
+LEAST_NEW = 100  # rounding errors, by which a direction must leave those searched
+
 
 class ConjugateGradients:
     """Solves operator(x) = rhs for a real, symmetric, positive definite operator.
@@ -29,24 +32,33 @@ class ConjugateGradients:
         return self._directions[: self._used].unflatten(1, self._shape)
 
     def solve(self, rhs: Tensor, tolerance: float, max_iterations: int) -> Solution:
-        """Stop once |rhs - operator(x)| / |rhs| is within `tolerance`. An early stop is still a descent step."""
+        """Stop at the first look that finds |rhs - operator(x)| / |rhs| within `tolerance`. Any stop is a descent step.
+
+        Between two looks every shape is fixed, and no value reaches the host.
+        """
         scale, first = rhs.norm(), self._used
         amounts = self._directions[:first] @ rhs.flatten()
         value, residual = amounts @ self._directions[:first], rhs.flatten() - amounts @ self._images[:first]
         last = min(first + max_iterations, len(self._directions))
-        # The operator may be a collective, so all ranks must stop together.
-        while (
-            worst := Shards.current().largest(float(ratio(residual.norm(), scale)))
-        ) > tolerance and self._used < last:
+        while True:
+            # The operator may be a collective, so all ranks must stop together.
+            worst = Shards.current().largest(float(ratio(residual.norm(), scale)))
+            if not worst > tolerance or self._used == last:
+                return Solution(value.view_as(rhs), residual.view_as(rhs), worst, self._used - first)
+            start, self._used = self._used, min(self._used + LOOK_INTERVAL, last)
             directions, images = self._directions[: self._used], self._images[: self._used]
-            direction = self._preconditioner(residual.view_as(rhs)).flatten()
-            for _ in range(2):  # once is not enough in single precision
-                direction = direction - (images @ direction) @ directions
-            image = self._operator(direction.view_as(rhs)).flatten()
-            length = ratio(scale.new_ones(()), torch.dot(direction, image).clamp_min(0).sqrt())
-            direction, image = direction * length, image * length
-            self._directions[self._used], self._images[self._used] = direction, image
-            self._used += 1
-            amount = torch.dot(direction, residual)
-            value, residual = value + amount * direction, residual - amount * image
-        return Solution(value.view_as(rhs), residual.view_as(rhs), worst, self._used - first)
+            directions[start:], images[start:] = 0, 0
+            for row in range(start, self._used):
+                directions[row], images[row] = direction, image = self._conjugate(residual, directions, images)
+                amount = torch.dot(direction, residual)
+                value, residual = value + amount * direction, residual - amount * image
+
+    def _conjugate(self, residual: Tensor, directions: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+        """The next direction and its image, both flat. They are zero once rounding is all that is left of it."""
+        direction = wanted = self._preconditioner(residual.view(self._shape)).flatten()
+        for _ in range(2):  # once is not enough in single precision
+            direction = direction - (images @ direction) @ directions
+        image = self._operator(direction.view(self._shape)).flatten()
+        is_new = direction.norm() > LEAST_NEW * torch.finfo(direction.dtype).eps * wanted.norm()
+        length = ratio(is_new.to(direction), torch.dot(direction, image).clamp_min(0).sqrt())
+        return direction * length, image * length

@@ -58,8 +58,8 @@ class MatrixFreeSubproblem:
     @property
     def freedom(self) -> float:
         """How many independent values the data decide, among the directions searched so far."""
-        directions = self._solver.directions
-        return max(1.0, len(directions) - float((directions.square().sum(0) * self._precision).sum()))
+        squares = self._solver.directions.square()
+        return max(1.0, float(squares.flatten(1).any(1).sum() - (squares.sum(0) * self._precision).sum()))
 
     def solve(self, mean: Tensor) -> Tensor:
         rhs = self._descent + self._precision * (mean - self._coefficients)

@@ -23,6 +23,7 @@ from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
 from fwi_torch.errors import ConvergenceError, FwiError, InputError
 from fwi_torch.grid import Domain, Grid
+from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.medium import Background, Medium
 from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
@@ -82,6 +83,17 @@ def collectives():
     }
 
 
+def factors():
+    """The error of a shared factor of several panels, and the message for a matrix that has none."""
+    rows = torch.randn(700, 900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    matrix, message = rows @ rows.T, None
+    try:
+        cholesky(matrix - 1e5 * torch.diag(torch.arange(700) == 300), Shards.current())
+    except ConvergenceError as error:
+        message = str(error)
+    return float((cholesky(matrix.tril(), Shards.current()) - torch.linalg.cholesky(matrix)).abs().max()), message
+
+
 def refusals():
     """The messages of errors that every rank must raise, and the number of fields that this rank holds."""
     options, messages = SolverOptions(max_iterations=50), {}
@@ -116,6 +128,7 @@ def everything(folder):
         "dense": invert(measurement, DENSE, callbacks=[record], checkpoint=checkpoint.with_suffix(".live")).speed,
         "regions": max(report.scalars.get("regions", 0) for report in reports),
         "steps": len(reports),
+        "factors": factors(),
         "matrix-free": invert(measurement, MATRIX_FREE).speed,
         "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,
         "tomography": invert(few_waves(), TOMOGRAPHY).speed,

@@ -18,6 +18,7 @@ from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
+from fwi_torch.linalg.cg import ConjugateGradients
 from fwi_torch.medium import Medium
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
@@ -63,6 +64,13 @@ def test_a_preconditioned_solve_reads_one_value_per_iteration(grid, iterations):
     with StrictMeta(lambda reads: 0.5 if reads < 2 + iterations else 0.0) as device:
         solution = equation.solve(equation.incident[0], equation.incident, equation.incident)
     assert (solution.iterations, device.reads, solution.value.device) == (iterations, 2 + iterations, META)
+
+
+def test_conjugate_gradients_read_their_residual_now_and_then():
+    rhs = torch.ones(40, device=META)
+    with StrictMeta(lambda _: 0.5) as device:
+        solution = ConjugateGradients(lambda x: 2 * x, lambda x: x, 20, rhs).solve(rhs, 1e-4, 20)
+    assert (solution.iterations, device.reads) == (20, 5)
 
 
 @both_spaces

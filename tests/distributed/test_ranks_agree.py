@@ -89,6 +89,13 @@ def test_collectives_take_complex_values_views_and_empty_shares(results, size):
 
 
 @several_ranks
+def test_a_shared_factor_is_the_plain_one_and_fails_on_every_rank(results, size):
+    for error, message in (found["factors"] for found in every_rank(results, size)):
+        assert error < 1e-10
+        assert "not positive definite" in message
+
+
+@several_ranks
 def test_every_rank_raises_when_one_cannot_go_on(results, size):
     for found in every_rank(results, size):
         assert "stopped at residual" in found["refusals"]["one rank's solve"]

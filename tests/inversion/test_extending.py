@@ -85,7 +85,7 @@ def test_l1_shrugs_off_outliers_that_ruin_least_squares():
     measurement, truth = case(SHALLOW_CYST)
     spikes = torch.rand(measurement.data.shape, generator=torch.Generator().manual_seed(0)) < 0.03
     spoilt = replace(measurement, data=measurement.data + 5 * measurement.data.abs().mean((1, 2), True) * spikes)
-    method = replace(IMAGE, noise=0.02, steps=3)
+    method = replace(IMAGE, noise=0.02, steps=6)  # the weights follow the residual one step behind
     squares, l1 = (
         scores(fwi.invert(spoilt, method, misfit=misfit), truth)["rmse"] for misfit in (None, manual()["l1"])
     )

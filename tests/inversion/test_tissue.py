@@ -17,6 +17,14 @@ def test_a_denser_cyst_gets_its_speed_and_its_density(tmp_path):
     assert replace(result, speed=result.density).mean_speed(inside).speed == pytest.approx(1070, abs=8)
 
 
+@pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
+def test_an_image_alone_tells_a_denser_cyst_from_one_of_the_same_density():
+    image = replace(QUICK, region_attempts=0)
+    same, denser = (fwi.invert(case(cyst)[0], image) for cyst in (CYST, replace(CYST, density=1070.0)))
+    assert (same.density - 1000).abs().max() < 5
+    assert ((denser.density - 1000) * (denser.speed - 1540)).sum() > 0.2 * (denser.speed - 1540).square().sum()
+
+
 def test_a_cyst_of_the_same_density_is_given_none():
     assert (clean_result().density - 1000).abs().max() < 2
     assert clean_result().background_speed == 1540

@@ -11,6 +11,7 @@ from small_setups import BOX, PLANE, TISSUE, equation, error, random
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.grid import Grid
 from fwi_torch.physics import hessian as hessian_module
+from fwi_torch.physics.density import local_contrast, small_contrast
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
@@ -57,6 +58,12 @@ def test_the_jacobian_is_the_derivative_of_the_data():
     forward, change = ForwardOperator(ACQUISITION, Grid(PLANE, (6, 7)), TISSUE), random(3, 6, 7, dtype=torch.float64)
     step = 0.01 * UNIT * torch.complex(*change[:2])
     assert error(jacobian(change), jacobian.scale * (forward(contrast + step) - forward(contrast - step)) / 0.02) < 1e-6
+
+
+def test_a_small_change_of_speed_and_density_is_the_first_order_of_a_large_one():
+    contrast, log_density = 1e-6 * random(6, 7), 1e-6 * random(6, 7, seed=1, dtype=torch.float64)
+    arguments = contrast, log_density, Grid(PLANE, (9, 11)), 2400 - 3j
+    assert error(small_contrast(*arguments), local_contrast(*arguments)) < 1e-5
 
 
 @pytest.mark.parametrize("case", ["reciprocal", "hybrid"])

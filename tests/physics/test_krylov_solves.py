@@ -6,7 +6,7 @@ import pytest
 import torch
 from small_setups import equation, error, operator, random
 
-from fwi_torch.errors import ConvergenceError
+from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.grid import Domain
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.cg import ConjugateGradients
@@ -79,6 +79,13 @@ def test_conjugate_gradients_report_their_residual_and_recycle_their_directions(
     assert error(recycled.value, torch.linalg.solve(SYMMETRIC, second)) < 1e-8
 
 
+def test_conjugate_gradients_keep_their_answer_when_they_converge_between_two_looks():
+    rhs = random(SIZE, dtype=torch.float32)
+    solver = ConjugateGradients(lambda x: 3 * x, lambda x: x, SIZE, rhs)
+    assert error(solver.solve(rhs, 1e-5, SIZE).value, rhs / 3) < 1e-6
+    assert error(solver.solve(rhs.flip(0), 1e-5, SIZE).value, rhs.flip(0) / 3) < 1e-6
+
+
 def test_conjugate_gradients_pass_zeros_and_nan_through():
     solver = ConjugateGradients(lambda x: SYMMETRIC @ x, lambda x: x, 4, SYMMETRIC[0])
     assert not solver.solve(0 * SYMMETRIC[0], 1e-8, 4).value.any()
@@ -126,6 +133,12 @@ def test_batches_do_not_change_the_fields(monkeypatch):
 def test_a_solve_that_stops_short_raises_with_its_residual_and_a_remedy():
     with pytest.raises(ConvergenceError, match=r"400000 Hz stopped at residual 0\.\d+.*max_iterations \(now 2\)"):
         operator(max_iterations=2)(0.5 * random(8, 8))
+
+
+@pytest.mark.parametrize("clearance", [-1e-3, math.nan, math.inf])
+def test_a_clearance_that_is_no_distance_is_refused(clearance):
+    with pytest.raises(InputError, match="clearance"):
+        helmholtz.SolverOptions(clearance=clearance)
 
 
 def test_a_contrast_with_nan_raises():

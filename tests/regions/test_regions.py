@@ -9,7 +9,7 @@ from fwi_torch.regions.drawing import averaged, cover, draw, refined
 from fwi_torch.regions.fit import Misfit, _evaluate, _Layout, refit
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.segmentation import find_interfaces, find_lesions
-from fwi_torch.regions.shapes import Interface, Lesion, Region
+from fwi_torch.regions.shapes import ROUND_LOBE, Interface, Lesion, Region
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.regions.tracing import traced
 from fwi_torch.spectral import dst_wavenumbers, resample
@@ -79,6 +79,13 @@ def test_a_wall_is_equally_thick_round_a_lobed_lesion():
     outer, inner = kind.boundary(values, 2000).points[0].chunk(2)
     gaps = torch.cdist(outer, inner).amin(1)
     assert gaps.max() < 1.01 * gaps.min()
+
+
+def test_an_outline_whose_wall_would_cross_itself_costs_far_more_than_a_lobed_one():
+    kind, values = lesion(FLAT, (30, 35), (12, 12))[:2]
+    lobed, folded = values.clone(), values.clone()
+    lobed[0, kind.plain] = folded[0, -1] = 0.12 / ROUND_LOBE  # the same depth, in 3 lobes and in 12
+    assert kind.prior(folded).cost > 100 * kind.prior(lobed).cost
 
 
 def test_on_finer_cells_a_thick_interface_is_a_squared_sine():
