@@ -41,7 +41,13 @@ TENFOLD = {  # for the simulation, and for the inversion
 KERNELS = {
     "products": ("mm", "bmm", "mv", "addmm_", "baddbmm_", "_linear_pointwise"),
     "FFTs": ("_fft_c2c", "_fft_r2c", "_fft_c2r"),
-    "factorisations": ("linalg_cholesky_ex", "cholesky_inverse", "_linalg_eigh", "_linalg_solve_ex", "_linalg_svd"),
+    "factors and solves": (
+        "linalg_cholesky_ex",
+        "linalg_solve_triangular",
+        "_linalg_eigh",
+        "_linalg_solve_ex",
+        "_linalg_svd",
+    ),
 }
 
 

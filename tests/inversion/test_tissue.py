@@ -3,9 +3,12 @@
 from dataclasses import replace
 
 import pytest
-from small_cases import CYST, QUICK, case, clean_result, scores
+import torch
+from small_cases import CYST, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
+from fwi_torch.fitting.density import RATIO_RANGE, has_turned, with_slant_change
+from fwi_torch.fitting.model import Model
 
 
 def test_a_denser_cyst_gets_its_speed_and_its_density(tmp_path):
@@ -23,6 +26,23 @@ def test_an_image_alone_tells_a_denser_cyst_from_one_of_the_same_density():
     same, denser = (fwi.invert(case(cyst)[0], image) for cyst in (CYST, replace(CYST, density=1070.0)))
     assert (same.density - 1000).abs().max() < 5
     assert ((denser.density - 1000) * (denser.speed - 1540)).sum() > 0.2 * (denser.speed - 1540).square().sum()
+
+
+@pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
+@pytest.mark.parametrize(("speed", "density"), [(1500, 1060.0), (1600, 975.0)])
+def test_a_cyst_whose_density_goes_against_its_speed_keeps_its_sign(speed, density):
+    measurement, truth = case(replace(SHALLOW_CYST, speed=speed, density=density))
+    (target,) = scores(fwi.invert(measurement, replace(QUICK, region_attempts=3)), truth)["targets"]
+    assert target["speed"] - 1540 == pytest.approx(speed - 1540, rel=0.2)
+
+
+@pytest.mark.parametrize(("amount", "turns"), [(1.3, False), (5.0, True)])
+def test_the_ratio_passes_through_infinity_only_if_the_data_want_a_speed_of_the_other_sign(amount, turns):
+    maps, ones = torch.ones(3, 4, 5), torch.ones(1)
+    old = Model(0 * maps, maps, 0 * maps, ones, ones, ones, density_ratio=RATIO_RANGE[1])
+    new = with_slant_change(old, amount)
+    assert has_turned(old, new) == turns == ((old.image * new.image).sum() < 0)
+    assert (old.density_ratio * old.image * new.density_ratio * new.image).sum() > 0  # the density keeps its sign
 
 
 def test_a_cyst_of_the_same_density_is_given_none():

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.fitting.bands import Band
-from fwi_torch.fitting.density import LEAST_RATIO
+from fwi_torch.fitting.density import LEAST_RATIO, tilt
 from fwi_torch.fitting.estimates import model_of, reported
 from fwi_torch.fitting.memory import step_memory
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
@@ -127,15 +127,20 @@ class RegionSearch:
             attempt = fitter.with_density(attempt, band, steps=4)
             if self._is_left(attempt):
                 return attempt
-        # A search that begins on the band on which the best one began would find the same lesions again.
-        begins_narrow = number == 0 or (number > 1 and not state.first_leads)
+        # From the same layers, a search that begins on the best one's band would find the same lesions again.
+        repeats_first = state.first_leads and not all(isinstance(region.kind, Lesion) for region in regions)
+        begins_narrow = number == 0 or (number > 1 and not repeats_first)
+        if number and model.density_ratio < 0 and not _lesions(attempt.model):
+            # Speed and density partly cancel, so a rough ratio hides the far side. One lesion alone sharpens it.
+            attempt = fitter.searched(attempt, self.coarse if begins_narrow else band, steps=1)
+            attempt = fitter.polished(attempt, band, steps=8)
         if begins_narrow and not (best is None and _lesions(attempt.model) and self._is_plain(attempt)):
             attempt = fitter.searched(attempt, self.coarse, steps=6)
         attempt = fitter.searched(attempt, band, steps=8)
         if self._is_plain(attempt) and (self.widest == band or not model.density_ratio):
             return attempt  # the polish frees the densities, at the same cost or with little to find
         dense = fitter.with_density(attempt, band, steps=6)
-        if abs(dense.model.density_ratio - model.density_ratio) < LEAST_RATIO:
+        if tilt(model, dense.model) < LEAST_RATIO:
             return attempt
         # Some regions were only patches for the wrong density, or the density was one for wrong regions.
         dense = fitter.with_density(fitter.searched(dense, band, steps=3), band, steps=6)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.density import tilt
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.regions.drawing import draw, untouched
@@ -23,7 +24,7 @@ from fwi_torch.stages.regions.fit import RegionFit
 from fwi_torch.unknowns import SPEED
 
 CONVERGING = 0.7  # while a refit lowers the level by more, the linearisation is too poor to search in
-SETTLED_RATIO = 0.05  # of density to speed; such a change moves an echo by about the noise
+SETTLED_TILT = 0.05  # it moves an echo by about the noise
 SETTLED = 0.95  # a refit that lowers it by less has converged
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 START_CLEARANCE = 4.0  # walls; a starting map is blurred, and so reaches past the region that replaces it
@@ -68,7 +69,7 @@ def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers
     regions = fit.refitted(model.regions)
     progress = fit.level(regions) / fit.level(model.regions)
     new, residual = fit.completed(regions)
-    regions, settled = new.regions, progress > SETTLED and abs(new.density_ratio - model.density_ratio) < SETTLED_RATIO
+    regions, settled = new.regions, progress > SETTLED and tilt(model, new) < SETTLED_TILT
     settled = settled or (moves == "rough" and progress > CONVERGING)
     unexplained = fit.level(regions) / fit.level([])
     spread = fit.spread(regions) if regions and moves == "near" else None

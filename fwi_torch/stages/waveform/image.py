@@ -11,6 +11,7 @@ import torch
 from fwi_torch.fitting.background import MOVED
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import with_assumed_scale, with_element_gains, with_new_gains
+from fwi_torch.fitting.density import TILTED, has_turned, tilt
 from fwi_torch.fitting.estimates import model_of, reported
 from fwi_torch.fitting.memory import step_memory
 from fwi_torch.fitting.model import Model
@@ -22,7 +23,6 @@ from fwi_torch.stages.waveform.step import History, image_step
 
 MOST_REPEATS = 4  # they reach the end of the stretch's range
 ASTRAY = 0.005  # of the background's speed; such an error turns a deep echo by half a radian
-TILTED = 0.4  # a step that changes the density's ratio by more has spent itself on that
 
 
 class Leg(NamedTuple):
@@ -38,7 +38,8 @@ class Leg(NamedTuple):
 class State:
     """The model, the leg that is next, the steps taken in it, and those that went to the background or the density.
 
-    An image that grew under a wrong background keeps its false edges, so the fit is `restarted` under the right one.
+    An image that grew under a wrong one of those keeps its false edges, so the fit is `restarted` once they are found,
+    and once more if the speed's sign has `turned` since.
     """
 
     model: Model
@@ -47,6 +48,7 @@ class State:
     history: History = field(default_factory=History)
     repeats: int = 0
     restarted: bool = False
+    turned: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +96,17 @@ class ImageFit:
             history = History(stale=history.stale)
 
         new = outcome.model
-        moved = abs(new.stretch - model.stretch) > MOVED or abs(new.density_ratio - model.density_ratio) > TILTED
+        moved = abs(new.stretch - model.stretch) > MOVED or tilt(model, new) > TILTED
+        astray = abs(new.stretch - 1) > ASTRAY or abs(new.density_ratio) > TILTED
+        if has_turned(model, new) and not state.turned:
+            state = replace(state, restarted=False, turned=True)
         if moved and state.repeats < MOST_REPEATS:
             state = replace(state, model=new, history=history, repeats=state.repeats + 1)
-        elif abs(new.stretch - 1) > ASTRAY and not (state.restarted or new.fitted):
+        elif astray and not (state.restarted or new.fitted):
             blank = replace(new, image=problem.start(new), speckle=torch.zeros_like(new.image), speckle_strength=None)
-            state = State(blank, restarted=True)
+            state = State(blank, restarted=True, turned=state.turned)
         elif outcome.settled or state.steps + 1 == leg.steps:
-            state = State(new, state.leg + 1, 0, History(history.splits), restarted=state.restarted)
+            state = replace(state, model=new, leg=state.leg + 1, steps=0, history=History(history.splits), repeats=0)
         else:
             state = replace(state, model=new, steps=state.steps + 1, history=history)
         worked = replace(self, legs=self.legs[: state.leg]).work + state.steps * leg.band.work

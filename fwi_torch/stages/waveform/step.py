@@ -11,7 +11,7 @@ from torch import Tensor
 from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
-from fwi_torch.fitting.density import loudness, slant_echoes, with_slant_change
+from fwi_torch.fitting.density import TILTED, has_turned, loudness, slant_echoes, tilt, with_slant_change
 from fwi_torch.fitting.model import Model, Outcome
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.optim.admm_gauss_newton import Iterate, Regularisation, Split, iterate
@@ -69,7 +69,7 @@ def image_step(
     for length in [*(0.5**halvings for halvings in range(HALVINGS + 1)), 0.0]:
         new = _between(model, full, length)
         trial = problem.linearise(new, new.medium, band.count, history.stale)
-        if problem.shards.any(sum(merit(trial)) <= max(merits) + prior_cost):
+        if has_turned(model, full) or problem.shards.any(sum(merit(trial)) <= max(merits) + prior_cost):
             break
 
     at_noise = trial.residual.norm() ** 2 < 2 * NOISE_MARGIN**2 * problem.mask[: band.count].sum()
@@ -131,10 +131,10 @@ def _full_step(
             slant, amounts = float(amounts[-1]), amounts[:-1]
         if len(amounts):
             new = with_gain_changes(problem, new, amounts, band.count)
-    residual, new = (
-        residual - point.jacobian(new.medium - point.medium),
-        with_slant_change(new, slant) if slant else new,
-    )
+    residual = residual - point.jacobian(new.medium - point.medium)
+    new = with_slant_change(new, slant) if slant else new
+    if tilt(model, new) > TILTED:  # the background would only make up for what the ratio still lacks
+        new = replace(new, stretch=model.stretch)
     return replace(new, image=new.image + problem.bounded(new.medium) - new.medium), solved, step, residual
 
 
