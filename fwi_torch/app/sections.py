@@ -86,7 +86,7 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
     if maps.density is not None:
         density = _array(maps.density)
         shown["density"] = Panel(
-            "Density: relative, from edges alone", "kg/m³", maps.grid, density, _limits(20.0, density), "bone"
+            "Density: relative, from echoes alone", "kg/m³", maps.grid, density, _limits(20.0, density), "bone"
         )
     if maps.focus is None:
         return shown

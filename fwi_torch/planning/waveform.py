@@ -24,6 +24,7 @@ from fwi_torch.stages.learned.stage import LearnedFit, learned_band
 from fwi_torch.stages.regions.attempts import Fitter
 from fwi_torch.stages.regions.source import SourceSearch
 from fwi_torch.stages.regions.stage import RegionSearch
+from fwi_torch.stages.regions.tissue.mottle import MottleFit
 from fwi_torch.stages.regions.tissue.stage import TissueFit
 from fwi_torch.stages.waveform.detail import Detail
 from fwi_torch.stages.waveform.image import ImageFit, Leg
@@ -89,6 +90,7 @@ def waveform_stages(
         stages += [ImageFit(problem, priors, imaged, False), RegionSearch(fitter, coarse, top, with_tissue)]
         stages += [TissueFit(fitter, dense)] * with_tissue
         stages.append(ImageFit(problem, priors, closing, False))
+        stages += [MottleFit(fitter, top)] * (with_tissue and top is bands[-1])
     else:
         stages.append(opening([*widening(dense[:-1], extra), *closing], is_last=detail is None))
     if detail and learned:

@@ -9,6 +9,8 @@ from small_cases import CYST, QUICK, SHALLOW_CYST, case, clean_result, scores
 import fwi_torch as fwi
 from fwi_torch.fitting.density import RATIO_RANGE, has_turned, with_slant_change
 from fwi_torch.fitting.model import Model
+from fwi_torch.phantoms import Blob
+from fwi_torch.stages.regions.tissue import mottle
 
 
 def test_a_denser_cyst_gets_its_speed_and_its_density(tmp_path):
@@ -43,6 +45,16 @@ def test_the_ratio_passes_through_infinity_only_if_the_data_want_a_speed_of_the_
     new = with_slant_change(old, amount)
     assert has_turned(old, new) == turns == ((old.image * new.image).sum() < 0)
     assert (old.density_ratio * old.image * new.density_ratio * new.image).sum() > 0  # the density keeps its sign
+
+
+@pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
+def test_a_mottled_lesion_is_drawn_better_than_by_one_speed(monkeypatch):
+    patches = [(-1.2e-3, 4.2e-3, 1570), (1.3e-3, 4.6e-3, 1630), (0.0, 6.3e-3, 1635)]
+    blobs = (Blob(centre=(x, z), sigma=0.6e-3, speed=speed) for x, z, speed in patches)
+    measurement, truth = case(SHALLOW_CYST, *blobs)
+    mottled = scores(fwi.invert(measurement, QUICK), truth)["rmse"]
+    monkeypatch.setattr(mottle, "UNEVEN", 1e3)
+    assert mottled < 0.8 * scores(fwi.invert(measurement, QUICK), truth)["rmse"]
 
 
 def test_a_cyst_of_the_same_density_is_given_none():

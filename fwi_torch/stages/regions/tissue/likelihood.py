@@ -18,6 +18,7 @@ from torch import Tensor
 from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.density import REGION_SCALE
+from fwi_torch.fitting.memory import step_memory
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.problem import Problem
 from fwi_torch.grid import Grid
@@ -30,8 +31,9 @@ from fwi_torch.regions.drawing import extent
 from fwi_torch.regions.fit import Misfit, refit
 from fwi_torch.regions.shapes import Region
 from fwi_torch.regions.spectrum import Spectrum
+from fwi_torch.resources import require_memory
 from fwi_torch.spectral import resample, sine_matrices, smooth, transform, used_orders
-from fwi_torch.stages.regions.tissue.texture import FIELDS, Texture, density_share
+from fwi_torch.stages.regions.tissue.texture import FIELDS, Field, Texture, density_share
 from fwi_torch.unknowns import DENSITY, SPEED, stacked
 
 WEAKEST_ROW = 3e-3  # of the largest curvature; weaker rows are grazing waves, which the model gets least right
@@ -41,6 +43,14 @@ TAKEN_UP = 0.15  # of the data's values, by the texture at a lesion's depth; a n
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite
 DRAWS = 24  # of the data, against which their power is judged
 MOST_DENSITY = 0.25  # of its logarithm; bone is beyond this model
+MATRICES = 11.0  # of the modes' size, alive at once: the rows, each field's columns, and the factors
+
+
+def require_room(problem: Problem, band: Band, grid: Grid, cause: str) -> None:
+    """Refuse on every rank a `Likelihood` that one has no memory for."""
+    needed = step_memory(problem, band, grid, 4 * MATRICES * band.modes**2)
+    with problem.shards.together():
+        require_memory(needed, problem.device, f"{cause} needs that much, so lower method.max_modes")
 
 
 class Likelihood:
@@ -55,7 +65,13 @@ class Likelihood:
     """
 
     def __init__(
-        self, problem: Problem, model: Model, band: Band, variances: Mapping[str, Tensor], scale: float
+        self,
+        problem: Problem,
+        model: Model,
+        band: Band,
+        variances: Mapping[str, Tensor],
+        scale: float,
+        fields: Mapping[str, Field] = FIELDS,
     ) -> None:
         self._problem, self._model = problem, model
         self._typical, self._kept = TYPICAL_CONTRAST * problem.speed, dict(variances)
@@ -77,7 +93,7 @@ class Likelihood:
         near = (2.5 * smooth(lesions, [length / 4 for length in wavelength]) - 0.1).clamp(0, 1)
         self._textures = {
             name: Texture(field, self._rows, wavelength, lesions if field.widths else near, variances.get(name))
-            for name, field in FIELDS.items()
+            for name, field in fields.items()
             if (problem.method.density or not field.density) and (not field.in_lesions or model.regions)
         }
 

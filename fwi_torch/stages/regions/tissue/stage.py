@@ -14,7 +14,6 @@ from torch import Tensor
 
 from fwi_torch.fitting.bands import Band, mode_count
 from fwi_torch.fitting.estimates import model_of, reported
-from fwi_torch.fitting.memory import step_memory
 from fwi_torch.fitting.model import Model, Outcome
 from fwi_torch.fitting.noise import LEAST_NOISE, UNKNOWN_NOISE
 from fwi_torch.fitting.problem import Problem
@@ -23,19 +22,17 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.physics.helmholtz import standoff
 from fwi_torch.plain import agreed
 from fwi_torch.regrid import regrid
-from fwi_torch.resources import require_memory
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.regions.attempts import Fitter
 from fwi_torch.stages.regions.signs import is_walled, warnings_about
 from fwi_torch.stages.regions.step import after_moves, with_regions
-from fwi_torch.stages.regions.tissue.likelihood import Likelihood
+from fwi_torch.stages.regions.tissue.likelihood import Likelihood, require_room
 from fwi_torch.stages.regions.tissue.texture import density_share
 
 SIDES, BELOW = 1.0, 0.25  # wavelengths of the searched band; echoes from beyond are faint
 RATIO = 0.6  # of a lesion's density to its speed, under a wall of fat: between none and that of the fat
 STEPS = 3  # of each kind; the variances need as many to follow a change
 SEARCHES = 4  # at most; each adds one lesion
-MATRICES = 11.0  # of the modes' size, alive at once: the rows, each field's columns, and the factors
 WALLED = (
     "thin layers or strong texture span the domain, so the map rests on their statistics: expect errors of about "
     "10 m/s, and a lesion's contrast to be too weak; compare it with tomography's if you can"
@@ -102,10 +99,7 @@ class TissueFit:
         found = model_of(problem, estimate, self.stated.grid.shape)
         if not is_walled(found, self.stated):
             return State(found, len(self._schedule) + 1)
-        band = self._schedule[-1][0]
-        needed = step_memory(self._fitter.problem, band, self._fitter.grid, 4 * MATRICES * band.modes**2)
-        with problem.shards.together():
-            require_memory(needed, problem.device, "a wall of thin layers needs that much, so lower method.max_modes")
+        require_room(self._fitter.problem, self._schedule[-1][0], self._fitter.grid, "a wall of thin layers")
         blank = found.image.new_zeros(len(found.image), *self._fitter.grid.shape)
         noise = torch.full_like(found.noise, UNKNOWN_NOISE) if problem.known_noise is None else problem.known_noise
         return State(Model(blank, blank, blank, noise, found.gains, found.element_gains))

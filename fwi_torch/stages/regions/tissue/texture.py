@@ -43,6 +43,7 @@ FIELDS = {
     "lesions' speckle": Field(1.0, 0.0, None, True),
     "mottle": Field(1.0, 0.0, (0.3, 0.3), True),
 }
+UNLAYERED = {name: field for name, field in FIELDS.items() if field.in_lesions or not field.widths}
 
 
 class Texture:

@@ -1,0 +1,81 @@
+"""The fit of lesions whose speed varies smoothly inside.
+
+With one speed, such a lesion takes that of its brightest edge. Under a Gaussian field of its own, the delays of the
+waves that cross it decide its mean.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.fitting.bands import Band
+from fwi_torch.fitting.estimates import model_of, reported
+from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
+from fwi_torch.regions.drawing import cover
+from fwi_torch.regions.shapes import Lesion
+from fwi_torch.stage import Estimate, Report
+from fwi_torch.stages.regions.attempts import Fitter
+from fwi_torch.stages.regions.step import with_regions
+from fwi_torch.stages.regions.tissue.likelihood import Likelihood, require_room
+from fwi_torch.stages.regions.tissue.texture import UNLAYERED
+from fwi_torch.unknowns import SPEED
+
+UNEVEN = 0.013  # typical contrasts, RMS, that the image adds inside the lesions; speckle alone leaves half as much
+EVIDENT = 4.0  # (m/s)² after the first step; the variance starts below it, and falls a hundredfold in a uniform lesion
+NARROW_STEPS, WIDE_STEPS = 3, 2
+UPDATES = 3  # of the variances in each narrow step, where they cost little
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The model, the steps that are left, and each texture's variance."""
+
+    model: Model
+    steps_left: int = 0
+    variances: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class MottleFit:
+    """It works only where the image has added to lesions that lie under no layers, and the data show a mottle."""
+
+    fitter: Fitter
+    widest: Band
+    work = 0.0  # most runs skip it
+
+    def memory(self) -> float:
+        return 0.0  # it checks for itself when it starts, so that no run is refused for a stage that it would skip
+
+    def start(self, estimate: Estimate) -> State:
+        problem = self.fitter.problem
+        model = model_of(problem, estimate, self.fitter.grid.shape)
+        if model.final or not model.regions or any(not isinstance(region.kind, Lesion) for region in model.regions):
+            return State(model)
+        added = model.image[SPEED].square() - (UNEVEN * TYPICAL_CONTRAST * problem.speed) ** 2
+        if not problem.shards.any((added * cover(model.regions, added).clamp(0, 1)).sum() > 1):
+            return State(model)
+        require_room(problem, self.widest, self.fitter.grid, "a mottled lesion")
+        return State(model.on(self.fitter.grid.shape), NARROW_STEPS + WIDE_STEPS)
+
+    def done(self, state: State) -> bool:
+        return not state.steps_left
+
+    @torch.no_grad()
+    def step(self, state: State) -> tuple[State, Estimate, Report]:
+        fitter, problem, is_narrow = self.fitter, self.fitter.problem, state.steps_left > WIDE_STEPS
+        band = fitter.band if is_narrow else self.widest
+        fit = Likelihood(problem, state.model, band, state.variances, fitter.band.wavelength, UNLAYERED)
+        for _ in range(UPDATES * is_narrow):
+            fit.adapt()
+        model = fit.with_amounts(fit.refitted(state.model.regions))
+        variances = fit.variances(model.regions)
+        if state.variances or problem.shards.any(variances["mottle"].mean() > EVIDENT):
+            model = with_regions(problem, fit.with_texture(model), model.regions, fitter.kind)
+            state = State(model, state.steps_left - 1, variances)
+        else:
+            state = replace(state, steps_left=0)
+        scalars = {"krylov/iterations": float(fit.iterations), "regions": float(len(model.regions))}
+        return state, *reported(problem, Outcome(state.model, fit.misfits, False, scalars), band, 1.0)
