@@ -56,15 +56,10 @@ def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device)
 def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers_free: bool, moves: Moves) -> Outcome:
     """Refit the regions about the present ones, and then try other lesions: their near variants, or any.
 
-    With the move "density" it only frees the densities. With "rough" it is settled as soon as a search may begin, and
-    gives no lesion lobes, since they would fit the linearisation's error.
+    With the move "density" it only frees the densities, and with "rough" it is settled as soon as a search may begin.
+    A lesion that was read off an image gets its lobes only after a refit, since they would fit that step's error.
     """
     density_free = problem.method.density and moves in ("density", "near")
-    if moves != "rough":
-        lobed = [
-            r._replace(values=kind.with_lobes(r.values)) if isinstance(r.kind, Lesion) else r for r in model.regions
-        ]
-        model = replace(model, regions=lobed)
     fit = RegionFit(problem, model, band, layers_free, density_free)
     regions = fit.refitted(model.regions)
     progress = fit.level(regions) / fit.level(model.regions)
@@ -76,6 +71,7 @@ def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers
     if moves in ("near", "wide") and progress > CONVERGING:
         regions, moved = after_moves(problem, new, band, kind, fit, wide=moves == "wide")
         settled = not moved and (settled or not layers_free)
+    regions = [r._replace(values=kind.with_lobes(r.values)) if isinstance(r.kind, Lesion) else r for r in regions]
     new = replace(new, spread=spread, noise=problem.noise_after(model, residual))
     scalars = {"krylov/iterations": float(fit.point.iterations), "regions": float(len(regions))}
     if not density_free:  # free densities explain echoes even without regions

@@ -6,7 +6,7 @@ waves that cross it decide its mean.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -23,24 +23,29 @@ from fwi_torch.stages.regions.tissue.likelihood import Likelihood, require_room
 from fwi_torch.stages.regions.tissue.texture import UNLAYERED
 from fwi_torch.unknowns import SPEED
 
-UNEVEN = 0.013  # typical contrasts, RMS, that the image adds inside the lesions; speckle alone leaves half as much
+UNEVEN = 0.013  # typical contrasts, RMS, that the image adds inside a lesion; speckle alone leaves half as much
 EVIDENT = 4.0  # (m/s)² after the first step; the variance starts below it, and falls a hundredfold in a uniform lesion
 NARROW_STEPS, WIDE_STEPS = 3, 2
 UPDATES = 3  # of the variances in each narrow step, where they cost little
+UNEXPLAINED = (
+    "the prior had to add to a lesion's interior, so its speed varies or its outline is misplaced; "
+    "compare the map with that of method=tv"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The model, the steps that are left, and each texture's variance."""
+    """The model, the steps that are left, each texture's variance, and whether a lesion stays uneven without cause."""
 
     model: Model
     steps_left: int = 0
     variances: dict[str, Tensor] = field(default_factory=dict)
+    unexplained: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class MottleFit:
-    """It works only where the image has added to lesions that lie under no layers, and the data show a mottle."""
+    """It works only where the image has added to a lesion. It warns if it finds no mottle, or layers are in the way."""
 
     fitter: Fitter
     widest: Band
@@ -52,19 +57,20 @@ class MottleFit:
     def start(self, estimate: Estimate) -> State:
         problem = self.fitter.problem
         model = model_of(problem, estimate, self.fitter.grid.shape)
-        if model.final or not model.regions or any(not isinstance(region.kind, Lesion) for region in model.regions):
+        if model.final or not problem.shards.any(_is_uneven(model, problem.speed)):
             return State(model)
-        added = model.image[SPEED].square() - (UNEVEN * TYPICAL_CONTRAST * problem.speed) ** 2
-        if not problem.shards.any((added * cover(model.regions, added).clamp(0, 1)).sum() > 1):
-            return State(model)
+        if not all(isinstance(region.kind, Lesion) for region in model.regions):
+            return State(model, unexplained=True)
         require_room(problem, self.widest, self.fitter.grid, "a mottled lesion")
         return State(model.on(self.fitter.grid.shape), NARROW_STEPS + WIDE_STEPS)
 
     def done(self, state: State) -> bool:
-        return not state.steps_left
+        return not (state.steps_left or state.unexplained)
 
     @torch.no_grad()
-    def step(self, state: State) -> tuple[State, Estimate, Report]:
+    def step(self, state: State) -> tuple[State, Estimate, Report | None]:
+        if state.unexplained:
+            return State(state.model), self._warned(state.model), None
         fitter, problem, is_narrow = self.fitter, self.fitter.problem, state.steps_left > WIDE_STEPS
         band = fitter.band if is_narrow else self.widest
         fit = Likelihood(problem, state.model, band, state.variances, fitter.band.wavelength, UNLAYERED)
@@ -76,6 +82,17 @@ class MottleFit:
             model = with_regions(problem, fit.with_texture(model), model.regions, fitter.kind)
             state = State(model, state.steps_left - 1, variances)
         else:
-            state = replace(state, steps_left=0)
+            state = State(state.model, unexplained=True)
         scalars = {"krylov/iterations": float(fit.iterations), "regions": float(len(model.regions))}
         return state, *reported(problem, Outcome(state.model, fit.misfits, False, scalars), band, 1.0)
+
+    def _warned(self, model: Model) -> Estimate:
+        attempt = self.fitter.assessed(model)
+        return reported(self.fitter.problem, attempt.outcome(), self.fitter.band, 1.0, [UNEXPLAINED])[0]
+
+
+def _is_uneven(model: Model, speed: float) -> bool:
+    """Whether the image adds much to the interior of some distinct lesion."""
+    excess = model.image[SPEED].square() - (UNEVEN * TYPICAL_CONTRAST * speed) ** 2
+    lesions = [region for region in model.regions if isinstance(region.kind, Lesion)]
+    return any((excess * cover([lesion], excess).clamp(0, 1)).sum() > 0 for lesion in lesions)
