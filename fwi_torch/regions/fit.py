@@ -18,7 +18,7 @@ from fwi_torch.regions.shapes import Kind, Lesion, Region, constant
 from fwi_torch.regions.spectrum import Spectrum
 from fwi_torch.sharding import Shards
 
-SETTLED = 0.25  # a fall in cost below which a fit ends; one parameter off by its deviation costs 0.5
+SETTLED = 0.15  # a fall in cost below which a fit ends; one parameter off by its deviation costs 0.5
 DAMPINGS = (1.0, 8.0, 64.0, 1000.0)  # times the last good one; many candidates at a time try the first two
 GROWTH = 1.1  # of a lesion in one fit, for which its boundary has points to spare
 
