@@ -75,8 +75,10 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
         config = compose_config(command, overrides, parsed.config_dir)
         if parsed.cfg:
             print(as_yaml(config), end="")
-        else:
-            import_module(f"fwi_torch.app.{command}_command").run(config, console)
+            return
+        if arguments is None and "model" not in config.get("prior", {}):
+            import_module("fwi_torch.app.without_compiler").skip_compiler_imports()
+        import_module(f"fwi_torch.app.{command}_command").run(config, console)
 
 
 def _parser(command: str) -> argparse.ArgumentParser:

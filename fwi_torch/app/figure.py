@@ -6,6 +6,7 @@ from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
@@ -38,6 +39,7 @@ DECIDED = 0.5  # the confidence from which a cell keeps its whole colour
 HIGHEST_ROW = 4.5
 
 
+@rc_context({"axes.titley": 1.0})  # else every axis is laid out once more, to place its title
 def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMode | None = None) -> Figure:
     """Fill an empty figure. A 3D result is shown in three orthogonal slices through its first target or feature."""
     shown = panels(maps, truth)

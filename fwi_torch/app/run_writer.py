@@ -110,7 +110,8 @@ class RunWriter:
         from fwi_torch.app.figure import draw_result
 
         with atomic_write(self._folder / output_folder.PICTURE) as file:
-            draw_result(Figure(), result, self._truth, self._bmode).savefig(file, format="png", dpi=100)
+            figure = draw_result(Figure(), result, self._truth, self._bmode)
+            figure.savefig(file, format="png", dpi=100, pil_kwargs={"compress_level": 1})
 
 
 def _settings(config: Config, prefix: str = "") -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -44,14 +45,19 @@ class Panel:
         return self.values[index]
 
     def coloured(self, values: np.ndarray) -> np.ndarray:
-        """RGB from 0 to 1."""
-        low, high = self.limits
-        return colormaps[self.colours]((values - low) / (high - low))[..., :3]
+        """RGB in bytes."""
+        (low, high), palette = self.limits, _palette(self.colours)
+        return palette.take(((values - low) * (len(palette) / (high - low))).astype(int), axis=0, mode="clip")
 
     def edges(self, axis: str) -> Range:
         """In mm."""
         low, high = getattr(self.grid.domain, axis)
         return low * MM, high * MM
+
+
+@cache
+def _palette(name: str) -> np.ndarray:
+    return colormaps[name](np.arange(colormaps[name].N), bytes=True)[:, :3].copy()
 
 
 def planes(grid: Grid) -> list[Plane]:
@@ -66,9 +72,7 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
     if truth is not None:
         steps = zip(truth.grid.spacing, maps.grid.spacing, strict=True)
         cells = Grid.covering(truth.grid.domain, [max(true, min(found, SCORING_CELL)) for true, found in steps])
-        true_speed, true_attenuation = (
-            _array(resample(values, truth.grid, cells)) for values in (truth.speed, truth.attenuation)
-        )
+        true_speed, true_attenuation = _true_maps(truth, cells)
         error = _array(resample(maps.speed, maps.grid, cells)) - true_speed
         speeds, attenuations = _limits(2.0, speed, true_speed), _limits(0.1, attenuation, true_attenuation)
         largest = max(float(np.percentile(np.abs(error), 99.9)), 1.0)
@@ -98,6 +102,11 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
     return shown | {name: bmode_panel(*image) for name, image in images.items()}
 
 
+@lru_cache(maxsize=1)
+def _true_maps(truth: Medium, cells: Grid) -> tuple[np.ndarray, ...]:
+    return tuple(_array(resample(values, truth.grid, cells)) for values in (truth.speed, truth.attenuation))
+
+
 def bmode_panel(title: str, bmode: BMode) -> Panel:
     halves = {name: np.ptp(axis) / max(len(axis) - 1, 1) / 2 for name, axis in (("x", bmode.x), ("z", bmode.z))}
     edges = {name: (getattr(bmode, name)[0] - half, getattr(bmode, name)[-1] + half) for name, half in halves.items()}
@@ -105,12 +114,12 @@ def bmode_panel(title: str, bmode: BMode) -> Panel:
 
 
 def overlay(speed: Panel, confidence: Panel, bmode: Panel) -> np.ndarray:
-    """The speed's colours over a B-mode image, fading where there is no confidence: RGB from 0 to 1 on its pixels."""
+    """The speed's colours over a B-mode image, fading where there is no confidence: RGB in bytes on its pixels."""
     values, trust = (
         regrid(torch.from_numpy(panel.values), panel.grid, bmode.grid).numpy() for panel in (speed, confidence)
     )
-    share = opacity(trust)[..., None]
-    return (1 - share) * bmode.coloured(bmode.values) + share * speed.coloured(values)
+    share = opacity(trust).astype(np.float32)[..., None]
+    return ((1 - share) * bmode.coloured(bmode.values) + share * speed.coloured(values)).astype(np.uint8)
 
 
 def opacity(confidence: np.ndarray) -> np.ndarray:

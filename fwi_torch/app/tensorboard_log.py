@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -18,6 +21,7 @@ from fwi_torch.stage import StepReport
 LONGEST_SIDE = 300  # pixels, as are the others
 MARGIN, GAP, BAR_WIDTH, LABEL_WIDTH = 18, 8, 12, 48
 NARROWEST = 170  # leaves room for the captions
+FONT = ImageFont.load_default()
 
 
 class TensorBoardLog:
@@ -50,11 +54,20 @@ class TensorBoardLog:
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
                     picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
-                    self._writer.add_image(tag, picture, report.step, dataformats="HWC")
+                    self._add_picture(tag, picture, report.step)
         if "bmode" in shown:
             scale = replace(shown["speed"], title="Speed over B-mode", grid=shown["bmode"].grid)
             picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
-            self._writer.add_image("maps/overlay", picture, report.step, dataformats="HWC")
+            self._add_picture("maps/overlay", picture, report.step)
+
+    def _add_picture(self, tag: str, picture: Image.Image, step: int) -> None:
+        """`add_image` would convert it twice and compress it hard, while the other ranks wait."""
+        assert self._writer is not None and self._writer.file_writer is not None
+        picture.save(png := BytesIO(), "PNG", compress_level=1)
+        image = Summary.Image(
+            height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue()
+        )
+        self._writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
         """The run's settings beside its final figures, for the HParams tab."""
@@ -72,8 +85,8 @@ class TensorBoardLog:
             self._writer.close()
 
 
-def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> np.ndarray:
-    """A map's colours with its scale and extent, as (height, width, 3) bytes.
+def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> Image.Image:
+    """A map's colours with its scale and extent.
 
     Drawn without a matplotlib figure, which would take longer than a step of a small inversion.
     """
@@ -84,14 +97,21 @@ def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> np.ndarray:
     canvas = Image.new("RGB", (bar + BAR_WIDTH + LABEL_WIDTH, height + 2 * MARGIN), "white")
     scale = panel.coloured(np.linspace(high, low, height)[:, None])
     for rgb, left, size in ((colours, 0, (width, height)), (scale, bar, (BAR_WIDTH, height))):
-        coloured = Image.fromarray((255 * rgb).astype(np.uint8))
+        coloured = Image.fromarray(rgb)
         canvas.paste(coloured.resize(size, Image.Resampling.NEAREST), (left, MARGIN))
 
-    pen = ImageDraw.Draw(canvas)
     extent = ", ".join("{} {:.3g} to {:.3g}".format(axis, *panel.edges(axis)) for axis in reversed(plane))
-    pen.text((2, 3), f"{panel.title} ({panel.unit})", fill="black")
-    pen.text((2, height + MARGIN + 3), f"{extent} mm", fill="black")
+    canvas.paste("black", (2, 3), _lettering(f"{panel.title} ({panel.unit})"))
+    canvas.paste("black", (2, height + MARGIN + 3), _lettering(f"{extent} mm"))
     for share in (0, 0.5, 1):
         label = f"{low + share * (high - low):.{0 if high - low > 20 else 2}f}"
-        pen.text((bar + BAR_WIDTH + 3, MARGIN + (1 - share) * (height - 12)), label, fill="black")
-    return np.asarray(canvas)
+        canvas.paste("black", (bar + BAR_WIDTH + 3, MARGIN + round((1 - share) * (height - 12))), _lettering(label))
+    return canvas
+
+
+@lru_cache(maxsize=256)
+def _lettering(text: str) -> Image.Image:
+    """A mask of the text. Most labels are the same in every step."""
+    mask = Image.new("L", (round(FONT.getlength(text)) + 1, MARGIN))
+    ImageDraw.Draw(mask).text((0, 0), text, fill=255, font=FONT)
+    return mask

@@ -50,7 +50,7 @@ class DenseSubproblem:
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, count: int, nuisances: Sequence[Tensor] = ()) -> None:
         jacobian, mesh = point.jacobian, point.jacobian.mesh
-        self._shards = jacobian.fields[0].helmholtz.shards
+        self._shards = jacobian.shards
         self.modes = self._shards.agree(visible_modes(sensitivity, mesh, count))
         self._hessian = hessian(jacobian, self.modes, NEGLIGIBLE_ROW * sensitivity.max())
         self.curvature = self._shards.largest(float(self._hessian.diagonal().max()))

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from fwi_torch.physics.helmholtz import Helmholtz
+from fwi_torch.physics.pairing import Pairing
 
 
 def _conjugate(values: Tensor) -> Tensor:
@@ -91,12 +92,12 @@ class Scattering(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(contrast: Tensor, sources: Tensor, receivers: Tensor, response: Tensor, helmholtz: Helmholtz) -> Tensor:
+    def forward(contrast: Tensor, sources: Tensor, receivers: Tensor, response: Tensor, pairing: Pairing) -> Tensor:
         return response.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, Tensor, Helmholtz], output: Tensor) -> None:
-        _, sources, receivers, _, ctx.helmholtz = inputs
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, Tensor, Pairing], output: Tensor) -> None:
+        _, sources, receivers, _, ctx.pairing = inputs
         ctx.reciprocal = receivers is sources  # then ranks exchange the fields once, not twice
         ctx.set_materialize_grads(False)  # else every product would first fill field-sized arrays with zeros
         ctx.save_for_backward(sources, receivers)
@@ -105,14 +106,14 @@ class Scattering(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         with primals(ctx) as (sources, receivers):
-            return ctx.helmholtz.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
+            return ctx.pairing.couple(sources, tangents[0], sources if ctx.reciprocal else receivers)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         if (gradient := gradients[0]) is None:
             return (None,) * 5
         sources, receivers = ctx.saved_tensors
-        correlation = ctx.helmholtz.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
+        correlation = ctx.pairing.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
         return _conjugate(correlation), None, None, None, None
 
     @staticmethod

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.spectral import cosine_basis, resample, resampling_matrix, transform
+from fwi_torch.spectral import cosine_basis, resample, transform
 from fwi_torch.tensors import making_constants
 
 REFINEMENT = 1.25  # of the fields' grid, since an edge of density puts a kink into the field
@@ -33,44 +32,6 @@ def local_contrast(contrast: Tensor, log_density: Tensor | None, grid: Grid, wav
     bases, squares = cosine_tables(grid, log_density.dtype, log_density.device)
     laplacian = transform(-squares * transform(root, bases), [basis.T for basis in bases])
     return softer + denser + softer * denser - laplacian / (1 + root) / wavenumber**2
-
-
-def small_contrast(contrast: Tensor, log_density: Tensor | None, grid: Grid, wavenumber: complex) -> Tensor:
-    """`local_contrast` to first order."""
-    like = contrast.real.dtype, contrast.device
-    to_grid = [resampling_matrix(*sizes, *like) for sizes in zip(contrast.shape, grid.shape, strict=True)]
-    local = _Transform.apply(contrast, *to_grid)
-    if log_density is None:
-        return local
-    bases, squares = cosine_tables(grid, *like)
-    cosines = _Transform.apply(log_density, *map(torch.mm, bases, to_grid))
-    curved = _Transform.apply(squares * cosines, *(basis.T for basis in bases))
-    return torch.add(local, curved, alpha=-0.5 / wavenumber**2)
-
-
-class _Transform(torch.autograd.Function):
-    """`transform` by constant matrices. PyTorch's own forward rule would take three times the operations."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(values: Tensor, *matrices: Tensor) -> Tensor:
-        return transform(values, matrices)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[1:])
-        ctx.save_for_forward(*inputs[1:])
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return transform(tangents[0], ctx.saved_tensors)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        matrices = ctx.saved_tensors
-        return transform(gradients[0], [matrix.T for matrix in matrices]), *[None] * len(matrices)
 
 
 @lru_cache(maxsize=32)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +17,7 @@ from fwi_torch.linalg.solution import Solution
 from fwi_torch.medium import Background
 from fwi_torch.physics.elements import element_fields, standoff
 from fwi_torch.physics.green import GreenOperator
+from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.sweep import Sweep, sweep_pays
 from fwi_torch.resources import batch_size, look_interval, require_memory
 from fwi_torch.sharding import Shards
@@ -81,7 +82,7 @@ def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: to
     batch = min(share, solve_batch(largest, itemsize, device))
     scratch = largest.size * (SCRATCH_FIELDS * share + KRYLOV_VECTORS * batch + PADDED_ARRAYS * 2**largest.ndim)
     fields = share * sum(grid.size for grid in grids)
-    exchanged = fields if Shards.current().size > 1 else 0  # the copy that a Jacobian keeps, shared out by cells
+    exchanged = fields if Shards.current().size > 1 else 0  # their slabs
     return itemsize * fields, itemsize * (scratch + exchanged)
 
 
@@ -108,6 +109,7 @@ class Helmholtz:
         grid: Where contrasts and fields are sampled.
         incident: p0 of this rank's elements, of shape (share of E, *grid.shape).
         weight: k0² times the cell volume, the factor of every integral over the domain.
+        pairing: Those integrals.
         iterations: The operator products of the latest solve.
     """
 
@@ -126,6 +128,7 @@ class Helmholtz:
         self.wavenumber = background.wavenumber(frequency)
         self.grid = field_grid(probe, domain, background.speed / frequency, options)
         self.weight = self.wavenumber**2 * self.grid.cell_volume
+        self.pairing = Pairing(self.weight, self.elements, self.grid.shape, self.shards)
         self.green = GreenOperator(self.grid, self.wavenumber, dtype, device)
         own = self.shards.part(len(probe))
         self.incident = element_fields(probe, own, self.grid, self.wavenumber, dtype, device)
@@ -177,34 +180,5 @@ class Helmholtz:
         Adding the solve's remainder to P0 and symmetrising cancels the first-order error of P. Echoes are far
         weaker than the fields, so this saves about half of the iterations.
         """
-        response = self.couple(self.incident + remainder, contrast, fields)
+        response = self.pairing.couple(self.incident + remainder, contrast, fields)
         return (response + response.T) / 2
-
-    def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
-        """w Q diag(m) Pᵀ of shape (E, E), from this rank's share of the fields Q and P, or their `slabs`."""
-        own_cells = contrast.flatten()[self.shards.part(self.grid.size)]
-        blocks = self._blocks(own_cells, *self.slabs(sources, receivers))
-        products = torch.stack([(source * cells) @ receiver.T for cells, source, receiver in blocks])
-        return self.weight * self.shards.sum(products.sum(0))
-
-    def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
-        """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
-        weights = self.weight * weights
-        blocks = self._blocks(*self.slabs(sources, receivers))
-        own_cells = torch.cat([(source * (weights @ receiver)).sum(0) for source, receiver in blocks])
-        return self.shards.gather(own_cells, self.grid.size).reshape(self.grid.shape)
-
-    def slabs(self, sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
-        """Both sets of fields as (E, this rank's cells). Slabs are returned as they are.
-
-        A product pairs every element with every other, so for it the ranks share out cells instead of elements.
-        """
-        if sources.ndim == 2:
-            return sources, receivers
-        slab = self.shards.transpose(sources.flatten(1), self.elements)
-        return slab, slab if receivers is sources else self.shards.transpose(receivers.flatten(1), self.elements)
-
-    def _blocks(self, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The arrays in matching runs of cells, short enough to stay in the cache."""
-        cells = batch_size(self.elements * self.incident.itemsize, self.incident.device)
-        return zip(*(array.split(cells, dim=-1) for array in arrays), strict=True)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fwi_torch.physics.autograd import FieldSolve, Scattering
-from fwi_torch.physics.density import local_contrast, small_contrast
+from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
-from fwi_torch.unknowns import NAMES, contrast_of, log_density_of
+from fwi_torch.physics.small_change import AtNoChange, SmallChange
+from fwi_torch.sharding import Shards
+from fwi_torch.unknowns import NAMES
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Fields:
         receivers: The same tensor, or older fields for the hybrid Jacobian.
         response: S, of shape (E, E).
         iterations: Operator products that the solve took.
+        slab: That of the sources, if the solve has made it.
     """
 
     helmholtz: Helmholtz
@@ -32,6 +35,7 @@ class Fields:
     receivers: Tensor
     response: Tensor
     iterations: int
+    slab: Tensor | None = None
 
     @classmethod
     def solve(
@@ -40,18 +44,22 @@ class Fields:
         """Solve at a complex contrast on any grid over the domain, from the fields in `guess`. It is differentiable."""
         local = local_contrast(contrast, log_density, helmholtz.grid, helmholtz.wavenumber)
         fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
-        response = helmholtz.response(local.detach(), fields.detach(), remainder)
-        return cls(helmholtz, fields, fields, response, helmholtz.iterations)
+        slab = helmholtz.pairing.slab(fields.detach())
+        response = helmholtz.response(local.detach(), slab, remainder)
+        return cls(helmholtz, fields, fields, response, helmholtz.iterations, slab)
+
+    @cached_property
+    def slabs(self) -> tuple[Tensor, Tensor]:
+        """Those of the sources and of the receivers. Ranks exchange the fields once, and not in every product."""
+        sources = self.helmholtz.pairing.slab(self.sources if self.slab is None else self.slab)
+        return sources, sources if self.receivers is self.sources else self.helmholtz.pairing.slab(self.receivers)
 
 
-def scattered(contrast: Tensor, log_density: Tensor | None, fields: Sequence[Fields], small: bool = False) -> Tensor:
-    """S (F, E, E), with its derivatives, from the fields solved at a contrast. `small` takes the maps as a change."""
-    responses = []
-    for own in fields:
-        grid, wavenumber = own.helmholtz.grid, own.helmholtz.wavenumber
-        local = (small_contrast if small else local_contrast)(contrast, log_density, grid, wavenumber)
-        responses.append(Scattering.apply(local, own.sources, own.receivers, own.response, own.helmholtz))
-    return torch.stack(responses)
+def scattered(contrast: Tensor, log_density: Tensor | None, fields: Fields) -> Tensor:
+    """S (E, E), with its derivatives, from the fields solved at a contrast."""
+    equation = fields.helmholtz
+    local = local_contrast(contrast, log_density, equation.grid, equation.wavenumber)
+    return Scattering.apply(local, fields.sources, fields.receivers, fields.response, equation.pairing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +84,16 @@ class Jacobian:
 
     def __call__(self, change: Tensor) -> Tensor:
         """J change, complex, of shape (F, T, R)."""
-        return torch.func.jvp(self._linearised, (self._origin,), (change,))[1]
+        responses = torch.func.jvp(self._linearised, (self._origin,), (change,))[1]
+        return self.scale * self.weights.bmm(self.shards.sum(responses))
 
     def adjoint(self, residual: Tensor) -> Tensor:
         """Re(Jᴴ residual), of shape (unknowns, *mesh)."""
-        return self._pullback(residual)[0]
+        return self.shards.sum(self._pullback(self.weights.mH.bmm(self.scale.conj() * residual))[0])
+
+    @property
+    def shards(self) -> Shards:
+        return self.fields[0].helmholtz.shards
 
     @cached_property
     def _origin(self) -> Tensor:
@@ -92,12 +105,14 @@ class Jacobian:
 
     @cached_property
     def _linearised(self) -> Callable[[Tensor], Tensor]:
-        """The cached data as a function of a change, with their derivative attached. Meaningful at zero only."""
-        # Ranks exchange the fields here, once, and not in every product.
-        slabs = (entry.helmholtz.slabs(entry.sources, entry.receivers) for entry in self.fields)
-        fields = [replace(entry, sources=q, receivers=p) for entry, (q, p) in zip(self.fields, slabs, strict=True)]
+        """S (F, E, E) as a function of a change, meaningful at zero only. Its derivative covers this rank's cells."""
+        equations = [own.helmholtz for own in self.fields]
+        small = SmallChange(equations, self.mesh, self.unit, self.density_ratio, self._origin)
         # A cycle through self would keep the fields alive.
-        scale, weights, unit, ratio = self.scale, self.weights, self.unit, self.density_ratio
-        return lambda x: (
-            scale * weights.bmm(scattered(contrast_of(x, unit), log_density_of(x, unit, ratio), fields, small=True))
-        )
+        fixed = [(*own.slabs, own.response, own.helmholtz.pairing.partial) for own in self.fields]
+
+        def responses(change: Tensor) -> Tensor:
+            contrasts = AtNoChange.apply(change, small)
+            return torch.stack([Scattering.apply(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
+
+        return responses

@@ -122,9 +122,8 @@ class ForwardOperator(nn.Module):
         if shards.size > 1:
             contrast = SameDerivatives.apply(contrast, shards)
         equations = (self.equation(index, *like, options) for index in range(len(frequencies)))
-        responses = scattered(
-            contrast, log_density, [Fields.solve(own, contrast, None, log_density) for own in equations]
-        )
+        solved = (Fields.solve(own, contrast, None, log_density) for own in equations)
+        responses = torch.stack([scattered(contrast, log_density, fields) for fields in solved])
         return responses if shards.size == 1 else SameDerivatives.apply(responses, shards)
 
 

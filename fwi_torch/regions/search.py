@@ -45,6 +45,8 @@ class LesionSearch:
         # An odd count in elevation puts a point on the array's own plane.
         self.shape = [math.ceil(cells / (step * wavelength)) | 1 for cells, step in zip(mesh, steps, strict=True)]
         self.steps = like.new_tensor([cells / count for cells, count in zip(mesh, self.shape, strict=True)])
+        cells = torch.cartesian_prod(*(torch.arange(count, device=like.device) for count in self.shape))
+        self.centres = (cells + 0.5) * self.steps + 0.5
         smallest, largest = (share * mesh[0] for share in RADIUS_RANGE)
         sizes = max(8, round((largest - smallest) / (RADIUS_STEP * wavelength)))
         radii = torch.linspace(smallest, largest, sizes, device="cpu")
@@ -104,8 +106,7 @@ class LesionSearch:
         spectrum = torch.fft.rfftn(image, self.padded, self.axes)
         peaks = [self._peaks(filters, spectrum, power) for filters in self.filters]
         scores, places = map(torch.cat, zip(*peaks, strict=True))
-        centres = (torch.stack(torch.unravel_index(places.flatten(), self.shape), -1) + 0.5) * self.steps + 0.5
-        values = self._plain(centres, self.bank.repeat_interleave(PEAKS, 0)).double()
+        values = self._plain(self.centres[places.flatten()], self.bank.repeat_interleave(PEAKS, 0)).double()
         values = values[scores.flatten().argsort(descending=True)]
         values = values[~self._is_misplaced(values, others)][: 8 * self.funnel[0]]
         key = torch.cat([self.kind.centre(values), self.kind.radii(values)], 1) / self.steps.tile(2)

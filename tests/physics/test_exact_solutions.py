@@ -72,17 +72,17 @@ def test_source_and_receiver_can_change_places(domain):
     solver = equation(domain=domain)
     contrast = 0.1 * random(*solver.grid.shape)
     # Not `response`, which is symmetrised and so could not fail.
-    response = solver.couple(solver.incident, contrast, solver.solve(contrast, solver.incident).value)
+    response = solver.pairing.couple(solver.incident, contrast, solver.solve(contrast, solver.incident).value)
     assert error(response.T, response) < 1e-9
-    assert error(solver.couple(solver.incident, contrast, solver.incident), response) > 1e-3
+    assert error(solver.pairing.couple(solver.incident, contrast, solver.incident), response) > 1e-3
 
 
 def test_the_response_is_far_more_accurate_than_its_fields():
     rough, exact = equation(1.5e6, tolerance=1e-2), equation(1.5e6)
     contrast = -0.1 + 0.02 * random(*exact.grid.shape)
-    expected = exact.couple(exact.incident, contrast, exact.solve(contrast, exact.incident).value)
+    expected = exact.pairing.couple(exact.incident, contrast, exact.solve(contrast, exact.incident).value)
     fields, remainder, *_ = rough.solve(contrast, rough.incident)
-    plain = error(rough.couple(rough.incident, contrast, fields), expected)
+    plain = error(rough.pairing.couple(rough.incident, contrast, fields), expected)
     assert error(rough.response(contrast, fields, remainder), expected) < plain / 5
 
 

@@ -11,14 +11,15 @@ from small_setups import BOX, PLANE, TISSUE, equation, error, random
 from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.grid import Grid
 from fwi_torch.physics import hessian as hessian_module
-from fwi_torch.physics.density import local_contrast, small_contrast
+from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.rows import Rows
+from fwi_torch.physics.small_change import SmallChange
 from fwi_torch.spectral import dst, idst
 from fwi_torch.stages.learned.marginal import Marginal
-from fwi_torch.unknowns import stacked
+from fwi_torch.unknowns import contrast_of, log_density_of, stacked
 
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
@@ -60,13 +61,15 @@ def test_the_jacobian_is_the_derivative_of_the_data():
     assert error(jacobian(change), jacobian.scale * (forward(contrast + step) - forward(contrast - step)) / 0.02) < 1e-6
 
 
-def test_a_small_change_of_speed_and_density_is_the_first_order_of_a_large_one():
-    contrast, log_density = 1e-6 * random(6, 7), 1e-6 * random(6, 7, seed=1, dtype=torch.float64)
-    arguments = contrast, log_density, Grid(PLANE, (9, 11)), 2400 - 3j
-    assert error(small_contrast(*arguments), local_contrast(*arguments)) < 1e-5
+@pytest.mark.parametrize("mesh", [(6, 7), (30, 9)], ids=["coarse", "finer than the grids in depth"])
+def test_a_small_change_of_speed_and_density_is_the_first_order_of_a_large_one(mesh):
+    change, equations = 1e-3 * random(3, *mesh, dtype=torch.float64), [equation(f, PLANE, PROBE) for f in (3e5, 6e5)]
+    maps = contrast_of(change, UNIT), log_density_of(change, UNIT, 1.4)
+    for small, own in zip(SmallChange(equations, mesh, UNIT, 1.4, change)(change), equations, strict=True):
+        assert error(small, local_contrast(*maps, own.grid, own.wavenumber).flatten()) < 1e-5
 
 
-@pytest.mark.parametrize("case", ["reciprocal", "hybrid"])
+@pytest.mark.parametrize("case", ["reciprocal", "hybrid", "density"])
 def test_the_adjoint_passes_the_dot_test(case):
     jacobian, _ = jacobian_of(case)
     change, residual = random(3, 6, 7, seed=4, dtype=torch.float64), random(*ACQUISITION.shape, seed=5)

@@ -1,0 +1,66 @@
+"""Integrals over the domain between every two elements' fields. They give the data and both of their derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from fwi_torch.resources import batch_size
+from fwi_torch.sharding import ALONE, Shards
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """A product pairs every element with every other, so for it the ranks share out cells instead of elements.
+
+    Fields are this rank's elements on the whole grid, (share of E, *shape), or already their `slab`.
+
+    Attributes:
+        weight: w, which is k0² times the cell volume.
+        elements: E.
+        shape: Of the grid.
+        shards: The ranks.
+    """
+
+    weight: complex
+    elements: int
+    shape: tuple[int, ...]
+    shards: Shards
+
+    @property
+    def own_cells(self) -> slice:
+        return self.shards.part(math.prod(self.shape))
+
+    @property
+    def partial(self) -> Pairing:
+        """Over this rank's cells alone, as a flat grid. It exchanges nothing, so its products are only partial sums."""
+        return replace(self, shape=(self.own_cells.stop - self.own_cells.start,), shards=ALONE)
+
+    def slab(self, fields: Tensor) -> Tensor:
+        """Every element's field on this rank's cells, (E, cells)."""
+        return fields if fields.ndim == 2 else self.shards.transpose(fields.flatten(1), self.elements)
+
+    def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
+        """w Q diag(m) Pᵀ of shape (E, E)."""
+        blocks = self._blocks(sources, receivers, self.weight * contrast.flatten()[self.own_cells])
+        products = [(source * cells) @ receiver.T for source, receiver, cells in blocks]
+        return self.shards.sum(sum(products[1:], products[0]))
+
+    def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
+        """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
+        weights = self.weight * weights
+        own = torch.cat(
+            [(source * (weights @ receiver)).sum(0) for source, receiver in self._blocks(sources, receivers)]
+        )
+        return self.shards.gather(own, math.prod(self.shape)).reshape(self.shape)
+
+    def _blocks(self, sources: Tensor, receivers: Tensor, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The slabs and other values per cell, in matching runs of cells that are short enough to stay in the cache."""
+        slab = self.slab(sources)
+        arrays = slab, slab if receivers is sources else self.slab(receivers), *others
+        cells = batch_size(self.elements * slab.itemsize, slab.device)
+        return zip(*(array.split(cells, dim=-1) for array in arrays), strict=True)
