@@ -132,11 +132,19 @@ class Shards:
 
     def agree(self, values: Tensor, source: int = 0) -> Tensor:
         """One rank's tensor on every rank, so that rounding cannot lead them apart. It may overwrite `values`."""
+        return self.agree_later(values, source)()
+
+    def agree_later(self, values: Tensor, source: int) -> Callable[[], Tensor]:
+        """Start `agree`, and return the wait for its result. Until then `values` must stay as they are."""
         if self.size == 1:
-            return values
-        wire = self._to_wire(values)
-        self._exchange(dist.broadcast, wire, group_src=source)
-        return _from_wire(wire, values)
+            return lambda: values
+        arrival = self._broadcast(wire := self._to_wire(values), source)
+
+        def result() -> Tensor:
+            arrival()
+            return _from_wire(wire, values)
+
+        return result
 
     def share(self, item: Shared) -> Shared:
         """Rank 0's Python object on every rank. Keep its tensors on the CPU: a pickle names rank 0's GPU."""
@@ -163,12 +171,22 @@ class Shards:
         return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_to_all(plain, count))
 
     def _all_gather(self, rows: Tensor, count: int) -> Tensor:
-        counts = self.counts(count)
-        # gloo takes equal shares only.
-        outgoing = self._to_wire(torch.cat([rows, rows.new_zeros(max(counts) - len(rows), *rows.shape[1:])]))
-        incoming = [torch.empty_like(outgoing) for _ in counts]
-        self._exchange(dist.all_gather, incoming, outgoing)
-        return _from_wire(torch.cat([part[:share] for part, share in zip(incoming, counts, strict=True)]), rows)
+        """By broadcasts into place: gloo's own takes equal shares only, and copies them three times."""
+        own = self._to_wire(rows)
+        whole = own.new_empty(count, *own.shape[1:])
+        parts = whole.split(self.counts(count))
+        parts[self.rank].copy_(own)
+        for arrival in [self._broadcast(part, source) for source, part in enumerate(parts)]:
+            arrival()
+        return _from_wire(whole, rows)
+
+    def _broadcast(self, wire: Tensor, source: int) -> Callable[[], object]:
+        """Start it, and return the wait for its end."""
+        if not wire.numel():
+            return lambda: None
+        with self._explained():
+            work = dist.broadcast(wire, group=self.group, group_src=source, async_op=True)
+        return self._explained()(work.wait)
 
     def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
         columns = self.counts(rows.shape[1])
@@ -184,8 +202,13 @@ class Shards:
         return _from_wire(wire, values)
 
     def _exchange(self, collective: Callable[..., object], *arguments: Any, **keys: Any) -> None:
-        try:
+        with self._explained():
             collective(*arguments, group=self.group, **keys)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
         except RuntimeError as error:
             cause = "timed out" if "time" in str(error).lower() else "lost its connection"
             raise RankError(

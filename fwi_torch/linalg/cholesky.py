@@ -1,6 +1,7 @@
 """A Cholesky factorisation that mends what rounding has spoilt and refuses anything worse, and the solves with it."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -37,21 +38,40 @@ def _factor(matrix: Tensor) -> Tensor:
 
 
 def _shared_factor(matrix: Tensor, shards: Shards) -> Tensor:
-    """The panels of columns are dealt out in turn. Each is factored by its owner, and then updates the later ones."""
+    """The panels of columns are dealt out in turn. Each is factored by its owner, and then updates the later ones.
+
+    The next panel is updated first, so that it is factored and travels while the others are.
+    """
     factor, parts = torch.zeros_like(matrix), panels(matrix)
-    own = {part.start: matrix[part.start :, part].clone() for part in parts[shards.rank :: shards.size]}
-    for index, part in enumerate(parts):
-        width = part.stop - part.start
-        if (column := own.pop(part.start, None)) is None:
-            column = matrix.new_empty(len(matrix) - part.start, width)
-        else:
-            corner = _factor(column[:width])
-            column = torch.cat([corner, torch.linalg.solve_triangular(corner, column[width:].T, upper=False).T])
-        factor[part.start :, part] = column = shards.agree(column, index % shards.size)
-        for start, later in own.items():
-            below = column[start - part.start :]
-            later -= row_products(below, below[: later.shape[1]])
+    own = {index: matrix[parts[index].start :, parts[index]] for index in range(shards.rank, len(parts), shards.size)}
+
+    def send(index: int) -> Callable[[], Tensor]:
+        start, stop = parts[index].start, parts[index].stop
+        column = _factored(own.pop(index)) if index in own else matrix.new_empty(len(matrix) - start, stop - start)
+        return shards.agree_later(column, index % shards.size)
+
+    def update(index: int, column: Tensor) -> None:
+        below = column[-len(own[index]) :]
+        product = row_products(below, below[: own[index].shape[1]])
+        own[index] = torch.sub(own[index], product, out=product)
+
+    arrival = send(0)
+    for following, part in enumerate(parts, 1):
+        column = arrival()
+        if following in own:
+            update(following, column)
+        if following < len(parts):
+            arrival = send(following)
+        for later in own:
+            update(later, column)
+        factor[part.start :, part] = column
     return factor
+
+
+def _factored(panel: Tensor) -> Tensor:
+    """The factor's columns, from a panel that all earlier ones have updated."""
+    corner = _factor(panel[: panel.shape[1]])
+    return torch.cat([corner, torch.linalg.solve_triangular(corner, panel[len(corner) :].T, upper=False).T])
 
 
 class Factor:

@@ -26,12 +26,12 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0)
         modes: Flat indices (M,) into the mesh's sine coefficients.
         negligible: Rows of J whose squared norm is below it are left out.
     """
-    mesh = jacobian.mesh
+    mesh, shards = jacobian.mesh, jacobian.shards
     used, columns = used_orders(modes, mesh)
     scales = jacobian.scale.abs()
     # Even one masked sample rules reciprocity out, since the speckle's weights magnify any error in the Hessian.
     products = scales[:, :, :1] * (scales[:, :1] / scales[:, :1, :1])
-    separable = ((products - scales).abs() < 1e-5 * scales).flatten(1).all(1).tolist()
+    separable = shards.agree(((products - scales).abs() < 1e-5 * scales).flatten(1).all(1)).tolist()
     matrix = jacobian.scale.real.new_zeros(len(modes), len(modes))
     dtype, device = matrix.dtype, matrix.device
     for fields, weights, scale, splits in zip(jacobian.fields, jacobian.weights, scales, separable, strict=True):
@@ -45,7 +45,7 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0)
         scale, floor = scale * abs(jacobian.unit * fields.helmholtz.weight), negligible * (math.prod(mesh) / grid.size)
         for left, right, pairs in _row_blocks(fields, weights, scale, floor, splits):
             add_gram(matrix, _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous())
-    return summed_triangle(matrix, Shards.current())
+    return summed_triangle(matrix, shards)
 
 
 def _rows(
@@ -77,39 +77,37 @@ def _row_blocks(
 
     `separable` says that the scale is a factor per transmit times one per receiver.
     """
-    helmholtz, shards = fields.helmholtz, fields.helmholtz.shards
-    sources = shards.gather(fields.sources, helmholtz.elements).flatten(1)
-    if fields.receivers is fields.sources and not shards.any(not separable):
+    pairing, shards, (sources, receivers) = fields.helmholtz.pairing, fields.helmholtz.shards, fields.slabs
+    if receivers is sources and separable:
         per_transmit, per_receiver = scale[:, :1], scale[0] / scale[0, 0]
         # A receiver's factor goes into its field, and so must come out of its transmit weights.
         sources = sources * per_receiver[:, None]
-        mixing, gains = reciprocal_mixing(sources, weights * per_transmit / per_receiver)
+        mixing, gains = reciprocal_mixing(shards.sum(sources @ sources.mH), weights * per_transmit / per_receiver)
         left = right = mixing @ sources
     else:
-        left, gains = weights @ sources, scale
-        right = shards.gather(fields.receivers, helmholtz.elements).flatten(1)
-    energy = gains**2 * (left.abs().square() @ right.abs().square().T)
-    i, j = shards.agree(energy).gt(floor).nonzero().T
+        left, right, gains = weights @ sources, receivers, scale
+    # The floor is part of the sum, so that every rank keeps the same rows.
+    i, j = shards.sum(gains**2 * (left.abs().square() @ right.abs().square().T) - floor / shards.size).gt(0).nonzero().T
     own = shards.part(len(i))
-    left, right = (values.unflatten(1, helmholtz.grid.shape) for values in (left, right))
+    left, right = [pairing.whole(left)] * 2 if left is right else map(pairing.whole, (left, right))
     for start in range(own.start, own.stop, ROWS_PER_UPDATE):
         part = slice(start, min(start + ROWS_PER_UPDATE, own.stop))
         yield left, right, (i[part], j[part], gains[i[part], j[part]])
 
 
-def reciprocal_mixing(fields: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def reciprocal_mixing(gram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """A mixing M of the fields P, and gains g, with |W P diag(a) Pᵀ|² = Σ_{i ≤ j} g_ij² |(M P)_i diag(a) (M P)_jᵀ|².
 
-    The fields span few dimensions at low frequencies, and reciprocity makes (i, j) and (j, i) one row.
+    `gram` is P Pᴴ. The fields span few dimensions at low frequencies, and reciprocity makes (i, j) and (j, i) one row.
     """
     wide = torch.complex128
-    strengths, mixtures = torch.linalg.eigh((fields @ fields.mH).to(wide))
+    strengths, mixtures = torch.linalg.eigh(gram.to(wide))
     strengths = Shards.current().agree(strengths)  # else rounding could give the ranks different counts
-    mixtures = mixtures[:, strengths > strengths[-1] * 10 * torch.finfo(fields.dtype).eps]
+    mixtures = mixtures[:, strengths > strengths[-1] * 10 * torch.finfo(gram.dtype).eps]
     sent = weights.to(wide) @ mixtures
     powers, rotation = torch.linalg.eigh(sent.mH @ sent)
     powers = powers.clamp_min(0)
     squares = (powers[:, None] + powers).triu() - powers.diag()
     # Every rank must use the same mixtures, or their shares of the rows would not add up.
-    mixing = Shards.current().agree((mixtures @ rotation).mH.to(fields.dtype))
-    return mixing, squares.sqrt().to(fields.real.dtype)
+    mixing = Shards.current().agree((mixtures @ rotation).mH.to(gram.dtype))
+    return mixing, squares.sqrt().to(gram.real.dtype)

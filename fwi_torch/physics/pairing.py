@@ -44,6 +44,16 @@ class Pairing:
         """Every element's field on this rank's cells, (E, cells)."""
         return fields if fields.ndim == 2 else self.shards.transpose(fields.flatten(1), self.elements)
 
+    def whole(self, slab: Tensor) -> Tensor:
+        """Any number of fields on the whole grid, (B, *shape), from each rank's (B, cells)."""
+        arrivals = [
+            self.shards.agree_later(slab if rank == self.shards.rank else slab.new_empty(len(slab), cells), rank)
+            for rank, cells in enumerate(self.shards.counts(math.prod(self.shape)))
+        ]
+        return (torch.cat([arrival() for arrival in arrivals], 1) if len(arrivals) > 1 else slab).unflatten(
+            1, self.shape
+        )
+
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """w Q diag(m) Pᵀ of shape (E, E)."""
         blocks = self._blocks(sources, receivers, self.weight * contrast.flatten()[self.own_cells])

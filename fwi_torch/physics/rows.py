@@ -55,7 +55,7 @@ def _all_sources(fields: Fields) -> Tensor:
 def _block(fields: Fields, weights: Tensor, scale: Tensor, floor: float) -> _Block:
     per_transmit, per_receiver = scale.abs()[:, :1], (scale[0] / scale[0, 0]).abs()
     sources, sent = _all_sources(fields) * per_receiver[:, None], weights * per_transmit / per_receiver
-    mixing, gains = reciprocal_mixing(sources, sent)
+    mixing, gains = reciprocal_mixing(sources @ sources.mH, sent)
     power = (mixing @ sources).abs().square()
     i, j = fields.helmholtz.shards.agree(gains**2 * (power @ power.T)).gt(floor).nonzero().T
     return _Block(mixing * per_receiver, (i, j), gains[i, j], scale.sgn().conj(), mixing @ sent.mH, mixing.T)

@@ -14,7 +14,7 @@ from fwi_torch.regions.fit import Misfit, fit_amplitudes, refine
 from fwi_torch.regions.shapes import Lesion, Region
 from fwi_torch.regions.tracing import traced
 from fwi_torch.resources import batch_size
-from fwi_torch.sharding import Shards
+from fwi_torch.sharding import ALONE, Shards
 from fwi_torch.spectral import resample, smooth
 
 ASPECTS = (0.65, 0.82, 1.0, 1.22, 1.5)  # a fifth apart, which a refit bridges
@@ -35,10 +35,11 @@ class LesionSearch:
         wavelength: The shortest in the data, in cells.
         ghost: The shift in depth, in cells, that the gaps between the frequencies leave ambiguous.
         like: Gives the device and the real dtype.
+        shards: The ranks, each of which holds a share of the filters.
     """
 
-    def __init__(self, kind: Lesion, wavelength: float, ghost: float, like: Tensor) -> None:
-        self.kind, self.wavelength, self.ghost = kind, wavelength, ghost
+    def __init__(self, kind: Lesion, wavelength: float, ghost: float, like: Tensor, shards: Shards = ALONE) -> None:
+        self.kind, self.wavelength, self.ghost, self._shards = kind, wavelength, ghost, shards
         mesh, ndim = kind.mesh, len(kind.mesh)
         self.funnel = FUNNEL[ndim]
         steps = [DEPTH_STEP] + [LATERAL_STEP] * (ndim - 1)
@@ -62,12 +63,13 @@ class LesionSearch:
         axes = [order * step for order, step in zip(orders, self.steps, strict=True)]
         offsets = torch.cartesian_prod(*axes)
         batch = batch_size(2 * len(offsets) * like.itemsize, like.device)
-        self.filters = [self._filters(templates, offsets) for templates in self.bank.split(batch)]
+        own = self.bank[shards.part(len(self.bank))]
+        self.filters = [self._filters(templates, offsets) for templates in own.split(batch) if len(templates)]
 
     def best(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor | None = None) -> tuple[float, Tensor | None]:
         """The best lesion (1, P) clear of the others, and the χ² that it gains. `near` adds its own variants."""
         pools = []
-        if len(values := Shards.current().common(self._proposals(misfit, others))):
+        if len(values := self._shards.common(self._proposals(misfit, others))):
             costs, values = fit_amplitudes(misfit, self.kind, values, 2)
             pools.append(self.kind.with_lobes(self._distinct(misfit, values[costs.argsort()[: self.funnel[1]]])))
         if near is not None:
@@ -105,7 +107,8 @@ class LesionSearch:
         power = torch.fft.rfftn(probes * balance, self.padded, self.axes).abs().square().mean(0)
         spectrum = torch.fft.rfftn(image, self.padded, self.axes)
         peaks = [self._peaks(filters, spectrum, power) for filters in self.filters]
-        scores, places = map(torch.cat, zip(*peaks, strict=True))
+        none = image.new_empty(0, PEAKS), image.new_empty(0, PEAKS, dtype=torch.long)
+        scores, places = (self._shards.gather(torch.cat(own), len(self.bank)) for own in zip(none, *peaks, strict=True))
         values = self._plain(self.centres[places.flatten()], self.bank.repeat_interleave(PEAKS, 0)).double()
         values = values[scores.flatten().argsort(descending=True)]
         values = values[~self._is_misplaced(values, others)][: 8 * self.funnel[0]]
@@ -146,7 +149,7 @@ class LesionSearch:
         costs, (values,) = refine(misfit, [self.kind], [values], 3)
         leading = torch.where(self._is_misplaced(values, others), 0, costs).argsort()[: self.funnel[2] // 2]
         costs, (values,) = refine(misfit, [self.kind], [values[leading]], 5)
-        cost, index = Shards.current().agree(torch.where(self._is_misplaced(values, others), 0, costs)).min(0)
+        cost, index = self._shards.agree(torch.where(self._is_misplaced(values, others), 0, costs)).min(0)
         return -2 * float(cost), values[index[None]]
 
     def _is_misplaced(self, values: Tensor, others: Sequence[Tensor]) -> Tensor:
@@ -158,9 +161,9 @@ class LesionSearch:
 
 def _cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
     """True for each of the lesions (B, P) that overlaps one of the others by more than a touch."""
-    found, outlines = values.new_zeros(len(values), dtype=torch.bool), kind.boundary(values, 16).points
+    found, outlines = values.new_zeros(len(values), dtype=torch.bool), kind.boundary(values, 16).points()
     for other in others:
-        for inner, points in ((other, outlines), (values, kind.boundary(other, 16).points)):
+        for inner, points in ((other, outlines), (values, kind.boundary(other, 16).points())):
             found |= (kind.depth_in(inner, points) < 0.95).float().mean(1) > 0.15
     return found
 
@@ -169,6 +172,6 @@ def are_near(first: Region, second: Region, reach: float) -> bool:
     """Whether two regions are lesions whose outlines come within `reach` cells of each other."""
     if not (isinstance(first.kind, Lesion) and isinstance(second.kind, Lesion)):
         return False
-    own, other = (region.kind.boundary(region.values, 48).points[0] for region in (first, second))
+    own, other = (region.kind.boundary(region.values, 48).points()[0] for region in (first, second))
     inside = first.kind.depth_in(first.values, second.kind.centre(second.values)[:, None]) < 1
     return bool(inside | (torch.cdist(own, other).min() < reach))

@@ -33,11 +33,41 @@ INNER = slice(2, -2)  # of `_samples`
 
 
 class Boundary(NamedTuple):
-    """Quadrature of a region's boundary: points and outward area vectors (..., n, ndim), and the jump (..., n)."""
+    """Quadrature of a region's boundary. In 3D its points come in runs of `samples` that share one y.
 
-    points: Tensor
-    areas: Tensor
-    jump: Tensor
+    Attributes:
+        sides: Curves (..., S, n, 2) or sheets (..., S, m, n, 3), with the outer `_samples` unless they are closed.
+        jumps: Across the sides. They broadcast to (..., S, points of one side).
+        closed: Whether the curves are rings.
+    """
+
+    sides: Tensor
+    jumps: Tensor
+    closed: bool = False
+
+    def points(self) -> Tensor:
+        """(..., n, ndim)."""
+        return self._inner.flatten(-3, -2)
+
+    def jump(self) -> Tensor:
+        """At each point, (..., n)."""
+        lead = self.sides.ndim - self.sides.shape[-1]
+        count = math.prod(size - 4 * (not self.closed) for size in self.sides.shape[lead:-1])
+        return self.jumps.expand(*self.sides.shape[:lead], count).flatten(-2)
+
+    def areas(self) -> Tensor:
+        """The outward area vectors, (..., n, ndim)."""
+        if (sides := self.sides).shape[-1] == 2:
+            return _areas(sides, self.closed).flatten(-3, -2)
+        down, across = (_stencil(count - 4, False, sides.device) for count in sides.shape[-3:-1])
+        slopes = torch.einsum("im,...mnc->...inc", down, sides[..., INNER, :]), across @ sides[..., INNER, :, :]
+        return torch.linalg.cross(*slopes).flatten(-4, -2)
+
+    @property
+    def _inner(self) -> Tensor:
+        if self.sides.shape[-1] == 3:
+            return self.sides[..., INNER, INNER, :].flatten(-3, -2)
+        return self.sides if self.closed else self.sides[..., INNER, :]
 
 
 class ShapePrior(NamedTuple):
@@ -98,17 +128,6 @@ def _areas(curves: Tensor, closed: bool) -> Tensor:
     """The area vectors of curves (..., n, 2)."""
     matrix = _turning(curves.shape[-2] - 4 * (not closed), closed, curves.device)
     return (curves.flatten(-2) @ matrix).unflatten(-1, (-1, 2))
-
-
-def _steps(sides: Tensor, jumps: Tensor, closed: bool = False) -> Boundary:
-    """Curves (..., S, n, 2) or sheets (..., S, m, n, 3) as one boundary. `jumps` broadcast to (..., S, points)."""
-    if sides.shape[-1] == 2:
-        points, areas = sides if closed else sides[..., INNER, :], _areas(sides, closed)
-    else:
-        down, across = (_stencil(count - 4, False, sides.device) for count in sides.shape[-3:-1])
-        slopes = torch.einsum("im,...mnc->...inc", down, sides[..., INNER, :]), across @ sides[..., INNER, :, :]
-        points, areas = sides[..., INNER, INNER, :].flatten(-3, -2), torch.linalg.cross(*slopes).flatten(-3, -2)
-    return Boundary(points.flatten(-3, -2), areas.flatten(-3, -2), jumps.expand(points.shape[:-1]).flatten(-2))
 
 
 @lru_cache(maxsize=64)
@@ -205,11 +224,11 @@ class Lesion:
             # A wall is equally thick all round, which a larger copy of a lobed outline is not.
             normals = _areas(inner, closed=True)
             outer = torch.addcmul(inner, half_wall[..., None] / normals.norm(dim=-1, keepdim=True), normals, value=2)
-            return _steps(torch.stack([outer, inner], -3), jumps[..., None], closed=True)
+            return Boundary(torch.stack([outer, inner], -3), jumps[..., None], closed=True)
         angle, tilt = 2 * math.pi * _samples(samples, device), math.pi * (_samples(samples // 2, device)[:, None] - 0.5)
         unit = torch.stack(torch.broadcast_tensors(tilt.cos() * angle.cos(), tilt.sin(), tilt.cos() * angle.sin()), -1)
         sizes = torch.stack([radii + half_wall, radii - half_wall], -2)
-        return _steps(self._placed(values, unit * sizes[..., None, None, :]), jumps[..., None])
+        return Boundary(self._placed(values, unit * sizes[..., None, None, :]), jumps[..., None])
 
     def _placed(self, values: Tensor, offsets: Tensor) -> Tensor:
         """Offsets (..., *points, ndim) from the centre, sheared."""
@@ -307,7 +326,7 @@ class Interface:
         sides = depth[..., None, :] + (offsets / offsets.std(correction=0) / 2)[:, None] * values[..., 1:2, None]
         sides = sides if len(self.mesh) == 2 else sides[..., None, :]
         sides = torch.stack(torch.broadcast_tensors(sides, *coordinates), -1)
-        return _steps(sides, (values[..., 0:1] / self.steps * fade)[..., None, :])
+        return Boundary(sides, (values[..., 0:1] / self.steps * fade)[..., None, :])
 
     def prior(self, values: Tensor) -> ShapePrior:
         edge = EDGE_SCALE * self.mesh[-1]

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from fwi_torch.regions.shapes import Boundary, Kind, Region
+from fwi_torch.resources import batch_size
 from fwi_torch.spectral import dst_wavenumbers, idst, used_orders
 from fwi_torch.tensors import making_constants
 
 NUDGE = 1e-6  # for differences of a boundary's points, which are in float64
-SCRATCH = 2**24  # values in the tables of one run of boundary points
+CACHED_BATCHES = 2  # of the usual size, in one table over boundary points
 
 
 @lru_cache(maxsize=16)
@@ -43,9 +44,10 @@ class Spectrum:
 
     def __call__(self, kind: Kind, values: Tensor, samples: int | None = None) -> Tensor:
         """The coefficients (B, M) of regions with parameters (B, P). Without `samples` the host reads their size."""
-        boundary = kind.boundary(values, samples or kind.samples(values, self.highest))
-        flux = (boundary.jump * boundary.areas[..., 0]).to(self.dtype)
-        return self._integrate(boundary.points, flux[:, None], None)[:, 0]
+        samples = samples or kind.samples(values, self.highest)
+        boundary = kind.boundary(values, samples)
+        flux = (boundary.jump() * boundary.areas()[..., 0]).to(self.dtype)
+        return self._integrate(boundary.points(), samples, flux[:, None], None)[:, 0]
 
     def of(self, region: Region) -> Tensor:
         """The coefficients (M,) of a region, which are remembered. Its values must never change in place."""
@@ -57,32 +59,41 @@ class Spectrum:
         """The derivatives (B, count, M) of the coefficients by the first `count` parameters, or by all."""
         samples = samples or kind.samples(values, self.highest)
         both = kind.boundary(values[:, None] + _nudges(values.shape[-1], count, values.device), samples)
-        boundary, nudged = Boundary(*(part[:, 0] for part in both)), Boundary(*(part[:, 1:] for part in both))
-        swept = ((nudged.points - boundary.points[:, None]) * boundary.areas[:, None]).sum(-1)
-        moved = (swept * boundary.jump[:, None] / NUDGE).to(self.dtype)
-        raised = ((nudged.jump - boundary.jump[:, None]) * boundary.areas[:, None, :, 0] / NUDGE).to(self.dtype)
-        return self._integrate(boundary.points, raised, moved)
+        points, jump = both.points(), both.jump()
+        areas = Boundary(both.sides[:, :1], both.jumps, both.closed).areas() / NUDGE
+        moved = (((points[:, 1:] - points[:, :1]) * areas).sum(-1) * jump[:, :1]).to(self.dtype)
+        raised = ((jump[:, 1:] - jump[:, :1]) * areas[..., 0]).to(self.dtype)
+        return self._integrate(points[:, 0], samples, raised, moved)
 
     def image(self, coefficients: Tensor) -> Tensor:
         """The maps (..., *mesh) that have these coefficients (..., M) and no others."""
         everything = coefficients.new_zeros(*coefficients.shape[:-1], math.prod(self.mesh))
         return idst(everything.index_copy_(-1, self.indices, coefficients), self.mesh)
 
-    def _integrate(self, points: Tensor, raised: Tensor, moved: Tensor | None) -> Tensor:
+    def _integrate(self, points: Tensor, samples: int, raised: Tensor, moved: Tensor | None) -> Tensor:
         """Σ over the points (B, n, ndim) of raised · a sine's primitive in depth + moved · the sine, as (B, P, M)."""
-        counts = [len(wavenumbers) for wavenumbers in self.wavenumbers]
-        batch, parameters, _ = raised.shape
-        run = max(1, SCRATCH // (batch * (parameters * counts[0] + math.prod(counts[1:]))))
-        total = raised.new_zeros(batch, parameters * counts[0], math.prod(counts[1:]))
-        for start in range(0, points.shape[1], run):
-            part = slice(start, start + run)
-            # Clamping cuts a region off at the mesh's edge, where every sine vanishes.
-            z, *others = points[:, part].to(self.dtype).clamp(*self._edges).unbind(-1)
-            phases = z[:, None, None] * self.wavenumbers[0][:, None]
-            depth = raised[:, :, None, part] * (phases.cos() * self._primitive)
-            if moved is not None:
-                depth.addcmul_(moved[:, :, None, part], phases.sin())
-            sines = [(axis[..., None] * k).sin_() for axis, k in zip(others, self.wavenumbers[1:], strict=True)]
-            lateral = sines[0] if len(sines) == 1 else (sines[0][..., None] * sines[1][..., None, :]).flatten(-2)
-            total.baddbmm_(depth.flatten(1, 2), lateral)
-        return total.reshape(batch, parameters, -1).index_select(-1, self.columns).mul_(self.norm)
+        # Clamping cuts a region off at the mesh's edge, where every sine vanishes.
+        points = points.to(self.dtype).clamp(*self._edges)
+        weights = [raised] if moved is None else [raised, moved]
+        if len(self.mesh) == 2:
+            boxes = self._in_planes(points, weights)
+        else:  # each run of points lies in a plane, so the sines in y can wait until that is summed
+            runs = points.unflatten(1, (-1, samples))
+            weights = [part.unflatten(2, (-1, samples)).transpose(1, 2).flatten(0, 1) for part in weights]
+            planes = self._in_planes(runs.flatten(0, 1), weights)
+            across = (runs[:, None, :, 0, 1] * self.wavenumbers[1][:, None]).sin_()
+            boxes = across.bmm(planes.view(*runs.shape[:2], -1)).unflatten(2, planes.shape[1:]).transpose(1, 2)
+        return boxes.reshape(*raised.shape[:2], -1).index_select(-1, self.columns).mul_(self.norm)
+
+    def _in_planes(self, points: Tensor, weights: list[Tensor]) -> Tensor:
+        """`_integrate` in z and x alone, over every order in use: (B, P · orders in z, orders in x)."""
+        down, along = self.wavenumbers[0][:, None], self.wavenumbers[-1]
+        batch = batch_size(weights[0][0].nbytes * len(down) // CACHED_BATCHES, points.device)
+        parts = []
+        for own, raised, *moved in zip(*(values.split(batch) for values in (points, *weights)), strict=True):
+            phases = own[:, None, None, :, 0] * down
+            depth = raised[:, :, None] * (phases.cos() * self._primitive)
+            if moved:
+                depth.addcmul_(moved[0][:, :, None], phases.sin())
+            parts.append(depth.flatten(1, 2).bmm((own[..., -1:] * along).sin_()))
+        return torch.cat(parts) if len(parts) > 1 else parts[0]

@@ -76,7 +76,7 @@ def test_distinct_layers_and_lesions_cover_the_tissue_and_faint_ones_do_not():
 def test_a_wall_is_equally_thick_round_a_lobed_lesion():
     kind, values, *_ = lesion(FLAT, (30, 35), (14, 9), shear=0.3)
     values[0, kind.plain + 4] = 40  # five lobes, 8% deep
-    outer, inner = kind.boundary(values, 2000).points[0].chunk(2)
+    outer, inner = kind.boundary(values, 2000).points()[0].chunk(2)
     gaps = torch.cdist(outer, inner).amin(1)
     assert gaps.max() < 1.01 * gaps.min()
 

@@ -19,6 +19,7 @@ from fwi_torch.regions.drawing import draw, untouched
 from fwi_torch.regions.moves import Fit, improve
 from fwi_torch.regions.search import LesionSearch
 from fwi_torch.regions.shapes import Lesion, Region
+from fwi_torch.sharding import Shards
 from fwi_torch.spectral import dst_wavenumbers
 from fwi_torch.stages.regions.fit import RegionFit
 from fwi_torch.unknowns import SPEED
@@ -49,8 +50,8 @@ def range_ghost(problem: Problem, count: int) -> float:
 
 
 @lru_cache(maxsize=3)
-def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device) -> LesionSearch:
-    return LesionSearch(kind, wavelength, ghost, torch.zeros((), device=device))
+def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device, shards: Shards) -> LesionSearch:
+    return LesionSearch(kind, wavelength, ghost, torch.zeros((), device=device), shards)
 
 
 def region_step(problem: Problem, model: Model, band: Band, kind: Lesion, layers_free: bool, moves: Moves) -> Outcome:
@@ -84,7 +85,9 @@ def after_moves(
 ) -> tuple[list[Region], bool]:
     """The model's refitted regions after one round of moves, and whether any was made."""
     cell = problem.grid(model).spacing[0]
-    search = _search(kind, band.wavelength / cell, range_ghost(problem, band.count) / cell, problem.device)
+    search = _search(
+        kind, band.wavelength / cell, range_ghost(problem, band.count) / cell, problem.device, problem.shards
+    )
     lowest_echo = 4 * math.pi * problem.frequencies[0] / problem.speed * cell
     echoing = _echoing(dst_wavenumbers(model.mesh, model.image)[:, fit.modes] / lowest_echo)
     return improve(model.regions, search, fit, echoing, TYPICAL_CONTRAST * problem.speed * problem.unit, wide)
