@@ -33,15 +33,15 @@ def score(grid: Grid, speed: Tensor, attenuation: Tensor, truth: Medium) -> dict
     true = {"true_speed": truth.speed.detach().cpu(), "true_attenuation": truth.attenuation.detach().cpu()}
     found_cells, true_cells = averaged(found["speed"], cells.shape), averaged(true["true_speed"], cells.shape)
     labels = torch.zeros(()) if truth.targets is None else truth.targets.cpu()
-    regions = (labels == label for label in range(1, int(labels.max()) + 1))
+    regions = ((labels == label).flatten().nonzero()[:, 0] for label in range(1, int(labels.max()) + 1))
     return {
         "rmse": _rms(found_cells - true_cells),
         "rmse_of_1540": _rms(1540 - true_cells),
         "ssim": _ssim(found_cells, true_cells),
         "targets": [
-            {name: round(float(values[inside].double().mean()), 2) for name, values in (found | true).items()}
+            {name: round(float(values.flatten()[inside].double().mean()), 2) for name, values in (found | true).items()}
             for inside in regions
-            if inside.any()
+            if len(inside)
         ],
     }
 

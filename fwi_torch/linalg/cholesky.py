@@ -16,15 +16,18 @@ RAISES = 6  # tenfold each
 def cholesky(matrix: Tensor, shards: Shards = ALONE) -> Tensor:
     """The lower factor of (..., n, n), from its lower triangle. If it must, it adds to the matrix's own diagonal.
 
-    Ranks that all hold one matrix share the work, and get the same factor.
+    Ranks that all hold one matrix share the work, and get the same factor. They write it over the lower triangle.
     """
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    rounding = matrix.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True) * torch.finfo(matrix.dtype).eps
+    is_shared = shards.size > 1
+    kept = [panel.clone() for panel in _panels_of(matrix)[shards.rank :: shards.size]] if is_shared else [matrix]
     for power in range(1, RAISES + 2):
-        factor = _factor(matrix) if shards.size == 1 else _shared_factor(matrix, shards)
+        factor = _shared_factor(matrix, kept, shards) if is_shared else _factor(matrix)
         if math.isfinite(factor.diagonal(dim1=-2, dim2=-1).real.sum()):
             return factor
         del factor
-        diagonal += diagonal.abs().amax(-1, keepdim=True) * (torch.finfo(matrix.dtype).eps * 10**power)
+        for part in kept:
+            part.diagonal(dim1=-2, dim2=-1).add_(rounding, alpha=10**power)
     raise ConvergenceError(
         "a matrix of the fit is not positive definite; check the data for huge or broken samples, and the priors' scale"
     )
@@ -37,34 +40,35 @@ def _factor(matrix: Tensor) -> Tensor:
     return factor
 
 
-def _shared_factor(matrix: Tensor, shards: Shards) -> Tensor:
-    """The panels of columns are dealt out in turn. Each is factored by its owner, and then updates the later ones.
+def _panels_of(matrix: Tensor) -> list[Tensor]:
+    return [matrix[part.start :, part] for part in panels(matrix)]
+
+
+def _shared_factor(factor: Tensor, dealt: list[Tensor], shards: Shards) -> Tensor:
+    """The panels of columns are `dealt` out in turn. Each is factored by its owner, and then updates the later ones.
 
     The next panel is updated first, so that it is factored and travels while the others are.
     """
-    factor, parts = torch.zeros_like(matrix), panels(matrix)
-    own = {index: matrix[parts[index].start :, parts[index]] for index in range(shards.rank, len(parts), shards.size)}
+    columns = _panels_of(factor)
+    own = dict(zip(range(shards.rank, len(columns), shards.size), dealt, strict=True))
 
     def send(index: int) -> Callable[[], Tensor]:
-        start, stop = parts[index].start, parts[index].stop
-        column = _factored(own.pop(index)) if index in own else matrix.new_empty(len(matrix) - start, stop - start)
+        column = _factored(own.pop(index)) if index in own else factor.new_empty(columns[index].shape)
         return shards.agree_later(column, index % shards.size)
 
     def update(index: int, column: Tensor) -> None:
         below = column[-len(own[index]) :]
-        product = row_products(below, below[: own[index].shape[1]])
-        own[index] = torch.sub(own[index], product, out=product)
+        own[index] = torch.sub(own[index], row_products(below, below[: own[index].shape[1]]), out=columns[index])
 
     arrival = send(0)
-    for following, part in enumerate(parts, 1):
-        column = arrival()
+    for following, place in enumerate(columns, 1):
+        place.copy_(column := arrival())
         if following in own:
             update(following, column)
-        if following < len(parts):
+        if following < len(columns):
             arrival = send(following)
         for later in own:
             update(later, column)
-        factor[part.start :, part] = column
     return factor
 
 
@@ -75,7 +79,7 @@ def _factored(panel: Tensor) -> Tensor:
 
 
 class Factor:
-    """A real matrix A = L Lᵀ. Its methods take rows (..., n), and cost what a product with half of A does."""
+    """A real matrix A = L Lᵀ, which it uses up. Its methods take rows (..., n), and cost a product with half of A."""
 
     def __init__(self, matrix: Tensor, shards: Shards = ALONE) -> None:
         self._lower = cholesky(matrix, shards)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fwi_torch.grid import Grid
 from fwi_torch.resources import batch_size
+from fwi_torch.sharding import ALONE, Shards
 from fwi_torch.spectral import transform
 
 
@@ -36,29 +37,30 @@ def truncated_spectrum(radial: np.ndarray, wavenumber: complex, reach: float, nd
     return (1 - rim) / (radial**2 - wavenumber**2)
 
 
-def kernel_spectrum(grid: Grid, wavenumber: complex) -> Tensor:
-    """The DFT of k0² G times the cell volume on the padded grid, in complex128."""
+def kernel_spectrum(grid: Grid, wavenumber: complex, shards: Shards = ALONE) -> Tensor:
+    """The DFT of k0² G times the cell volume on the padded grid, in complex128. Ranks share out the samples in depth."""
     reach = math.hypot(*grid.domain.lengths)
-    squares, matrices = np.zeros(()), []
-    for cells, step, padded in zip(grid.shape, grid.spacing, padded_shape(grid), strict=True):
+    squares, to_space, to_spectrum = np.zeros(()), [], []
+    for axis, (cells, step, padded) in enumerate(zip(grid.shape, grid.spacing, padded_shape(grid), strict=True)):
         # G is even, so half of each axis serves. These samples keep its periodic images out of the domain.
         samples = math.ceil((cells + reach / step) / 2) + 2
-        angles = math.pi * (np.arange(samples) + 0.5) / samples
-        squares = squares[..., None] + (angles / step) ** 2
-        offsets = np.arange(cells)
-        to_space = np.cos(offsets[:, None] * angles) / samples
-        to_spectrum = np.cos(2 * math.pi / padded * np.arange(padded)[:, None] * offsets) * np.where(offsets, 2, 1)
-        matrices.append(torch.from_numpy(to_spectrum) @ torch.from_numpy(to_space))
+        angles = (math.pi * (np.arange(samples) + 0.5) / samples)[slice(None) if axis else shards.part(samples)]
+        squares, offsets = squares[..., None] + (angles / step) ** 2, np.arange(cells)
+        to_space.append(torch.from_numpy(np.cos(offsets[:, None] * angles) / samples))
+        cosines = np.cos(2 * math.pi / padded * np.arange(padded)[:, None] * offsets)
+        to_spectrum.append(torch.from_numpy(cosines * np.where(offsets, 2, 1)))
     spectrum = truncated_spectrum(np.sqrt(squares), wavenumber, reach, grid.ndim)
-    return transform(torch.from_numpy(wavenumber**2 * spectrum), matrices)
+    return transform(shards.sum(transform(torch.from_numpy(wavenumber**2 * spectrum), to_space)), to_spectrum)
 
 
 class GreenOperator:
     """s ↦ k0² ∫ G(x - x') s(x') dx' for batches of sources of shape (batch, *grid.shape)."""
 
-    def __init__(self, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device, shards: Shards = ALONE
+    ) -> None:
         self.shape, self.padded = grid.shape, padded_shape(grid)
-        spectrum = kernel_spectrum(grid, wavenumber) / math.prod(self.padded)
+        spectrum = kernel_spectrum(grid, wavenumber, shards) / math.prod(self.padded)
         # Each transform moves its axis last, which leaves the axes in this order.
         self.spectrum = spectrum.permute(*reversed(range(grid.ndim))).contiguous().to(device, dtype)
         self.batch = batch_size(self.spectrum.nbytes, device)

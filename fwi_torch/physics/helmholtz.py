@@ -129,7 +129,7 @@ class Helmholtz:
         self.grid = field_grid(probe, domain, background.speed / frequency, options)
         self.weight = self.wavenumber**2 * self.grid.cell_volume
         self.pairing = Pairing(self.weight, self.elements, self.grid.shape, self.shards)
-        self.green = GreenOperator(self.grid, self.wavenumber, dtype, device)
+        self.green = GreenOperator(self.grid, self.wavenumber, dtype, device, self.shards)
         own = self.shards.part(len(probe))
         self.incident = element_fields(probe, own, self.grid, self.wavenumber, dtype, device)
 

@@ -89,7 +89,7 @@ class Jacobian:
 
     def adjoint(self, residual: Tensor) -> Tensor:
         """Re(Jᴴ residual), of shape (unknowns, *mesh)."""
-        return self.shards.sum(self._pullback(self.weights.mH.bmm(self.scale.conj() * residual))[0])
+        return self._pullback(self.weights.mH.bmm(self.scale.conj() * residual))[0]
 
     @property
     def shards(self) -> Shards:
@@ -105,7 +105,7 @@ class Jacobian:
 
     @cached_property
     def _linearised(self) -> Callable[[Tensor], Tensor]:
-        """S (F, E, E) as a function of a change, meaningful at zero only. Its derivative covers this rank's cells."""
+        """S (F, E, E) as a function of a change, meaningful at zero only. Its tangents cover this rank's cells."""
         equations = [own.helmholtz for own in self.fields]
         small = SmallChange(equations, self.mesh, self.unit, self.density_ratio, self._origin)
         # A cycle through self would keep the fields alive.

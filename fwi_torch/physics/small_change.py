@@ -42,7 +42,7 @@ class SmallChange:
         like: Tensor,
     ) -> None:
         self._unit, self._ratio, self._grids = unit, density_ratio, [own.grid for own in equations]
-        self.cells = [own.pairing.own_cells for own in equations]
+        self.cells, self._shards = [own.pairing.own_cells for own in equations], equations[0].shards
         self._samplings = [_sampling(mesh, own.grid, own.wavenumber, like.dtype, like.device) for own in equations]
         self._orders = [max(own.box[axis].stop for own in self._samplings) for axis in range(len(mesh))]
         bases = cosine_tables(Grid(equations[0].grid.domain, mesh), like.dtype, like.device)[0]
@@ -59,7 +59,7 @@ class SmallChange:
         return tuple(found)
 
     def adjoint(self, gradients: Sequence[Tensor]) -> Tensor:
-        """This rank's part of the gradient by the change, from those by the contrasts."""
+        """The gradient by the change, from every rank's gradients by its contrasts."""
         by_contrast, by_density = gradients[0].new_zeros(2, *self._orders)
         for (box, matrices, curvature), cells, grid, own in zip(
             self._samplings, self.cells, self._grids, gradients, strict=True
@@ -71,7 +71,7 @@ class SmallChange:
                 by_density[box].addcmul_(curvature.conj(), cosines, value=-self._unit / 2)
         speed = by_contrast.real.add(by_density.real, alpha=self._ratio or 0.0)
         medium = stacked(speed=speed, loss=by_contrast.imag, density=by_density.real)
-        return transform(medium, [basis.T for basis in self._bases])
+        return transform(self._shards.sum(medium), [basis.T for basis in self._bases])
 
 
 class AtNoChange(torch.autograd.Function):
