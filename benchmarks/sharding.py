@@ -22,7 +22,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch.distributed as dist
+from fwi_torch.app.process import tune_process
 
 JOBS = {
     "neck": "data.path={tissue}/clinical_neck_solid.mat",
@@ -44,29 +44,28 @@ class Ledger:
     """
 
     def __init__(self) -> None:
-        import torch._dynamo  # noqa: F401  # torch.func would import it within a watched call
+        import torch.distributed as dist
 
         from fwi_torch import pipeline
         from fwi_torch.app import run_writer
         from fwi_torch.linalg import cholesky
         from fwi_torch.optim import dense
-        from fwi_torch.physics import helmholtz, hessian
+        from fwi_torch.physics import green, helmholtz, pairing
         from fwi_torch.recording import migration
-        from fwi_torch.regions import fit
+        from fwi_torch.regions import fit, search
         from fwi_torch.sharding import Shards
         from fwi_torch.stages.tomography import phases, rays
 
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
         self.calls, self.stack, self.since = 0, ["fixed"], time.perf_counter()
-        blocks = hessian._row_blocks
-        hessian._row_blocks = lambda *arguments: list(blocks(*arguments))  # a generator would run after its timer
         for kind, owner, *names in (
             ("fixed", run_writer.RunWriter, "record"),
             ("replicated", pipeline.Pipeline, "run"),
-            ("replicated", hessian, "_row_blocks"),
             ("shared", helmholtz, "bicgstab", "element_fields"),
-            ("shared", helmholtz.Helmholtz, "couple", "correlate"),
+            ("shared", pairing.Pairing, "couple", "correlate"),
+            ("shared", green, "kernel_spectrum"),
+            ("shared", search.LesionSearch, "_filters", "_peaks"),
             ("shared", dense, "hessian"),
             ("shared", migration.Migration, "__call__"),
             ("shared", phases.Correlator, "_correlate"),
@@ -78,9 +77,9 @@ class Ledger:
             for name in names:
                 self.watch(owner, name, kind)
         self.watch(dist, "all_reduce", "exchange", lambda values, *_: values.nbytes)
-        self.watch(dist, "all_gather", "exchange", lambda parts, own: len(parts) * own.nbytes)
         self.watch(dist, "all_to_all_single", "exchange", lambda _, own, *__: dist.get_world_size() * own.nbytes)
         self.watch(dist, "broadcast", "exchange", lambda values: values.nbytes)
+        self.watch(dist.Work, "wait", "exchange")
         self.watch(dist, "broadcast_object_list", "exchange", lambda box: len(pickle.dumps(box)))
 
     def book(self) -> None:
@@ -107,9 +106,8 @@ class Ledger:
 
 def run_rank(report: str) -> None:
     from fwi_torch.app.cli import invert
-    from fwi_torch.app.process import tune_process
 
-    tune_process()
+    tune_process()  # as a command does, before PyTorch loads
     ledger = Ledger()
     invert()
     if os.environ["RANK"] == "0":
@@ -134,8 +132,8 @@ def run_command(setting: str, ranks: int) -> dict[str, Any]:
 def sent(arrays: dict[str, int], ranks: int) -> float:
     """The bytes that one rank sends for these whole arrays, with ring algorithms."""
     others = (ranks - 1) / ranks
-    shares = {"all_reduce": 2 * others, "all_gather": others, "all_to_all_single": others / ranks}
-    return sum(size * shares.get(name, 1) for name, size in arrays.items())
+    shares = {"all_reduce": 2 * others, "all_to_all_single": others / ranks}
+    return sum(size * shares.get(name, others) for name, size in arrays.items())
 
 
 def modelled_seconds(one: dict[str, Any], two: dict[str, Any], gpus: int) -> float:

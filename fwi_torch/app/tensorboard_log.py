@@ -46,7 +46,8 @@ class TensorBoardLog:
         for name, value in scalars.items():
             self._writer.add_scalar(name, value, report.step)
 
-        maps = report.current
+        maps, file = report.current, self._writer.file_writer
+        assert file is not None
         point = self._targets[0] if self._targets else strongest_feature(maps)
         shown = panels(maps, self._truth)
         for name, panel in shown.items():
@@ -54,20 +55,11 @@ class TensorBoardLog:
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
                     picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
-                    self._add_picture(tag, picture, report.step)
+                    file.add_summary(_summary(tag, picture), report.step)
         if "bmode" in shown:
             scale = replace(shown["speed"], title="Speed over B-mode", grid=shown["bmode"].grid)
             picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
-            self._add_picture("maps/overlay", picture, report.step)
-
-    def _add_picture(self, tag: str, picture: Image.Image, step: int) -> None:
-        """`add_image` would convert it twice and compress it hard, while the other ranks wait."""
-        assert self._writer is not None and self._writer.file_writer is not None
-        picture.save(png := BytesIO(), "PNG", compress_level=1)
-        image = Summary.Image(
-            height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue()
-        )
-        self._writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+            file.add_summary(_summary("maps/overlay", picture), report.step)
 
     def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
         """The run's settings beside its final figures, for the HParams tab."""
@@ -83,6 +75,13 @@ class TensorBoardLog:
     def close(self) -> None:
         if self._writer is not None:
             self._writer.close()
+
+
+def _summary(tag: str, picture: Image.Image) -> Summary:
+    """`add_image` would convert the picture twice and compress it hard, while the other ranks wait."""
+    picture.save(png := BytesIO(), "PNG", compress_level=1)
+    image = Summary.Image(height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue())
+    return Summary(value=[Summary.Value(tag=tag, image=image)])
 
 
 def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> Image.Image:

@@ -38,7 +38,7 @@ def truncated_spectrum(radial: np.ndarray, wavenumber: complex, reach: float, nd
 
 
 def kernel_spectrum(grid: Grid, wavenumber: complex, shards: Shards = ALONE) -> Tensor:
-    """The DFT of k0² G times the cell volume on the padded grid, in complex128. Ranks share out the samples in depth."""
+    """The DFT of k0² G times the cell volume on the padded grid, in complex128. Ranks share the samples in depth."""
     reach = math.hypot(*grid.domain.lengths)
     squares, to_space, to_spectrum = np.zeros(()), [], []
     for axis, (cells, step, padded) in enumerate(zip(grid.shape, grid.spacing, padded_shape(grid), strict=True)):
