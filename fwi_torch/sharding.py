@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import cycle
 from typing import Any, Literal, NoReturn, TypeAlias, TypeVar
 
 import torch
@@ -102,6 +103,19 @@ class Shards:
         """The sum over the ranks, on every rank. It may overwrite `values`."""
         return values if self.size == 1 else _Collective.apply(values, self._all_reduce)
 
+    def sum_in_turn(self, parts: Sequence[Tensor]) -> None:
+        """Sum plain tensors in place, the first on rank 0, the next on rank 1, and so on. The others' stay partial."""
+        if len(parts) < self.size:  # one rank would have to hold every other's
+            for part in parts:
+                part.copy_(self._all_reduce(part))
+        elif self.size > 1:
+            own, others = parts[self.rank :: self.size], [rank for rank in range(self.size) if rank != self.rank]
+            sent = [(rank, self._to_wire(part)) for rank in others for part in parts[rank :: self.size]]
+            received = [(rank, self._blank_wire(part)) for rank in others for part in own]
+            self._trade(sent, received)
+            for part, (_, wire) in zip(cycle(own), received):
+                part += _from_wire(wire, part)
+
     def largest(self, value: float) -> float:
         """The maximum of a number over the ranks."""
         if self.size == 1:
@@ -189,12 +203,24 @@ class Shards:
         return self._explained()(work.wait)
 
     def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
-        columns = self.counts(rows.shape[1])
-        outgoing = self._to_wire(torch.cat([block.flatten() for block in rows.split(columns, dim=1)]))
-        incoming = outgoing.new_empty(count * columns[self.rank], *outgoing.shape[1:])
-        received = [share * columns[self.rank] for share in self.counts(count)]
-        self._exchange(dist.all_to_all_single, incoming, outgoing, received, [len(rows) * width for width in columns])
-        return _from_wire(incoming, rows).reshape(count, columns[self.rank])
+        blocks = rows.split(self.counts(rows.shape[1]), dim=1)
+        whole = self._blank_wire(rows.new_empty(()).expand(count, blocks[self.rank].shape[1]))
+        parts, others = whole.split(self.counts(count)), [rank for rank in range(self.size) if rank != self.rank]
+        parts[self.rank].copy_(_as_real(blocks[self.rank]))
+        self._trade([(rank, self._to_wire(blocks[rank])) for rank in others], [(rank, parts[rank]) for rank in others])
+        return _from_wire(whole, rows)
+
+    def _trade(self, sent: list[tuple[int, Tensor]], received: list[tuple[int, Tensor]]) -> None:
+        """Wires to and from other ranks. Under gloo this is up to three times as fast as the collectives."""
+        calls = [
+            dist.P2POp(call, wire, group=self.group, group_peer=rank)
+            for call, wires in ((dist.irecv, received), (dist.isend, sent))
+            for rank, wire in wires
+            if wire.numel()
+        ]
+        with self._explained():
+            for work in dist.batch_isend_irecv(calls) if calls else ():
+                work.wait()
 
     def _all_reduce(self, values: Tensor) -> Tensor:
         wire = self._to_wire(values)
@@ -218,8 +244,10 @@ class Shards:
 
     def _to_wire(self, values: Tensor) -> Tensor:
         """A tensor that the backend takes: real and contiguous."""
-        values = values.detach().resolve_conj().resolve_neg().to(self._wire_device(values.device)).contiguous()
-        return torch.view_as_real(values) if values.is_complex() else values
+        return _as_real(values).to(self._wire_device(values.device)).contiguous()
+
+    def _blank_wire(self, like: Tensor) -> Tensor:
+        return _as_real(torch.empty(like.shape, dtype=like.dtype, device=self._wire_device(like.device)))
 
     def _wire_device(self, device: torch.device) -> torch.device:
         """A GPU for NCCL, and the CPU for gloo."""
@@ -259,6 +287,11 @@ def _own_gpu() -> torch.device:
     """The one that the caller has chosen, or else the one of this rank's number on its node."""
     local = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()
     return torch.device("cuda", torch.cuda.current_device() or local)
+
+
+def _as_real(values: Tensor) -> Tensor:
+    values = values.detach().resolve_conj().resolve_neg()
+    return torch.view_as_real(values) if values.is_complex() else values
 
 
 def _from_wire(wire: Tensor, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from fwi_torch.physics.helmholtz import field_memory
 
 INTERPRETER = 0.55e9  # bytes of Python, PyTorch and the plots, on the CPU
 DENSE_MATRICES = 3.0  # M by M, alive at once
-GATHERED_FIELDS = 4  # of one frequency and every element, while the Hessian is formed
+MIXING_FIELDS = 3  # of one frequency and every element, while they are mixed for the Hessian
 MESH_ARRAYS = 150  # models, splits and their temporaries
 
 
@@ -20,7 +20,8 @@ def step_memory(problem: Problem, band: Band, mesh: Grid, other_scratch: float =
     grids, elements, size = problem.field_grids(band.count), problem.data.shape[-1], torch.complex64.itemsize
     fields, scratch = field_memory(grids, elements, size, problem.device)
     if band.modes:
-        scratch += GATHERED_FIELDS * elements * grids[-1].size * size + 4 * DENSE_MATRICES * band.modes**2
+        cells = MIXING_FIELDS * grids[-1].size + sum(grid.size for grid in grids)  # and every frequency's mixtures
+        scratch += elements * cells * size + 4 * DENSE_MATRICES * band.modes**2
     sets = 2 + (problem.method.jacobian_refresh > 1)  # incident, total, and the hybrid Jacobian's old ones
     interpreter = INTERPRETER * (problem.device.type == "cpu")
     return interpreter + sets * fields + max(scratch, other_scratch) + 4 * MESH_ARRAYS * mesh.size

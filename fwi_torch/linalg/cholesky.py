@@ -16,11 +16,12 @@ RAISES = 6  # tenfold each
 def cholesky(matrix: Tensor, shards: Shards = ALONE) -> Tensor:
     """The lower factor of (..., n, n), from its lower triangle. If it must, it adds to the matrix's own diagonal.
 
-    Ranks that all hold one matrix share the work, and get the same factor. They write it over the lower triangle.
+    Ranks share the work, and write the same factor over the lower triangle. They take its `panels` in turn, and each
+    needs only its own of the matrix.
     """
     rounding = matrix.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True) * torch.finfo(matrix.dtype).eps
     is_shared = shards.size > 1
-    kept = [panel.clone() for panel in _panels_of(matrix)[shards.rank :: shards.size]] if is_shared else [matrix]
+    kept = [panel.clone() for panel in panels(matrix)[shards.rank :: shards.size]] if is_shared else [matrix]
     for power in range(1, RAISES + 2):
         factor = _shared_factor(matrix, kept, shards) if is_shared else _factor(matrix)
         if math.isfinite(factor.diagonal(dim1=-2, dim2=-1).real.sum()):
@@ -40,16 +41,12 @@ def _factor(matrix: Tensor) -> Tensor:
     return factor
 
 
-def _panels_of(matrix: Tensor) -> list[Tensor]:
-    return [matrix[part.start :, part] for part in panels(matrix)]
-
-
 def _shared_factor(factor: Tensor, dealt: list[Tensor], shards: Shards) -> Tensor:
     """The panels of columns are `dealt` out in turn. Each is factored by its owner, and then updates the later ones.
 
     The next panel is updated first, so that it is factored and travels while the others are.
     """
-    columns = _panels_of(factor)
+    columns = panels(factor)
     own = dict(zip(range(shards.rank, len(columns), shards.size), dealt, strict=True))
 
     def send(index: int) -> Callable[[], Tensor]:

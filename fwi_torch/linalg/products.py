@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from fwi_torch.sharding import Shards
-
 PANEL = 256  # rows per block of a symmetric product, of which only the lower blocks are formed
 SMALLEST = 8  # rows, below which a product only waits for memory
 # MKL, which `@` calls, leaves half of an AMD processor's vector width unused. oneDNN uses all of it.
@@ -21,19 +19,16 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
 
 def add_gram(matrix: Tensor, rows: Tensor) -> Tensor:
     """Add rows (n, K) times their transpose to the lower triangle of a matrix."""
-    for part in panels(matrix):
-        matrix[part.start :, part].add_(row_products(rows[part.start :], rows[part]))
+    for panel in panels(matrix):
+        below = rows[len(rows) - len(panel) :]
+        panel.add_(row_products(below, below[: panel.shape[1]]))
     return matrix
 
 
-def summed_triangle(matrix: Tensor, shards: Shards) -> Tensor:
-    """Sum the lower triangle over the ranks, in place."""
-    for part in panels(matrix) if shards.size > 1 else ():
-        matrix[part.start :, part] = shards.sum(matrix[part.start :, part])
-    return matrix
+def panels(matrix: Tensor) -> list[Tensor]:
+    """Runs of a square matrix's columns, from its diagonal down.
 
-
-def panels(matrix: Tensor) -> list[slice]:
-    """Runs of a square matrix's columns. A GPU gets one, since it pays more for launches than for products."""
+    A GPU gets one, since it pays more for launches than for products.
+    """
     width = PANEL if matrix.device.type == "cpu" else len(matrix)
-    return [slice(start, min(start + width, len(matrix))) for start in range(0, len(matrix), width)]
+    return [matrix[start:, start : start + width] for start in range(0, len(matrix), width)]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.products import add_gram, summed_triangle
+from fwi_torch.linalg.products import add_gram, panels
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.resources import batch_size
@@ -19,7 +19,9 @@ ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 
 
 def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0) -> Tensor:
-    """The lower triangle of Re(JᴴJ) for the real part of the contrast, of shape (M, M) on every rank.
+    """The lower triangle of Re(JᴴJ) for the real part of the contrast, of shape (M, M).
+
+    Each rank holds the whole sum only in the panels that `cholesky` takes from it.
 
     Args:
         jacobian: J.
@@ -28,24 +30,31 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0)
     """
     mesh, shards = jacobian.mesh, jacobian.shards
     used, columns = used_orders(modes, mesh)
-    scales = jacobian.scale.abs()
-    # Even one masked sample rules reciprocity out, since the speckle's weights magnify any error in the Hessian.
-    products = scales[:, :, :1] * (scales[:, :1] / scales[:, :1, :1])
-    separable = shards.agree(((products - scales).abs() < 1e-5 * scales).flatten(1).all(1)).tolist()
     matrix = jacobian.scale.real.new_zeros(len(modes), len(modes))
-    dtype, device = matrix.dtype, matrix.device
-    for fields, weights, scale, splits in zip(jacobian.fields, jacobian.weights, scales, separable, strict=True):
-        grid = fields.helmholtz.grid
+    for fields, (left, right, pairs) in zip(jacobian.fields, _factored_rows(jacobian, negligible), strict=True):
+        grid, tie = fields.helmholtz.grid, None
         to_modes = sine_matrices(mesh, used, grid.shape, matrix)
-        tie = None
         if jacobian.density_ratio:  # a change of speed brings a density, which echoes more the finer it is
-            bases, squares = cosine_tables(grid, dtype, device)
+            bases, squares = cosine_tables(grid, matrix.dtype, matrix.device)
             tie = bases, 1 + jacobian.density_ratio * squares / (4 * fields.helmholtz.wavenumber**2)
             to_modes = [to_mode @ basis.T for to_mode, basis in zip(to_modes, bases, strict=True)]
-        scale, floor = scale * abs(jacobian.unit * fields.helmholtz.weight), negligible * (math.prod(mesh) / grid.size)
-        for left, right, pairs in _row_blocks(fields, weights, scale, floor, splits):
-            add_gram(matrix, _rows(left, right, pairs, tie, to_modes, columns).flatten(0, 1).T.contiguous())
-    return summed_triangle(matrix, shards)
+        for start in range(0, len(pairs[0]), ROWS_PER_UPDATE):
+            block = tuple(values[start : start + ROWS_PER_UPDATE] for values in pairs)
+            add_gram(matrix, _rows(left, right, block, tie, to_modes, columns).flatten(0, 1).T.contiguous())
+    shards.sum_in_turn(panels(matrix))
+    return matrix
+
+
+def _factored_rows(jacobian: Jacobian, negligible: Tensor | float) -> list[tuple[Tensor, Tensor, tuple[Tensor, ...]]]:
+    """`_own_rows` of every frequency. They come first, so that no rank waits for another between the long products."""
+    scales, found = jacobian.scale.abs(), []
+    # Even one masked sample rules reciprocity out, since the speckle's weights magnify any error in the Hessian.
+    products = scales[:, :, :1] * (scales[:, :1] / scales[:, :1, :1])
+    separable = jacobian.shards.agree(((products - scales).abs() < 1e-5 * scales).flatten(1).all(1)).tolist()
+    for fields, weights, scale, splits in zip(jacobian.fields, jacobian.weights, scales, separable, strict=True):
+        floor = negligible * (math.prod(jacobian.mesh) / fields.helmholtz.grid.size)
+        found.append(_own_rows(fields, weights, scale * abs(jacobian.unit * fields.helmholtz.weight), floor, splits))
+    return found
 
 
 def _rows(
@@ -70,9 +79,9 @@ def _rows(
     return torch.cat(parts, dim=1)
 
 
-def _row_blocks(
+def _own_rows(
     fields: Fields, weights: Tensor, scale: Tensor, floor: Tensor | float, separable: bool
-) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, ...]]]:
+) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
     """This rank's share of a set of rows gain · left[i] · right[j] whose Gram matrix is that of one frequency.
 
     `separable` says that the scale is a factor per transmit times one per receiver.
@@ -87,12 +96,10 @@ def _row_blocks(
     else:
         left, right, gains = weights @ sources, receivers, scale
     # The floor is part of the sum, so that every rank keeps the same rows.
-    i, j = shards.sum(gains**2 * (left.abs().square() @ right.abs().square().T) - floor / shards.size).gt(0).nonzero().T
-    own = shards.part(len(i))
+    excess = shards.sum(gains**2 * (left.abs().square() @ right.abs().square().T) - floor / shards.size)
+    i, j = excess.gt(0).nonzero()[shards.rank :: shards.size].T
     left, right = [pairing.whole(left)] * 2 if left is right else map(pairing.whole, (left, right))
-    for start in range(own.start, own.stop, ROWS_PER_UPDATE):
-        part = slice(start, min(start + ROWS_PER_UPDATE, own.stop))
-        yield left, right, (i[part], j[part], gains[i[part], j[part]])
+    return left, right, (i, j, gains[i, j])
 
 
 def reciprocal_mixing(gram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +113,7 @@ def reciprocal_mixing(gram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     mixtures = mixtures[:, strengths > strengths[-1] * 10 * torch.finfo(gram.dtype).eps]
     sent = weights.to(wide) @ mixtures
     powers, rotation = torch.linalg.eigh(sent.mH @ sent)
-    powers = powers.clamp_min(0)
+    powers = powers * (powers > powers[-1:] * 10 * torch.finfo(wide).eps)  # no transmit reaches the others
     squares = (powers[:, None] + powers).triu() - powers.diag()
     # Every rank must use the same mixtures, or their shares of the rows would not add up.
     mixing = Shards.current().agree((mixtures @ rotation).mH.to(gram.dtype))

@@ -41,20 +41,21 @@ class Sweep:
             rate = ABSORPTION * depth_step / (step * (padded - cells))
             self.absorber = self.absorber[..., None] * torch.exp(-rate * torch.sin(math.pi * into) ** 2)
         damped = wavenumber**2 - 1j * GRAZING_DAMPING * squares**2 / abs(wavenumber) ** 2
-        self.propagator = torch.exp(-depth_step * torch.sqrt(squares - damped))
+        self.propagator = torch.exp(-depth_step * torch.sqrt(squares - damped)) / math.prod(self.padded)
+        self.absorber = self.absorber.to(contrast.dtype)
+        self.absorber[self.inside[1:]] = -1
 
     def __call__(self, residual: Tensor) -> Tensor:
-        field = residual.clone()
-        rows = range(field.shape[1])
-        for order in (rows, reversed(rows)):
+        source = residual
+        for order in (iter, reversed):
+            field = torch.empty_like(residual)
             wave = field.new_zeros(len(field), *self.padded)
-            for row in order:
-                screen, here, arriving = self.half_screen[row], field[:, row], wave[self.inside]
+            for screen, here, total in order([*zip(self.half_screen, source.unbind(1), field.unbind(1), strict=True)]):
                 # The row scatters both what arrives and what is there already; only the former travels on.
-                arriving.add_(here).mul_(screen)
-                total = arriving.clone()
-                arriving.mul_(screen).sub_(here)
-                here.copy_(total)
+                arriving = wave[self.inside]
+                torch.add(arriving, here, out=total).mul_(screen)
+                torch.addcmul(here, total, screen, value=-1, out=arriving)  # negated, which `absorber` undoes
                 spectrum = torch.fft.fftn(wave.mul_(self.absorber), dim=self.axes)
-                wave = torch.fft.ifftn(spectrum.mul_(self.propagator), dim=self.axes)
+                wave = torch.fft.ifftn(spectrum.mul_(self.propagator), dim=self.axes, norm="forward")
+            source = field
         return field

@@ -70,7 +70,7 @@ class PhaseFit:
 
     def hessian(self, unknowns: Tensor, weights: Tensor) -> Tensor:
         """Jᵀ W J."""
-        medium, pullback = torch.func.vjp(self.medium, unknowns)
+        medium, pullback = torch.func.vjp(self.medium, unknowns)[:2]
         (scales,) = pullback(tuple(map(torch.ones_like, medium)))  # each value depends on its own unknown alone
         rows = range(self._shards.rank, weights.shape[1], self._shards.size)
         return self._shards.sum(self._rays.hessian(weights, scales, rows))
