@@ -1,4 +1,4 @@
-# A quick look: a narrower band, one attempt at regions, and a coarser mesh.
+# A quick look: a narrower band, fewer steps, and one attempt at regions.
 defaults: [default, _self_]
 
 max_modes: 3000
@@ -6,4 +6,3 @@ detail_modes: 0
 region_attempts: 1
 steps: 1
 admm_iterations: 100
-cells_per_wavelength: 9.0

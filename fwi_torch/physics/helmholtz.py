@@ -29,7 +29,7 @@ MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
 KRYLOV_VECTORS = 10  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
-SOLVE_BATCH = 8  # FFT batches that one Krylov solve carries; the sweep needs wide rows
+SWEPT_BATCH = 8  # FFT batches that a solve carries with the sweep, which needs wide rows
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ def field_grid(probe: Probe, domain: Domain, wavelength: float, options: SolverO
     return Grid.covering(domain, [scale / options.points_per_wavelength for scale in scales])
 
 
-def solve_batch(grid: Grid, itemsize: int, device: torch.device) -> int:
+def solve_batch(grid: Grid, itemsize: int, device: torch.device, swept: bool = True) -> int:
     """How many fields one Krylov solve carries."""
-    return batch_size(grid.size * itemsize // SOLVE_BATCH, device)
+    return batch_size(grid.size * itemsize // (SWEPT_BATCH if swept else 1), device)
 
 
 def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: torch.device) -> tuple[float, float]:
@@ -147,7 +147,7 @@ class Helmholtz:
         fields = torch.empty_like(rhs, memory_format=torch.contiguous_format)
         remainder = torch.empty_like(fields)
         residual, iterations = 0.0, 0
-        batch = solve_batch(self.grid, rhs.itemsize, rhs.device)
+        batch = solve_batch(self.grid, rhs.itemsize, rhs.device, swept=preconditioner is not None)
         for start in range(0, len(rhs), batch):
             part = slice(start, start + batch)
             solution = bicgstab(

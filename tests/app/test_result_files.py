@@ -1,14 +1,16 @@
 from dataclasses import fields
+from io import BytesIO
 
 import numpy as np
 import pytest
 import torch
-from matplotlib import pyplot
+from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fwi_torch.app.figure import draw_result
-from fwi_torch.app.tensorboard_log import TensorBoardLog
+from fwi_torch.app.tensorboard_log import MARGIN, TensorBoardLog
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain
 from fwi_torch.io.medium_file import save_medium
@@ -94,3 +96,16 @@ def test_tensorboard_gets_three_slices_of_a_volume(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     assert {"speed/zx", "speed/zy", "speed/yx"} <= set(events.Tags()["images"])
     assert [events.Scalars(tag)[0].value for tag in ("misfit/1_MHz", "tv")] == [0.25, 2.0]
+
+
+def test_a_tensorboard_picture_has_the_map_in_its_scale_s_colours(tmp_path):
+    result, _ = result_and_truth(2)
+    log = TensorBoardLog(tmp_path, None)
+    log.record(StepReport(3, 0.5, {}, {}, result), {})
+    log.close()
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Images("maps/speed")
+    picture = Image.open(BytesIO(event.encoded_image_string))
+    assert (event.step, event.width, event.height) == (3, *picture.size)
+    slowest, fastest = (colormaps["viridis"](share, bytes=True)[:3] for share in (0.0, 1.0))
+    assert (picture.getpixel((90, MARGIN + 90)), picture.getpixel((250, MARGIN + 200))) == (slowest, fastest)
+    assert np.asarray(picture)[:MARGIN].min() < 100  # the title

@@ -28,6 +28,7 @@ from fwi_torch.medium import Background, Medium
 from fwi_torch.method import Method
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
+from fwi_torch.physics.pairing import Pairing
 from fwi_torch.sharding import Shards, sharded_over
 from fwi_torch.simulation import simulate
 
@@ -73,8 +74,12 @@ def derivatives(y_range):
 
 def collectives():
     shards, whole = Shards.current(), torch.arange(20.0).reshape(5, 4) * (1 + 2j)
-    own = whole[shards.part(5)]
+    own, pairing = whole[shards.part(5)], Pairing(1.0, 5, (2, 2), shards)
+    columns = list(((shards.rank + 1) * whole).T)
+    shards.sum_in_turn(columns)
     return {
+        "sums in turn": columns[shards.rank :: shards.size],
+        "whole": pairing.whole(pairing.slab(own.unflatten(1, (2, 2)))),
         "gather": shards.gather(own.conj(), 5).resolve_conj(),
         "transpose": shards.transpose(own, 5),
         "sum": shards.sum(own.sum(0)),
@@ -84,14 +89,17 @@ def collectives():
 
 
 def factors():
-    """The error of a shared factor of several panels, and the message for a matrix that has none."""
+    """The error of a shared factor of several panels, that of a mended one, and the message for a matrix with none."""
     rows = torch.randn(700, 900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     matrix, message = rows @ rows.T, None
     try:
         cholesky(matrix - 1e5 * torch.diag(torch.arange(700) == 300), Shards.current())
     except ConvergenceError as error:
         message = str(error)
-    return float((cholesky(matrix.tril(), Shards.current()) - torch.linalg.cholesky(matrix)).abs().max()), message
+    error = (cholesky(matrix.tril(), Shards.current()) - torch.linalg.cholesky(matrix)).abs().max()
+    singular = rows[:, :400] @ rows[:, :400].T - 1e-11 * torch.eye(700)
+    mended = cholesky(singular.tril(), Shards.current())
+    return float(error), float((mended @ mended.T - singular).abs().max()), message
 
 
 def refusals():

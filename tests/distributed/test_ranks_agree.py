@@ -85,13 +85,17 @@ def test_collectives_take_complex_values_views_and_empty_shares(results, size):
         assert torch.equal(found["gather"], whole.conj())
         assert torch.equal(found["transpose"], whole[:, Shards(rank, size).part(4)])
         assert torch.equal(found["sum"], whole.sum(0))
+        assert torch.equal(found["whole"].flatten(1), whole)
+        for total, column in zip(found["sums in turn"], whole.T[rank::size], strict=True):
+            assert torch.equal(total, size * (size + 1) / 2 * column)
         assert (found["largest"], found["agree"].item()) == (size - 1, 7)
 
 
 @several_ranks
 def test_a_shared_factor_is_the_plain_one_and_fails_on_every_rank(results, size):
-    for error, message in (found["factors"] for found in every_rank(results, size)):
+    for error, mended_error, message in (found["factors"] for found in every_rank(results, size)):
         assert error < 1e-10
+        assert mended_error < 1e-8
         assert "not positive definite" in message
 
 
