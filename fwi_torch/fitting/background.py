@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.acquisition import Probe
 from fwi_torch.fitting.model import Model
 from fwi_torch.grid import Domain
 from fwi_torch.optim.linearisation import Linearisation
@@ -21,45 +21,33 @@ STRETCH_SCALE = 0.01  # of the change in one step: 15 m/s, which turns the phase
 STRETCH_RANGE = (0.94, 1.06)  # from fat to muscle
 MOVED = 0.002  # a step that changes the stretch by more has spent itself on that
 LEAST_STRETCH = 0.001  # 1.5 m/s is within the fit's own error, and none spares the work
-STENCIL = 7  # elements, through which a polynomial gives the slope along the array
+REFUTING = 5.0  # posterior deviations; from speckle alone the estimate scatters by two or three of them
+ASTRAY = 0.005  # such a stretch turns a deep echo by half a radian
+FEWEST_ELEMENTS = 14  # fewer hardly show an echo's curvature, which tells the speed
 
 
 def widest_gap(probe: Probe) -> float:
-    """Between neighbours, in m. Infinite unless enough elements for a slope lie in a row along x at z = 0."""
-    if len(probe) < 2 * STENCIL or probe.positions[:, 1:].any():
+    """Between neighbours, in m. Infinite unless enough elements lie in a row along x at z = 0."""
+    if len(probe) < FEWEST_ELEMENTS or probe.positions[:, 1:].any():
         return math.inf
     gaps = probe.positions[:, 0].sort().values.diff().tolist()
     return max(gaps) if min(gaps) > 0 else math.inf
 
 
-def shrunk(acquisition: Acquisition, stretch: float) -> Acquisition:
-    probe = acquisition.probe
-    return replace(acquisition, probe=Probe(probe.positions / stretch, probe.width / stretch, probe.height / stretch))
-
-
-def shrinking_matrix(probe: Probe) -> Tensor:
-    """-x ∂/∂x over the elements, (E, E), times a typical change of the stretch."""
-    x = probe.positions[:, 0].detach().cpu()
-    offsets, neighbours = (x - x[:, None]).abs().topk(STENCIL, largest=False)
-    unit = offsets[:, 1:2]
-    powers = ((x[neighbours] - x[:, None]) / unit)[..., None] ** torch.arange(STENCIL, device="cpu")
-    slopes = x.new_zeros(len(x), len(x)).scatter_(1, neighbours, torch.linalg.inv(powers)[:, 1] / unit)
-    return -STRETCH_SCALE * x[:, None] * slopes
-
-
-def stretch_echoes(point: Linearisation, shrinking: Tensor) -> Tensor:
-    """The change of the data (F, T, R) for a typical change of the stretch: -(x_i ∂/∂x_i + x_j ∂/∂x_j) S_ij."""
+def stretch_echoes(point: Linearisation) -> Tensor:
+    """The change of the data (F, T, R) for a typical change of the stretch."""
     jacobian = point.jacobian
-    moved = shrinking @ torch.stack([own.response for own in jacobian.fields])
-    return jacobian.scale * (jacobian.weights @ (moved + moved.mT))
+    moved = torch.stack([own.shrinking() for own in jacobian.fields])
+    return STRETCH_SCALE * jacobian.scale * (jacobian.weights @ moved)
 
 
-def with_stretch_change(model: Model, amount: float) -> Model:
-    """Apply an amount of `stretch_echoes`."""
+def with_stretch_change(model: Model, amount: float, deviation: float = 0.0) -> Model:
+    """Apply an amount of `stretch_echoes`. The stated speed stands unless the data refute it, given that deviation."""
     stretch = min(
         max(model.stretch * (1 + STRETCH_SCALE * min(max(amount, -1.5), 1.5)), STRETCH_RANGE[0]), STRETCH_RANGE[1]
     )
-    return replace(model, stretch=stretch if abs(stretch - 1) >= LEAST_STRETCH else 1.0)
+    least = min(max(REFUTING * STRETCH_SCALE * deviation, LEAST_STRETCH), ASTRAY)
+    return replace(model, stretch=stretch if abs(stretch - 1) >= least else 1.0)
 
 
 def stretched(maps: Tensor, domain: Domain, stretch: float) -> Tensor:

@@ -21,7 +21,7 @@ def step_memory(problem: Problem, band: Band, mesh: Grid, other_scratch: float =
     fields, scratch = field_memory(grids, elements, size, problem.device)
     if band.modes:
         cells = MIXING_FIELDS * grids[-1].size + sum(grid.size for grid in grids)  # and every frequency's mixtures
-        scratch += elements * cells * size + 4 * DENSE_MATRICES * band.modes**2
+        scratch += fields * problem.can_stretch(band) + elements * cells * size + 4 * DENSE_MATRICES * band.modes**2
     sets = 2 + (problem.method.jacobian_refresh > 1)  # incident, total, and the hybrid Jacobian's old ones
     interpreter = INTERPRETER * (problem.device.type == "cpu")
     return interpreter + sets * fields + max(scratch, other_scratch) + 4 * MESH_ARRAYS * mesh.size

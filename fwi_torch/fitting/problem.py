@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.background import shrinking_matrix, shrunk, widest_gap
+from fwi_torch.fitting.background import widest_gap
 from fwi_torch.fitting.bands import Band, slowdown
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.noise import LEAST_NOISE, reciprocity_noise
@@ -21,6 +21,7 @@ from fwi_torch.medium import NEPER_PER_M_HZ
 from fwi_torch.method import Method
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import affordable_products
+from fwi_torch.physics.elements import shrunk
 from fwi_torch.physics.helmholtz import SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
@@ -102,11 +103,6 @@ class Problem:
         """Whether a step on this band fits the background's speed. One frequency alone would mistake it."""
         return self.method.fit_background and band.count > 1 and band.modes > 0 and self._gap < band.wavelength / 2
 
-    @cached_property
-    def shrinking(self) -> Tensor:
-        """For `stretch_echoes`."""
-        return shrinking_matrix(self.measurement.acquisition.probe).to(self.data)
-
     def medium_of(self, speed: Tensor, mesh: tuple[int, ...]) -> Tensor:
         """From a map in m/s on any grid over the domain."""
         contrast = self.measurement.background.contrast(speed).real.to(self.mask)
@@ -149,7 +145,8 @@ class Problem:
     def _use(self, stretch: float) -> None:
         """The fields of another probe are no use, not even as a guess, since their grid may differ."""
         stated = self.operator
-        setup = shrunk(stated.acquisition, stretch), stated.grid, stated.background, stated.options
+        acquisition = replace(stated.acquisition, probe=shrunk(stated.acquisition.probe, stretch))
+        setup = acquisition, stated.grid, stated.background, stated.options
         self._stretched, self._solved, self._stale = (
             (stretch, stated if stretch == 1 else ForwardOperator(*setup)),
             {},

@@ -27,6 +27,11 @@ def standoff(probe: Probe, domain: Domain) -> float:
     return float((centres - centres.clamp(low, high)).norm(dim=1).min())
 
 
+def shrunk(probe: Probe, factor: float) -> Probe:
+    """Smaller by a factor, about the origin."""
+    return Probe(probe.positions / factor, probe.width / factor, probe.height / factor)
+
+
 def element_fields(
     probe: Probe, chosen: slice, grid: Grid, wavenumber: complex, dtype: torch.dtype, device: torch.device
 ) -> Tensor:

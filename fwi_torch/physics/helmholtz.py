@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.solution import Solution
 from fwi_torch.medium import Background
-from fwi_torch.physics.elements import element_fields, standoff
+from fwi_torch.physics.elements import element_fields, shrunk, standoff
 from fwi_torch.physics.green import GreenOperator
 from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.sweep import Sweep, sweep_pays
@@ -29,6 +30,7 @@ MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
 KRYLOV_VECTORS = 10  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
+SHRINK = 3e-4  # for a difference of fields: it turns them by a hundredth of a radian, far above their rounding
 SWEPT_BATCH = 8  # FFT batches that a solve carries with the sweep, which needs wide rows
 
 
@@ -130,8 +132,15 @@ class Helmholtz:
         self.weight = self.wavenumber**2 * self.grid.cell_volume
         self.pairing = Pairing(self.weight, self.elements, self.grid.shape, self.shards)
         self.green = GreenOperator(self.grid, self.wavenumber, dtype, device, self.shards)
-        own = self.shards.part(len(probe))
-        self.incident = element_fields(probe, own, self.grid, self.wavenumber, dtype, device)
+        self._probe, self._own = probe, self.shards.part(len(probe))
+        self.incident = element_fields(probe, self._own, self.grid, self.wavenumber, dtype, device)
+
+    @cached_property
+    def shrinking(self) -> Tensor:
+        """The slab of ∂p0/∂ln s, for a probe that is smaller by s."""
+        probe, like = shrunk(self._probe, 1 + SHRINK), (self.incident.dtype, self.incident.device)
+        fields = element_fields(probe, self._own, self.grid, self.wavenumber, *like)
+        return self.pairing.slab(fields.sub_(self.incident).div_(SHRINK))
 
     def solve(self, contrast: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Solution:
         """Solve (I - k0² G m) p = rhs for a batch (B, *grid.shape). Every rank raises if any rank fails."""

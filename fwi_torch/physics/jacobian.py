@@ -28,6 +28,7 @@ class Fields:
         response: S, of shape (E, E).
         iterations: Operator products that the solve took.
         slab: That of the sources, if the solve has made it.
+        contrast: On the equation's grid, likewise.
     """
 
     helmholtz: Helmholtz
@@ -36,6 +37,7 @@ class Fields:
     response: Tensor
     iterations: int
     slab: Tensor | None = None
+    contrast: Tensor | None = None
 
     @classmethod
     def solve(
@@ -46,7 +48,13 @@ class Fields:
         fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
         slab = helmholtz.pairing.slab(fields.detach())
         response = helmholtz.response(local.detach(), slab, remainder)
-        return cls(helmholtz, fields, fields, response, helmholtz.iterations, slab)
+        return cls(helmholtz, fields, fields, response, helmholtz.iterations, slab, local.detach())
+
+    def shrinking(self) -> Tensor:
+        """∂S/∂ln s (E, E), for a probe that is smaller by s. By reciprocity it needs no solve."""
+        assert self.contrast is not None
+        moved = self.helmholtz.pairing.couple(self.helmholtz.shrinking, self.contrast, self.slabs[0])
+        return moved + moved.T
 
     @cached_property
     def slabs(self) -> tuple[Tensor, Tensor]:

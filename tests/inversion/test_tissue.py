@@ -60,7 +60,7 @@ def test_a_cyst_of_the_same_density_is_given_none():
     assert clean_result().background_speed == 1540
 
 
-@pytest.mark.parametrize("stated", [1510.0, 1555.0])
+@pytest.mark.parametrize("stated", [1510.0, 1544.0, 1555.0])
 def test_a_wrong_background_speed_is_corrected(stated):
     measurement, truth = case(CYST)
     result = fwi.invert(replace(measurement, background=fwi.Background(stated, 0.5)), QUICK)

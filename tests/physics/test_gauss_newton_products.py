@@ -12,6 +12,7 @@ from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.grid import Grid
 from fwi_torch.physics import hessian as hessian_module
 from fwi_torch.physics.density import local_contrast
+from fwi_torch.physics.elements import shrunk
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
@@ -67,6 +68,15 @@ def test_a_small_change_of_speed_and_density_is_the_first_order_of_a_large_one(m
     maps = contrast_of(change, UNIT), log_density_of(change, UNIT, 1.4)
     for small, own in zip(SmallChange(equations, mesh, UNIT, 1.4, change)(change), equations, strict=True):
         assert error(small, local_contrast(*maps, own.grid, own.wavenumber).flatten()) < 1e-5
+
+
+@pytest.mark.parametrize("mesh", [(6, 7), (4, 3, 5)], ids=["2D", "3D"])
+def test_the_slope_by_the_probe_s_size_holds_where_the_elements_barely_sample_the_wave(mesh):
+    def solved(factor):
+        solver = equation(0.8e6, PLANE if len(mesh) == 2 else BOX, shrunk(PROBE, factor))
+        return Fields.solve(solver, 0.1 * random(*mesh))
+
+    assert error(solved(1.0).shrinking(), (solved(1.001).response - solved(0.999).response) / 0.002) < 0.01
 
 
 @pytest.mark.parametrize("case", ["reciprocal", "hybrid", "density"])

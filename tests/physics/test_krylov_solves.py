@@ -126,7 +126,7 @@ def test_batches_do_not_change_the_fields(monkeypatch):
     solver = equation()
     contrast = 0.1 * random(*solver.grid.shape)
     whole = solver.solve(contrast, solver.incident).value
-    monkeypatch.setattr(helmholtz, "solve_batch", lambda *_: 2)
+    monkeypatch.setattr(helmholtz, "solve_batch", lambda *_, **__: 2)
     assert error(solver.solve(contrast, solver.incident).value, whole) < 1e-9
 
 

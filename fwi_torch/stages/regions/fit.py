@@ -64,7 +64,7 @@ class RegionFit:
         self.point = replace(point, residual=sum(present, point.residual))
         self._stretches = bool(self._lossy) and problem.can_stretch(band)
         if self._stretches:
-            self._nuisances.append(stretch_echoes(point, problem.shrinking))
+            self._nuisances.append(stretch_echoes(point))
         self._nuisances += gain_nuisances(problem, point, phases=True, magnitudes=bool(model.regions))
 
         sensitivity = problem.sensitivity(model, band.count)[0]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from fwi_torch.fitting.background import MOVED
+from fwi_torch.fitting.background import ASTRAY, MOVED
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.fitting.density import TILTED, has_turned, tilt
@@ -22,7 +22,6 @@ from fwi_torch.stage import Estimate, Report
 from fwi_torch.stages.waveform.step import History, image_step
 
 MOST_REPEATS = 4  # they reach the end of the stretch's range
-ASTRAY = 0.005  # of the background's speed; such an error turns a deep echo by half a radian
 
 
 class Leg(NamedTuple):

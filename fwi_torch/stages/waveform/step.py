@@ -105,7 +105,7 @@ def _full_step(
     # Two frequencies hear one wavenumber under two angles.
     with_ratio = method.density and band.count > 1 and band.modes > 0 and not model.fitted
     nuisances += [slant_echoes(point, model.density_ratio)] if with_ratio else []
-    nuisances += [stretch_echoes(point, problem.shrinking)] if with_stretch else []
+    nuisances += [stretch_echoes(point)] if with_stretch else []
     subproblem = (
         DenseSubproblem(point, sensitivity, band.modes, nuisances)
         if band.modes
@@ -126,7 +126,8 @@ def _full_step(
         amounts = subproblem.nuisances(step.coefficients)
         residual = residual - torch.tensordot(amounts + 0j, torch.stack(nuisances), 1)
         if with_stretch:
-            new, amounts = with_stretch_change(new, float(amounts[-1])), amounts[:-1]
+            deviation = 0.0 if model.regions else float(subproblem.last_deviation())  # an outline's echo pins it
+            new, amounts = with_stretch_change(new, float(amounts[-1]), deviation), amounts[:-1]
         if with_ratio:
             slant, amounts = float(amounts[-1]), amounts[:-1]
         if len(amounts):

@@ -104,7 +104,7 @@ class Likelihood:
         ]
         self._stretches = bool(model.regions) and problem.can_stretch(band)
         if self._stretches:
-            nuisances.append(rows.compress(stretch_echoes(point, problem.shrinking))[None])
+            nuisances.append(rows.compress(stretch_echoes(point))[None])
         self._nuisances = torch.cat(nuisances)
 
         # The priors hold the texture and these amounts near zero, not near their last values.
