@@ -72,12 +72,13 @@ class Ledger:
             ("shared", rays.Rays, "hessian"),
             ("dense", cholesky, "cholesky"),
             ("dense", fit, "_shared_out"),
-            ("exchange", Shards, "_all_gather", "_all_to_all"),
+            ("exchange", Shards, "_all_gather"),
         ):
             for name in names:
                 self.watch(owner, name, kind)
         self.watch(dist, "all_reduce", "exchange", lambda values, *_: values.nbytes)
-        self.watch(dist, "all_to_all_single", "exchange", lambda _, own, *__: dist.get_world_size() * own.nbytes)
+        self.watch(Shards, "_all_to_all", "exchange", lambda shards, own, _: shards.size * own.nbytes)
+        self.watch(Shards, "sum_in_turn", "exchange", lambda _, parts: sum(part.nbytes for part in parts))
         self.watch(dist, "broadcast", "exchange", lambda values: values.nbytes)
         self.watch(dist.Work, "wait", "exchange")
         self.watch(dist, "broadcast_object_list", "exchange", lambda box: len(pickle.dumps(box)))
@@ -132,7 +133,7 @@ def run_command(setting: str, ranks: int) -> dict[str, Any]:
 def sent(arrays: dict[str, int], ranks: int) -> float:
     """The bytes that one rank sends for these whole arrays, with ring algorithms."""
     others = (ranks - 1) / ranks
-    shares = {"all_reduce": 2 * others, "all_to_all_single": others / ranks}
+    shares = {"all_reduce": 2 * others, "_all_to_all": others / ranks}
     return sum(size * shares.get(name, others) for name, size in arrays.items())
 
 

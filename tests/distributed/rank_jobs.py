@@ -182,6 +182,16 @@ def trained(_folder):
     return found
 
 
+def in_a_subgroup(_folder):
+    """The last two ranks share an inversion, so their numbers in the group are not their own."""
+    group = dist.new_group([1, 2])
+    if dist.get_rank() == 0:
+        return None
+    with sharded_over(group):
+        measurement = measure()
+    return invert(measurement, DENSE, group=group).speed
+
+
 def disagree(_folder):
     """What two ranks that differ in some way end with."""
     rank, measurement, found = Shards.current().rank, measure(), {}
@@ -195,20 +205,23 @@ def disagree(_folder):
         contrast = TISSUE.contrast(true_speed()).requires_grad_()
         ForwardOperator(ACQUISITION.at([0]), GRID, TISSUE)(contrast)[0, rank].abs().sum().backward()
 
-    def wait_alone():
-        if rank == 0:
+    def wait_alone(exchange):
+        dist.barrier()  # making the group has the same limit
+        impatient = dist.new_group(timeout=timedelta(seconds=1))
+        try:
             with sharded_over(impatient) as shards:
-                shards.largest(1.0)
-        else:
-            time.sleep(3)
+                exchange(shards) if rank == 0 else time.sleep(2)
+        finally:
+            dist.barrier()
 
-    impatient = dist.new_group(timeout=timedelta(seconds=1))
     found["rounding"] = invert(measurement, IMAGE_ALONE, ["tv", lambda image: image * (1 + 1.2e-7 * rank)]).speed
     for name, call in {
         "prior": lambda: invert(measurement, IMAGE_ALONE, failing),
         "data": lambda: invert(replace(measurement, data=measurement.data * (1 + rank)), IMAGE_ALONE),
         "losses": different_losses,
-        "timeout": wait_alone,
+        "timeout in a sum": lambda: wait_alone(lambda shards: shards.largest(1.0)),
+        "timeout in a gather": lambda: wait_alone(lambda shards: shards.gather(torch.ones(1), 2)),
+        "timeout in a trade": lambda: wait_alone(lambda shards: shards.transpose(torch.ones(1, 2), 2)),
     }.items():
         try:
             call()
@@ -221,7 +234,7 @@ def _rank(folder, name, rank, size, job, arguments):
     if size > 1:
         dist.init_process_group("gloo", (folder / f"{name}.store").as_uri(), rank=rank, world_size=size)
     torch.save(job(folder, *arguments), folder / f"{name}.{rank}.result")
-    if size > 1 and job not in (lose_a_rank, disagree):
+    if size > 1 and job not in (lose_a_rank, disagree, in_a_subgroup):
         dist.destroy_process_group()
 
 
@@ -247,4 +260,5 @@ if __name__ == "__main__":
     results = Path(sys.argv[1]).resolve()
     run_groups(results, [(f"all_{size}", size, everything) for size in SIZES])
     run_groups(results, [("from_3", 1, resume, 3), ("from_1", 2, resume, 1), ("lost", 3, lose_a_rank)])
+    run_groups(results, [("subgroup", 3, in_a_subgroup)])
     run_groups(results, [("trained_1", 1, trained), ("trained_2", 2, trained), ("disagree", 2, disagree)])

@@ -115,6 +115,11 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(results, group, size):
         assert (found["speed"] - alone["dense"]).abs().max() < SAME_SPEED
 
 
+def test_a_group_of_some_ranks_gives_the_same(results):
+    for rank in (1, 2):
+        assert (results("subgroup", rank) - results("all_1")["dense"]).abs().max() < SAME_SPEED
+
+
 def test_a_rank_that_dies_ends_the_others_with_an_error(results):
     for survivor in (0, 2):
         assert results("lost", survivor)["error"]
@@ -132,4 +137,5 @@ def test_ranks_that_differ_agree_or_end_with_the_cause(results):
     for name, cause in (("prior", "a bad weight"), ("data", "different measurements"), ("losses", "different losses")):
         assert cause in first[name]
         assert cause in second[name]
-    assert "timed out while it waited" in first["timeout"]
+    for exchange in ("sum", "gather", "trade"):
+        assert "timed out while it waited" in first[f"timeout in a {exchange}"]
