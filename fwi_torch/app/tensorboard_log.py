@@ -21,6 +21,7 @@ from fwi_torch.stage import StepReport
 LONGEST_SIDE = 300  # pixels, as are the others
 MARGIN, GAP, BAR_WIDTH, LABEL_WIDTH = 18, 8, 12, 48
 NARROWEST = 170  # leaves room for the captions
+UNCHANGING = ("true_", "bmode_1540")  # pictures that only the first step logs
 FONT = ImageFont.load_default()
 
 
@@ -51,7 +52,7 @@ class TensorBoardLog:
         point = self._targets[0] if self._targets else strongest_feature(maps)
         shown = panels(maps, self._truth)
         for name, panel in shown.items():
-            if is_first or not name.startswith("true_"):
+            if is_first or not name.startswith(UNCHANGING):
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
                     picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
