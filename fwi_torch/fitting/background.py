@@ -34,6 +34,11 @@ def widest_gap(probe: Probe) -> float:
     return max(gaps) if min(gaps) > 0 else math.inf
 
 
+def is_confirmed(model: Model) -> bool:
+    """Whether a search has left the stated speed standing. Later stages hold it, or it would soak up what they fit."""
+    return bool(model.regions) and model.stretch == 1
+
+
 def stretch_echoes(point: Linearisation) -> Tensor:
     """The change of the data (F, T, R) for a typical change of the stretch."""
     jacobian = point.jacobian

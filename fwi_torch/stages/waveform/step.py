@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from fwi_torch.fitting.background import stretch_echoes, with_stretch_change
+from fwi_torch.fitting.background import is_confirmed, stretch_echoes, with_stretch_change
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.calibration import gain_nuisances, with_gain_changes
 from fwi_torch.fitting.density import TILTED, has_turned, loudness, slant_echoes, tilt, with_slant_change
@@ -101,7 +101,7 @@ def _full_step(
     method, sensitivity, residual = problem.method, problem.sensitivity(model, band.count)[0], point.residual
     channels, updates = 1 + method.complex_unknown, _updates(problem, band)
     nuisances = gain_nuisances(problem, point, free_phases, magnitudes=False) if band.modes else []
-    with_stretch = problem.can_stretch(band)
+    with_stretch = problem.can_stretch(band) and not is_confirmed(model)
     # Two frequencies hear one wavenumber under two angles.
     with_ratio = method.density and band.count > 1 and band.modes > 0 and not model.fitted
     nuisances += [slant_echoes(point, model.density_ratio)] if with_ratio else []

@@ -72,6 +72,7 @@ class Likelihood:
         variances: Mapping[str, Tensor],
         scale: float,
         fields: Mapping[str, Field] = FIELDS,
+        holds_background: bool = False,
     ) -> None:
         self._problem, self._model = problem, model
         self._typical, self._kept = TYPICAL_CONTRAST * problem.speed, dict(variances)
@@ -102,7 +103,7 @@ class Likelihood:
         amounts = [r.loss / problem.loss_unit for r in model.regions] + [
             r.density / (self._density_scale or 1) for r in model.regions
         ]
-        self._stretches = bool(model.regions) and problem.can_stretch(band)
+        self._stretches = bool(model.regions) and problem.can_stretch(band) and not holds_background
         if self._stretches:
             nuisances.append(rows.compress(stretch_echoes(point))[None])
         self._nuisances = torch.cat(nuisances)

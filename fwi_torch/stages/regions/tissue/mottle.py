@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from fwi_torch.fitting.background import is_confirmed
 from fwi_torch.fitting.bands import Band
 from fwi_torch.fitting.estimates import model_of, reported
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model, Outcome
@@ -73,7 +74,8 @@ class MottleFit:
             return State(state.model), self._warned(state.model), None
         fitter, problem, is_narrow = self.fitter, self.fitter.problem, state.steps_left > WIDE_STEPS
         band = fitter.band if is_narrow else self.widest
-        fit = Likelihood(problem, state.model, band, state.variances, fitter.band.wavelength, UNLAYERED)
+        scale, holds_background = fitter.band.wavelength, is_confirmed(state.model)
+        fit = Likelihood(problem, state.model, band, state.variances, scale, UNLAYERED, holds_background)
         for _ in range(UPDATES * is_narrow):
             fit.adapt()
         model = fit.with_amounts(fit.refitted(state.model.regions))
