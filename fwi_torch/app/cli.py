@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
 from fwi_torch.app.console import Console
@@ -76,9 +77,11 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
         if parsed.cfg:
             print(as_yaml(config), end="")
             return
-        if arguments is None and "model" not in config.get("prior", {}):
-            import_module("fwi_torch.app.without_compiler").skip_compiler_imports()
-        import_module(f"fwi_torch.app.{command}_command").run(config, console)
+
+        from fwi_torch.app.without_compiler import without_compiler
+
+        with without_compiler() if arguments is None and "model" not in config.get("prior", {}) else nullcontext():
+            import_module(f"fwi_torch.app.{command}_command").run(config, console)
 
 
 def _parser(command: str) -> argparse.ArgumentParser:

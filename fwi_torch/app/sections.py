@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 import torch
@@ -64,15 +64,21 @@ def planes(grid: Grid) -> list[Plane]:
     return [("z", "x")] if grid.ndim == 2 else [("z", "x"), ("z", "y"), ("y", "x")]
 
 
-def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
-    """The estimate's maps by name. A truth adds its own and the error, and shares its colour scales."""
+def panels(maps: Estimate, truth: Medium | None, known: dict[Grid, list[np.ndarray]] | None = None) -> dict[str, Panel]:
+    """The estimate's maps by name. A truth adds its own and the error, and shares its colour scales.
+
+    `known` keeps the truth's resampled maps from one call to the next.
+    """
     speed, attenuation = _array(maps.speed), _array(maps.attenuation)
     speeds, attenuations = _limits(2.0, speed), _limits(0.1, attenuation)
     compared = {}
     if truth is not None:
         steps = zip(truth.grid.spacing, maps.grid.spacing, strict=True)
         cells = Grid.covering(truth.grid.domain, [max(true, min(found, SCORING_CELL)) for true, found in steps])
-        true_speed, true_attenuation = _true_maps(truth, cells)
+        known = {} if known is None else known
+        if cells not in known:
+            known[cells] = [_array(resample(values, truth.grid, cells)) for values in (truth.speed, truth.attenuation)]
+        true_speed, true_attenuation = known[cells]
         error = _array(resample(maps.speed, maps.grid, cells)) - true_speed
         speeds, attenuations = _limits(2.0, speed, true_speed), _limits(0.1, attenuation, true_attenuation)
         largest = max(float(np.percentile(np.abs(error), 99.9)), 1.0)
@@ -100,11 +106,6 @@ def panels(maps: Estimate, truth: Medium | None) -> dict[str, Panel]:
         "bmode_1540": ("B-mode at 1540 m/s", maps.focus.plain_bmode),
     }
     return shown | {name: bmode_panel(*image) for name, image in images.items()}
-
-
-@lru_cache(maxsize=1)
-def _true_maps(truth: Medium, cells: Grid) -> tuple[np.ndarray, ...]:
-    return tuple(_array(resample(values, truth.grid, cells)) for values in (truth.speed, truth.attenuation))
 
 
 def bmode_panel(title: str, bmode: BMode) -> Panel:

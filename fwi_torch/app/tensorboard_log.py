@@ -15,6 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
+from fwi_torch.grid import Grid
 from fwi_torch.medium import Medium
 from fwi_torch.stage import StepReport
 
@@ -31,6 +32,7 @@ class TensorBoardLog:
     def __init__(self, folder: Path, truth: Medium | None) -> None:
         self._folder, self._truth = folder, truth
         self._targets = target_centres(truth)
+        self._true_maps: dict[Grid, list[np.ndarray]] = {}
         self._writer: SummaryWriter | None = None
 
     def record(self, report: StepReport, scores: dict[str, Any]) -> None:
@@ -50,7 +52,7 @@ class TensorBoardLog:
         maps, file = report.current, self._writer.file_writer
         assert file is not None
         point = self._targets[0] if self._targets else strongest_feature(maps)
-        shown = panels(maps, self._truth)
+        shown = panels(maps, self._truth, self._true_maps)
         for name, panel in shown.items():
             if is_first or not name.startswith(UNCHANGING):
                 for plane in planes(maps.grid):

@@ -6,7 +6,8 @@ two shapes. `torch.func.jvp` scripts fallbacks for a few of a network's layers. 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -14,11 +15,18 @@ from torch import Tensor
 CHECKED_VERSIONS = ("2.13.",)  # against their source, since the names below are private; others keep their imports
 
 
-def skip_compiler_imports() -> None:
-    """Call it only where none of a user's code will run."""
-    if torch.__version__.startswith(CHECKED_VERSIONS):
-        vars(torch._functorch.eager_transforms)["_autograd_grad"] = _gradients
-        vars(torch.autograd.forward_ad)["_maybe_load_decompositions"] = lambda: None
+@contextmanager
+def without_compiler() -> Iterator[None]:
+    """Only for work in which none of a user's code runs."""
+    names = [
+        (vars(torch._functorch.eager_transforms), "_autograd_grad", _gradients),
+        (vars(torch.autograd.forward_ad), "_maybe_load_decompositions", lambda: None),
+    ]
+    with ExitStack() as restore:
+        for module, name, replacement in names if torch.__version__.startswith(CHECKED_VERSIONS) else ():
+            restore.callback(module.update, {name: module[name]})
+            module[name] = replacement
+        yield
 
 
 def _gradients(
