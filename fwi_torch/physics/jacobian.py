@@ -59,7 +59,7 @@ class Fields:
     @cached_property
     def slabs(self) -> tuple[Tensor, Tensor]:
         """Those of the sources and of the receivers. Ranks exchange the fields once, and not in every product."""
-        sources = self.helmholtz.pairing.slab(self.sources if self.slab is None else self.slab)
+        sources = self.helmholtz.pairing.slab(self.sources) if self.slab is None else self.slab
         return sources, sources if self.receivers is self.sources else self.helmholtz.pairing.slab(self.receivers)
 
 

@@ -46,13 +46,13 @@ class Pairing:
 
     def whole(self, slab: Tensor) -> Tensor:
         """Any number of fields on the whole grid, (B, *shape), from each rank's (B, cells)."""
+        if self.shards.size == 1:
+            return slab.unflatten(1, self.shape)
         arrivals = [
             self.shards.agree_later(slab if rank == self.shards.rank else slab.new_empty(len(slab), cells), rank)
             for rank, cells in enumerate(self.shards.counts(math.prod(self.shape)))
         ]
-        return (torch.cat([arrival() for arrival in arrivals], 1) if len(arrivals) > 1 else slab).unflatten(
-            1, self.shape
-        )
+        return torch.cat([arrival() for arrival in arrivals], 1).unflatten(1, self.shape)
 
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """w Q diag(m) Pᵀ of shape (E, E)."""
@@ -62,10 +62,8 @@ class Pairing:
 
     def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
         """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
-        weights = self.weight * weights
-        own = torch.cat(
-            [(source * (weights @ receiver)).sum(0) for source, receiver in self._blocks(sources, receivers)]
-        )
+        weights, blocks = self.weight * weights, self._blocks(sources, receivers)
+        own = torch.cat([(source * (weights @ receiver)).sum(0) for source, receiver in blocks])
         return self.shards.gather(own, math.prod(self.shape)).reshape(self.shape)
 
     def _blocks(self, sources: Tensor, receivers: Tensor, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
