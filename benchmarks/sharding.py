@@ -54,7 +54,7 @@ class Ledger:
         from fwi_torch.recording import migration
         from fwi_torch.regions import fit, search
         from fwi_torch.sharding import Shards
-        from fwi_torch.stages.tomography import phases, rays
+        from fwi_torch.tomography import phases, rays
 
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()

@@ -9,7 +9,7 @@ import numpy as np
 from fwi_torch.fitting.bands import needed_frequency
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
-from fwi_torch.recording.speckle import survey_speckle
+from fwi_torch.tomography.speckle import survey_speckle
 
 WHITE = 0.8  # of the frequencies that the samples hold
 

@@ -30,8 +30,8 @@ from fwi_torch.regrid import regrid
 from fwi_torch.resources import require_memory
 from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
-from fwi_torch.stages.tomography.stage import Tomography
-from fwi_torch.stages.tomography.variation import open_variation
+from fwi_torch.tomography.stage import Tomography
+from fwi_torch.tomography.variation import open_variation
 
 PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 REMEDIES = {

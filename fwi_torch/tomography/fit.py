@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.recording.migration import Migration
-from fwi_torch.recording.plane_waves import PlaneWaves
 from fwi_torch.sharding import Shards
-from fwi_torch.stages.tomography.pairs import Pairs
-from fwi_torch.stages.tomography.phases import Correlator
-from fwi_torch.stages.tomography.rays import Rays
+from fwi_torch.tomography.migration import Migration
+from fwi_torch.tomography.pairs import Pairs
+from fwi_torch.tomography.phases import Correlator
+from fwi_torch.tomography.plane_waves import PlaneWaves
+from fwi_torch.tomography.rays import Rays
 
 CHANCE_COHERENCE = 0.3  # what unrelated speckle reaches in one window
 BEST_COHERENCE = 0.95  # beyond it the rays' error exceeds the phase's

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.recording.migration import Migration
-from fwi_torch.recording.plane_waves import PlaneWaves, plane_waves
 from fwi_torch.spectral import gaussian_windows, transform
+from fwi_torch.tomography.migration import Migration
+from fwi_torch.tomography.plane_waves import PlaneWaves, plane_waves
 
 FEWEST_ELEMENTS = 16  # fewer cannot part one received angle from the next
 SURVEYED_WAVES = 6  # the middle ones, which a wrong speed shifts least against each other

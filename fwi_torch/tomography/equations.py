@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.stages.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
+from fwi_torch.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
 
 OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
 DATA_WEIGHT, SHARING = 525.0, 0.75  # over pairs^SHARING, since pairs share their waves and so their errors

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from fwi_torch.grid import Grid
 from fwi_torch.recording.bmode import FLOOR
-from fwi_torch.recording.migration import Migration
 from fwi_torch.spectral import gaussian_windows, transform
+from fwi_torch.tomography.migration import Migration
 
 SCANNER_SPEED = 1540.0  # m/s
 

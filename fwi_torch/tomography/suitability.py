@@ -6,9 +6,9 @@ import math
 
 from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
-from fwi_torch.recording.plane_waves import PlaneWaves
-from fwi_torch.recording.speckle import FEWEST_ELEMENTS, survey_speckle
 from fwi_torch.stage import Focus
+from fwi_torch.tomography.plane_waves import PlaneWaves
+from fwi_torch.tomography.speckle import FEWEST_ELEMENTS, survey_speckle
 
 NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2, and random phases 1.8

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid, Range
-from fwi_torch.recording.plane_waves import PlaneWaves
 from fwi_torch.recording.spectrum import fade
+from fwi_torch.tomography.plane_waves import PlaneWaves
 
 MIDDLES = tuple(math.radians(degrees) for degrees in range(-30, 31, 6))
 MIDDLE_WIDTH = math.radians(3)  # the deviation of the Gaussian that selects one mid-angle

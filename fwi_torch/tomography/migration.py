@@ -9,9 +9,9 @@ from torch import Tensor
 
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.physics.one_way import FULL_SINE, OneWayPropagator
-from fwi_torch.recording.plane_waves import PlaneWaves
 from fwi_torch.resources import batch_size
 from fwi_torch.tensors import phasor
+from fwi_torch.tomography.plane_waves import PlaneWaves
 
 SHALLOWEST_ECHO = 0.8  # the least vertical wavenumber of an echo that is used, over twice the wave's
 

@@ -10,11 +10,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.recording.migration import Migration
 from fwi_torch.recording.spectrum import fade
 from fwi_torch.sharding import ALONE, Shards
 from fwi_torch.spectral import gaussian_windows, transform
-from fwi_torch.stages.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
+from fwi_torch.tomography.migration import Migration
+from fwi_torch.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
 
 ENVELOPE_WIDTH = 1.5  # cells; wider than the grains of speckle, which must keep their contrast
 PADDING = 3.0  # cells, against wrapping round

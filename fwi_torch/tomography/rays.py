@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from fwi_torch.grid import Grid
-from fwi_torch.stages.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
 from fwi_torch.tensors import phasor
+from fwi_torch.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated
 OVERHANG = 0.2  # of the row below a window's centre that its rays cross, on average

@@ -23,12 +23,12 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.regrid import regrid
 from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Focus, Report
-from fwi_torch.stages.tomography import focus
-from fwi_torch.stages.tomography.equations import normal_equations, robust_weights
-from fwi_torch.stages.tomography.fit import Comparison, PhaseFit
-from fwi_torch.stages.tomography.suitability import usable_speckle, warnings_after, warnings_before
-from fwi_torch.stages.tomography.uncertainty import confidence, posterior
-from fwi_torch.stages.tomography.variation import OpenVariation
+from fwi_torch.tomography import focus
+from fwi_torch.tomography.equations import normal_equations, robust_weights
+from fwi_torch.tomography.fit import Comparison, PhaseFit
+from fwi_torch.tomography.suitability import usable_speckle, warnings_after, warnings_before
+from fwi_torch.tomography.uncertainty import confidence, posterior
+from fwi_torch.tomography.variation import OpenVariation
 
 Speed = TypeVar("Speed", float, Tensor)
 

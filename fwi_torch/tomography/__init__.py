@@ -1,0 +1,1 @@
+"""Echo tomography: maps from the speckle that a clinical probe hears."""
