@@ -17,7 +17,7 @@ _MODULES = {
     "io.loading": ("load",),
     "io.measurement_file": ("save_measurement",),
     "io.medium_file": ("load_medium",),
-    "measurement": ("Measurement",),
+    "measurement": ("Measurement", "Reference"),
     "medium": ("Background", "Medium"),
     "metrics": ("score",),
     "outline": ("Outline",),

@@ -19,7 +19,7 @@ from fwi_torch.config_folder import config_folder
 from fwi_torch.errors import InputError
 from fwi_torch.fitting.problem import Misfit
 from fwi_torch.grid import Grid
-from fwi_torch.measurement import Measurement
+from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
 from fwi_torch.physics.operator import setup_values
 from fwi_torch.pipeline import Pipeline, running
@@ -52,6 +52,7 @@ def invert(
     before: Sequence[Stage[Any]] = (),
     after: Sequence[Stage[Any]] = (),
     group: Group = None,
+    reference: Reference | None = None,
 ) -> Result:
     """Recover speed and attenuation. Under `torch.distributed`, call it on every rank.
 
@@ -70,6 +71,7 @@ def invert(
         before: Stages of your own, whose estimate the method starts from.
         after: Stages of your own, which start from the method's.
         group: The process group that shares the work. None is the default one, and "none" lets each rank work alone.
+        reference: For tomography, a scan of a uniform phantom with the same probe and sequence.
 
     Raises:
         InputError: Before any long work, for bad settings or a problem that does not fit in memory.
@@ -88,6 +90,7 @@ def invert(
         before=before,
         after=after,
         group=group,
+        reference=reference,
     )
     return pipeline.run(callbacks, path)
 
@@ -103,6 +106,7 @@ def check_inversion(
     before: Sequence[Stage[Any]] = (),
     after: Sequence[Stage[Any]] = (),
     group: Group = None,
+    reference: Reference | None = None,
 ) -> Pipeline:
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
@@ -115,4 +119,5 @@ def check_inversion(
         if not are_alike(shards, [measurement.data, measurement.initial_speed, settings, *setup]):
             raise InputError(f"the ranks have different measurements or methods; {REMEDY}")
         device = resolve_device(device or measurement.data.device)
-        return replace(plan(measurement, method, entries, calibration, device, misfit, before, after), group=group)
+        pipeline = plan(measurement, method, entries, calibration, device, misfit, before, after, reference)
+        return replace(pipeline, group=group)

@@ -12,9 +12,9 @@ from torch import Tensor
 from fwi_torch.acquisition import Acquisition
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain
-from fwi_torch.medium import Background, check_speed
+from fwi_torch.medium import Background, check_attenuation, check_speed
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.tensors import as_tensor
+from fwi_torch.tensors import as_tensor, hold_numbers
 from fwi_torch.units import check_units
 
 MOST_NAMED = 8  # entries that a warning lists before it counts the rest
@@ -74,6 +74,29 @@ class Measurement:
             return self
         mask = None if self.mask is None else self.mask[chosen]
         return replace(self, data=self.data[chosen], acquisition=self.acquisition.at(chosen), mask=mask)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A scan of a uniform phantom with the same probe and sequence. It gives tomography the lens and the beam.
+
+    Attributes:
+        measurement: The scan, as `load` returns it.
+        speed: The phantom's, in m/s. None takes it from the scan.
+        attenuation: The phantom's, in dB/cm/MHz. The default is that of most commercial phantoms.
+    """
+
+    measurement: Measurement
+    speed: float | None = None
+    attenuation: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.measurement, Measurement) or self.measurement.echoes is None:
+            raise InputError("reference.path holds no traces; give the scanner's own file of a uniform phantom")
+        hold_numbers(self, "speed", "attenuation")
+        if self.speed is not None:
+            check_speed("reference.speed", self.speed)
+        check_attenuation("reference.attenuation", self.attenuation)
 
 
 def _starting_map(values: Tensor, domain: Domain) -> Tensor:

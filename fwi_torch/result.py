@@ -49,7 +49,8 @@ class Result(Estimate):
         """Write an .npz file, atomically: each attribute under its name, and the cell centres `z`, (`y`,) `x` in m."""
         if Path(path).suffix.lower() != ".npz":
             raise InputError(f"{path} must end with .npz")
-        save_arrays(path, {**named_values(self), **self.grid.axes, "warnings": np.array(self.warnings, dtype=str)})
+        texts = {name: np.array(getattr(self, name), dtype=str) for name in ("warnings", "notes")}
+        save_arrays(path, {**named_values(self), **self.grid.axes, **texts})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:

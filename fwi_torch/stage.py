@@ -23,7 +23,10 @@ class Focus:
         plain_bmode: The image focused at 1540 m/s, as a scanner does it.
         coherence: How well the transmits' images agree through the map, from 0 to 1.
         plain_coherence: The same at 1540 m/s.
-        pulse_delay: By how much the echoes come later than the file says, in s.
+        pulse_delay: By how much the echoes come later than the file says, in s. A lens that the file does not
+            state makes them early.
+        lens_thickness: Of the lens that was modelled, in m.
+        motion: The RMS displacement of the tissue between the transmits that was removed, in m.
     """
 
     bmode: BMode
@@ -31,6 +34,8 @@ class Focus:
     coherence: float
     plain_coherence: float
     pulse_delay: float
+    lens_thickness: float = 0.0
+    motion: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Estimate:
     Attributes:
         grid: The cells of the maps.
         speed: In m/s.
-        attenuation: In dB/cm/MHz. Tomography leaves it at the background's.
+        attenuation: In dB/cm/MHz. It is the background's where `has_attenuation` is false.
         confidence: From 0, where the prior filled the speed in, to 1, where the data fix it.
         misfit: The RMS over the fitted frequencies of |prediction - data| / |data|. For tomography, the RMS of the
             speckle's phases in radians.
@@ -54,6 +59,8 @@ class Estimate:
         density: From the waveform fit, in kg/m³ for a background of 1000.
         background_speed: That which the waveform fit ended with, in m/s.
         parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.
+        attenuation_errors: From tomography, draws of the attenuation's error in dB/cm/MHz, if it was estimated.
+        notes: What the run found and assumed, such as the lens, the motion and the traces that it left out.
     """
 
     grid: Grid
@@ -71,6 +78,13 @@ class Estimate:
     density: Tensor | None = None
     background_speed: float | None = None
     parts: object = field(default=None, repr=False)
+    attenuation_errors: Tensor | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def has_attenuation(self) -> bool:
+        """Whether `attenuation` was estimated."""
+        return self.fit != "tomography" or self.attenuation_errors is not None
 
 
 class Report(NamedTuple):

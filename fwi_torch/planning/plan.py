@@ -18,7 +18,7 @@ from fwi_torch.fitting.problem import Misfit
 from fwi_torch.fitting.verdict import warnings_before
 from fwi_torch.grid import Grid
 from fwi_torch.io.prior_file import load_prior
-from fwi_torch.measurement import Measurement
+from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
 from fwi_torch.pipeline import Pipeline
 from fwi_torch.planning.migration import from_version_1
@@ -49,6 +49,7 @@ def plan(
     misfit: Misfit | None,
     before: Sequence[Stage[Any]],
     after: Sequence[Stage[Any]],
+    reference: Reference | None = None,
 ) -> Pipeline:
     """`invert` explains the arguments. `entries` are the priors."""
     if method.speed_range and not method.speed_range[0] <= measurement.background.speed <= method.speed_range[1]:
@@ -66,6 +67,8 @@ def plan(
         first, known = _first_estimate(measurement, tomography.grid), tomography.warnings
         description = describe_run(measurement, method, priors, "none")
     else:
+        if reference:
+            raise InputError(f"only tomography takes a reference scan, and this is the waveform fit, because {reason}")
         if weights and misfit:
             raise InputError("the learned prior integrates Gaussian noise out, so it takes no misfit; drop one of them")
         learned = [_trained(measurement, entry) for entry in weights[-1:]]

@@ -9,6 +9,24 @@ import numpy as np
 from fwi_torch.acquisition import Probe
 from fwi_torch.grid import Range
 
+SILICONE = 1000.0  # m/s, the speed in nearly every probe's lens
+
+
+@dataclass(frozen=True)
+class Lens:
+    """The slow layer on the elements. Its delay straight down is off the recording's clock, but it still refracts.
+
+    Attributes:
+        thickness: In m.
+        speed: In m/s.
+        face: How far below the elements' stated z its outer face lies, in m. Scanners count depth from that face,
+            which makes it zero. A file whose depths include the lens has the thickness here.
+    """
+
+    thickness: float
+    speed: float = SILICONE
+    face: float = 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Recording:
@@ -27,6 +45,10 @@ class Recording:
         center_frequency: Any frequency in the band, in Hz. It tells which alias of band-pass sampled RF is real.
         sound_speed: The speed in the file's header, in m/s.
         format_name: The format that it was read from.
+        lens: The one that the file or the keys state, if any.
+        elevation_focus: The depth in m at which the lens focuses across the probe's height, if stated.
+        frame: Which of the file's frames this is, counted from 0.
+        frame_count: How many the file holds.
     """
 
     samples: np.ndarray
@@ -39,6 +61,10 @@ class Recording:
     center_frequency: float | None = None
     sound_speed: float | None = None
     format_name: str = "generic"
+    lens: Lens | None = None
+    elevation_focus: float | None = None
+    frame: int = 0
+    frame_count: int = 1
 
     @property
     def is_iq(self) -> bool:
