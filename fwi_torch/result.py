@@ -17,7 +17,8 @@ from fwi_torch.io.medium_file import load_medium
 from fwi_torch.io.result_file import REQUIRED, estimate_from, named_values
 from fwi_torch.io.saving import save_arrays
 from fwi_torch.medium import Medium
-from fwi_torch.outline import MeanSpeed, Outline, mean_speed
+from fwi_torch.outline import MeanAttenuation, MeanSpeed, Outline
+from fwi_torch.regional_mean import mean_attenuation, mean_speed
 from fwi_torch.stage import Estimate
 
 if TYPE_CHECKING:
@@ -34,8 +35,12 @@ class Result(Estimate):
         return cls(**{name: getattr(reconstruction, name) for name in names})
 
     def mean_speed(self, outline: Outline | Tensor | np.ndarray) -> MeanSpeed:
-        """The mean speed inside an outline, and its error, in m/s. A bare mask spans the maps' domain."""
-        return mean_speed(self, outline if isinstance(outline, Outline) else Outline(outline))
+        """The mean speed inside an outline, and its error, in m/s. `Outline` says where a bare mask lies."""
+        return mean_speed(self, _as_outline(outline))
+
+    def mean_attenuation(self, outline: Outline | Tensor | np.ndarray) -> MeanAttenuation | None:
+        """The mean attenuation inside an outline, and its error, in dB/cm/MHz. None if it was not estimated."""
+        return mean_attenuation(self, _as_outline(outline))
 
     def plot(self, truth: Medium | None = None) -> Figure:
         """A pyplot figure of the maps and their profiles, in mm and m/s, beside the truth if given."""
@@ -61,3 +66,7 @@ class Result(Estimate):
                 raise InputError(f"{path} holds maps, but is not a result; give an inversion's result.npz")
             stored = {node.name: node.read() for node in root if isinstance(node, Variable)}
             return cls.of(estimate_from(grid, stored))
+
+
+def _as_outline(outline: Outline | Tensor | np.ndarray) -> Outline:
+    return outline if isinstance(outline, Outline) else Outline(outline)

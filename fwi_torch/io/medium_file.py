@@ -30,7 +30,7 @@ def load_medium(path: str | os.PathLike[str], default_attenuation: float = 0.0) 
         speed = torch.from_numpy(root.variable("speed").real()).float()
         if speed.ndim not in (2, 3):
             raise InputError(f"speed has shape {tuple(speed.shape)}; give a map indexed (z, x) or (z, y, x)")
-        grid = _grid(root, speed.ndim)
+        grid = read_grid(root, speed.ndim)
         attenuation, labels, density = (root.real(name) for name in ("attenuation", "target", "density"))
     if attenuation is None or attenuation.size == 1:
         attenuation = np.full(speed.shape, default_attenuation if attenuation is None else attenuation.item())
@@ -56,10 +56,11 @@ def load_outline(path: str | os.PathLike[str]) -> Outline:
     """Read `mask`, which is nonzero inside, and its cell centres in m. Without them it spans the result's domain."""
     with open_tree(path) as root:
         mask = root.variable("mask").real()
-        return Outline(mask, _grid(root, mask.ndim) if "x" in root or "z" in root else None)
+        return Outline(mask, read_grid(root, mask.ndim) if "x" in root or "z" in root else None)
 
 
-def _grid(root: Group, ndim: int) -> Grid:
+def read_grid(root: Group, ndim: int) -> Grid:
+    """The cells whose centres a file holds as `z`, `x` and in 3D `y`."""
     axes = {name: _axis(root, name) for name in (("z", "y", "x") if ndim == 3 else ("z", "x"))}
     domain = Domain(**{name: edges for name, (edges, _) in axes.items()})
     return Grid(domain, tuple(cells for _, cells in axes.values()))
