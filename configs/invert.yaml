@@ -6,6 +6,10 @@ defaults:
 
 truth:
   path: null       # maps to score the inversion of data.path against
+reference:         # for tomography: a uniform phantom, scanned with the same probe and sequence
+  path: null       # its file, read with the same data.* keys
+  speed: null      # m/s; null takes it from that scan
+  attenuation: null  # dB/cm/MHz; null means 0.5
 outline:           # report the mean speed inside it: an ellipse, or a mask's file
   centre: null     # [x, z] in m
   radius: null     # in m: one value, or [x, z]

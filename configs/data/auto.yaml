@@ -22,12 +22,15 @@ center_frequency: null        # Hz; needed only when the band lies above half th
 demodulation_frequency: null  # Hz, for IQ samples
 start_time: null              # s from time zero to the first sample: one value, one per transmit, or a time vector
 pulse_delay: null             # s from an element's firing to the peak of the pulse
-lens_delay: null              # s that a lens adds, one way
+lens_delay: null              # s that a lens adds, one way; it is taken off the times, and gives the lens's thickness
+lens_thickness: null          # m; alone, a lens whose delay the scanner has taken out. 0 says that there is none
+lens_speed: null              # m/s in the lens; by default silicone's 1000
 sound_speed: null             # m/s that the scanner assumed when it steered
 element_positions: null       # m: x alone, or x, y, z
 pitch: null                   # m, in place of element_positions for a linear array
 element_width: null           # m
-element_height: null          # m; for 3D only
+element_height: null          # m; for 3D, and for attenuation without a reference
+elevation_focus: null         # m of depth at which the lens focuses across that height; inf if it does not
 tx_delays: null               # s, (transmits, elements)
 tx_angles: null               # rad, positive toward +x, in place of tx_delays for plane waves
 tx_apodization: null          # (transmits, elements)

@@ -51,6 +51,17 @@ def compose_config(command: str, arguments: Sequence[str], config_dir: str | Non
         raise InputError(explained(error)) from error
 
 
+def with_absolute_paths(config: Config, prefix: str = "") -> Config:
+    """The config as it must be saved. A YAML file's paths, and those of a sweep, come as they were typed."""
+    saved = dict(config)
+    for key, value in config.items():
+        if isinstance(value, dict):
+            saved[key] = with_absolute_paths(value, f"{prefix}{key}.")
+        elif isinstance(value, str) and PATH_KEY.fullmatch(f"{prefix}{key}"):
+            saved[key] = str(_absolute(value))
+    return saved
+
+
 def as_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(config)
 
@@ -117,6 +128,8 @@ def _resumed(folder: Path, chosen: Config, groups: dict[str, str]) -> Config:
     if "method" not in saved:
         raise InputError(f"{folder} is not the folder of an inversion, so it cannot be resumed")
     # The folder may have been moved since.
+    # An earlier release saved fewer keys.
+    saved |= {name: chosen[name] | saved[name] for name in ("data", "outline", "reference") if name in saved}
     config: Config = chosen | saved | {group: chosen[group] for group in groups} | {"output_dir": None}
     config["data"]["path"] = saved.get("data", {}).get("path")
     return config

@@ -12,6 +12,7 @@ from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
 from fwi_torch.app.prior_config import build_prior
 from fwi_torch.app.ranks import is_first_rank, on_first_rank, timeout_of
+from fwi_torch.app.reference_config import build_reference
 from fwi_torch.app.run_writer import RunWriter
 from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
@@ -47,11 +48,14 @@ def run(config: Config, console: Console) -> None:
         # A scenario is checked with blank data, before it is simulated. Only echoes must be there to be judged.
         measurement = scenario.blank_measurement() if scenario else load(*file_and_options(config))
         truth = scenario.truth() if scenario else _truth(config, measurement)
+        settings = {"calibration": config["calibration"], "device": device}
+        if reference := build_reference(config):
+            settings["reference"] = reference
         if scenario and truth and scenario.echoes:
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
         if resuming:
             method = resumed_method(method, measurement, Path(config["resume"]) / output_folder.CHECKPOINT)
-        pipeline = check_inversion(measurement, method, prior, calibration=config["calibration"], device=device)
+        pipeline = check_inversion(measurement, method, prior, **settings)
         _check_covered(pipeline.first.grid.domain, truth, outline)
 
         folder = on_first_rank(lambda: _open_folder(config, resuming))
@@ -70,10 +74,9 @@ def run(config: Config, console: Console) -> None:
                 measurement,
                 method,
                 prior,
-                calibration=config["calibration"],
-                device=device,
                 callbacks=[writer.record] if writer else [],
                 checkpoint=folder / output_folder.CHECKPOINT,
+                **settings,
             )
         except BaseException as error:
             if writer:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml
+from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml, with_absolute_paths
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
 
@@ -63,7 +63,7 @@ def remove_inversion(folder: Path) -> None:
 
 
 def write_config(folder: Path, config: Config) -> None:
-    _write_text(folder / CONFIG_FILE, as_yaml(config | {"output_dir": str(folder)}))
+    _write_text(folder / CONFIG_FILE, as_yaml(with_absolute_paths(config) | {"output_dir": str(folder)}))
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:

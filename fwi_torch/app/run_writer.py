@@ -22,6 +22,8 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.result import Result
 from fwi_torch.stage import Estimate, StepReport
 
+LEFT_OUT = "The error leaves out the probe's pitch: each 1% of error in it moves a speed by about 17 m/s"
+
 
 class RunWriter:
     """Logs each step, and keeps the latest maps, so that a run which is cut short still leaves a result."""
@@ -69,12 +71,14 @@ class RunWriter:
         result = replace(Result.of(estimate), warnings=tuple(self._console.warnings))
         result.save(self._folder / output_folder.RESULT)
         self._draw(result)
+        inside = result.mean_speed(self._outline)._asdict() if self._outline else None  # it may warn
         metrics = {
             "seconds": round(self._console.seconds, 1),
             "peak_memory_gb": round(_peak_memory() / 1e9, 3),
             "misfit": float(result.misfit),
             "finished": result.finished,
-            "warnings": list(result.warnings),
+            "warnings": list(self._console.warnings),
+            "notes": list(result.notes),
             "fit": result.fit,
             "background_speed": result.background_speed,
             **scores,
@@ -82,8 +86,9 @@ class RunWriter:
         if focus := result.focus:
             metrics |= {"coherence": focus.coherence, "coherence_1540": focus.plain_coherence}
             metrics |= {"coherence_gain": focus.coherence / focus.plain_coherence, "pulse_delay": focus.pulse_delay}
-        if self._outline:
-            metrics["outline"] = result.mean_speed(self._outline)._asdict()
+            metrics |= {"lens_thickness": focus.lens_thickness, "motion": focus.motion}
+        if inside:
+            metrics["outline"] = inside | ({"note": LEFT_OUT} if result.fit == "tomography" else {})
         output_folder.write_metrics(self._folder, metrics)
         self._console.say(_summary(metrics))
 
@@ -127,7 +132,8 @@ def _settings(config: Config, prefix: str = "") -> dict[str, Any]:
 
 def _summary(metrics: dict[str, Any]) -> str:
     state = "Finished" if metrics["finished"] else "Stopped"
-    lines = [f"{state} after {metrics['seconds']:g} s with a misfit of {metrics['misfit']:.3f}"]
+    lines = [f"note: {note}" for note in metrics["notes"]]
+    lines += [f"{state} after {metrics['seconds']:g} s with a misfit of {metrics['misfit']:.3f}"]
     if "rmse" in metrics:
         ssim = "" if metrics["ssim"] is None else f", SSIM {metrics['ssim']:g}"
         lines.append(f"RMSE {metrics['rmse']:g} m/s{ssim}")
@@ -138,6 +144,7 @@ def _summary(metrics: dict[str, Any]) -> str:
     if inside := metrics.get("outline"):
         error = "" if inside["error"] is None else f" ± {inside['error']:.1f}"
         lines.append(f"Inside the outline: {inside['speed']:.1f}{error} m/s")
+        lines += [inside["note"]] if "note" in inside else []
     return "\n".join(lines)
 
 

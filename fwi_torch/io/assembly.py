@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -10,9 +11,10 @@ import torch
 
 from fwi_torch.acquisition import Probe, are_round_and_steep
 from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.io.lens import elevation_focus_of, lens_of
 from fwi_torch.io.scan import Scan
 from fwi_torch.medium import check_speed
-from fwi_torch.recording.recording import Recording
+from fwi_torch.recording.recording import Lens, Recording
 from fwi_torch.recording.shifting import delayed
 
 LOWEST_HEADER_FREQUENCY = 1e3  # Hz; anything below is in MHz
@@ -54,10 +56,12 @@ def assemble(scan: Scan) -> Recording:
             raise InputError(f"the receivers' delays reach {np.abs(added).max():g}, beyond the record; give them in s")
         centre = demodulation if np.iscomplexobj(samples) else _frequency(scan, "center_frequency") or 0.0
         samples = delayed(samples, -added, rate, centre)
+    lens, lens_delay = _lens(scan, rate)
+    is_unfocused = scan.elevation_focus is not None and np.isposinf(scan.elevation_focus).all()
     return Recording(
         samples,
         rate,
-        start_times - _times(scan, "pulse_delay", rate) - 2 * _times(scan, "lens_delay", rate),
+        start_times - _times(scan, "pulse_delay", rate) - 2 * lens_delay,
         _probe(scan, positions),
         delays,
         apodization,
@@ -65,7 +69,22 @@ def assemble(scan: Scan) -> Recording:
         _frequency(scan, "center_frequency"),
         speed,
         scan.format_name,
+        lens,
+        math.inf if is_unfocused else elevation_focus_of(_single(scan, "elevation_focus")),
+        scan.frame,
+        scan.frame_count,
     )
+
+
+def _lens(scan: Scan, rate: float) -> tuple[Lens | None, np.ndarray]:
+    """The lens, and the one-way delay (T,) in s that it has left in the file's times."""
+    delay = _times(scan, "lens_delay", rate)
+    lens = lens_of(_single(scan, "lens_thickness"), _single(scan, "lens_speed"), float(np.median(delay)))
+    if lens is None or scan.lens_depth_speed is None:
+        return lens, delay
+    if scan.lens_delay is None:  # the depths include the lens, so only its excess over the medium is a delay
+        delay = delay + lens.thickness * (1 / lens.speed - 1 / scan.lens_depth_speed)
+    return replace(lens, face=lens.thickness), delay
 
 
 def _unstated_mixer(scan: Scan, rate: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
@@ -13,15 +14,18 @@ from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.grid import Domain, Grid, Range
 from fwi_torch.io.containers.tree import Group
+from fwi_torch.io.lens import elevation_focus_of, lens_of
 from fwi_torch.io.options import Options
 from fwi_torch.io.overrides import COMMON_KEYS, chosen_frequencies
 from fwi_torch.io.saving import check_version, save_arrays
+from fwi_torch.io.scan import check_frame
 from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background
+from fwi_torch.medium import Background, check_speed
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.recording.recording import Recording
+from fwi_torch.recording.recording import Lens, Recording
 
-TRACE_SCALARS = ("sampling_frequency", "demodulation_frequency", "center_frequency")
+TRACE_SCALARS = ("sampling_frequency", "demodulation_frequency", "center_frequency", "sound_speed")
+TRACE_KEYS = ("lens_thickness", "lens_speed", "elevation_focus")
 TELLING_NAMES = ("frequencies", "background_speed", "background_attenuation", "x_range", "z_range")
 
 
@@ -32,7 +36,9 @@ def is_measurement_file(root: Group) -> bool:
 
 def read_measurement(root: Group, options: Options) -> Measurement:
     """The measurement in an opened file, with its data as complex64."""
-    options.allow_only((*COMMON_KEYS, "element_width", "element_height"), "a measurement file")
+    own_keys = "frame", "element_width", "element_height", *(TRACE_KEYS if "traces" in root else ())
+    options.allow_only((*COMMON_KEYS, *own_keys), "a measurement file")
+    check_frame(options.frame, 1)
     check_version(root)
     stored_data = root.variable("data")
     acquisition = _acquisition(root, options)
@@ -50,7 +56,7 @@ def read_measurement(root: Group, options: Options) -> Measurement:
         initial_speed=_initial_speed(root, domain, background),
         speed_range=_range(root, "speed_range"),
         calibrated=root.scalar("calibrated") != 0,
-        echoes=_echoes(root, acquisition),
+        echoes=_echoes(root, acquisition, options),
     )
     return chosen_frequencies(measurement, options)
 
@@ -77,16 +83,18 @@ def save_measurement(path: str | os.PathLike[str], measurement: Measurement) -> 
         "calibrated": measurement.calibrated,
     }
     if echoes := measurement.echoes:
-        arrays |= {name: getattr(echoes.recording, name) for name in (*TRACE_SCALARS, "start_times")}
+        arrays |= {name: getattr(echoes.recording, name) for name in (*TRACE_SCALARS, "start_times", "elevation_focus")}
         arrays |= {"traces": echoes.recording.samples, "traces_band": echoes.wanted}
+        if lens := echoes.recording.lens:
+            arrays |= {f"lens_{name}": value for name, value in asdict(lens).items()}
     save_arrays(path, arrays)
 
 
-def _echoes(root: Group, acquisition: Acquisition) -> Echoes | None:
+def _echoes(root: Group, acquisition: Acquisition, options: Options) -> Echoes | None:
     if "traces" not in root:
         return None
     samples, start_times = root.variable("traces").numbers(), root.variable("start_times").real().ravel()
-    rate, mixer, centre = (root.scalar(name) for name in TRACE_SCALARS)
+    rate, mixer, centre, speed = (root.scalar(name) for name in TRACE_SCALARS)
     if samples.shape[:-1] != acquisition.shape[1:] or len(start_times) != len(samples) or not (rate and rate > 0):
         raise InputError(
             f"traces has shape {samples.shape}; give {acquisition.shape[1:]} transmits and receivers and then the "
@@ -94,8 +102,19 @@ def _echoes(root: Group, acquisition: Acquisition) -> Echoes | None:
         )
     samples = np.ascontiguousarray(samples, np.complex64 if np.iscomplexobj(samples) else np.float32)
     transmits = acquisition.delays.numpy(), acquisition.apodization.numpy()
-    recording = Recording(samples, rate, start_times, acquisition.probe, *transmits, mixer or 0.0, centre)
+    if speed is not None:
+        check_speed("sound_speed", speed)
+    recording = Recording(samples, rate, start_times, acquisition.probe, *transmits, mixer or 0.0, centre, speed)
+    focus = elevation_focus_of(_stated(root, options, "elevation_focus"))
+    recording = replace(recording, lens=_lens(root, options), elevation_focus=focus)
     return Echoes.of(recording, _range(root, "traces_band"))
+
+
+def _lens(root: Group, options: Options) -> Lens | None:
+    lens = lens_of(_stated(root, options, "lens_thickness"), _stated(root, options, "lens_speed"))
+    if lens is None and options.lens_speed is not None:
+        raise InputError("data.lens_speed is set, but the file states no lens; set data.lens_thickness too")
+    return replace(lens, face=lens.thickness) if lens and root.scalar("lens_face") else lens
 
 
 def _with_singleton_axes(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -119,11 +138,16 @@ def _acquisition(root: Group, options: Options) -> Acquisition:
     )
 
 
-def _scalar(root: Group, options: Options, name: str, default: float | None = None) -> float:
+def _stated(root: Group, options: Options, name: str) -> float | None:
+    """The key's number, or else the file's."""
     given = getattr(options, name)
     if given is not None and (isinstance(given, str) or np.size(given) != 1):
         raise InputError(f"data.{name} is {given!r}; give one number for a measurement file")
-    value = root.scalar(name) if given is None else np.asarray(given).item()
+    return root.scalar(name) if given is None else np.asarray(given).item()
+
+
+def _scalar(root: Group, options: Options, name: str, default: float | None = None) -> float:
+    value = _stated(root, options, name)
     if (value := default if value is None else value) is None:
         raise InputError(f"the file has no {name}; add it, or set data.{name}")
     return value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
@@ -62,6 +63,11 @@ def _source(key: str, value: Any) -> Source:
     return _numbers(key, value)
 
 
+def _depth_or_infinity(key: str, value: Any) -> Source:
+    is_infinite = str(value).strip().lower() in ("inf", ".inf", "infinity")
+    return np.array(math.inf) if is_infinite else _source(key, value)
+
+
 def _name(key: str, value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"data.{key} is {value!r}; give the name of a variable in the file")
@@ -104,11 +110,14 @@ class Options:
     start_time: Annotated[Source | None, _source] = None
     pulse_delay: Annotated[Source | None, _source] = None
     lens_delay: Annotated[Source | None, _source] = None
+    lens_thickness: Annotated[Source | None, _source] = None
+    lens_speed: Annotated[Source | None, _source] = None
     sound_speed: Annotated[Source | None, _source] = None
     element_positions: Annotated[Source | None, _source] = None
     pitch: Annotated[Source | None, _source] = None
     element_width: Annotated[Source | None, _source] = None
     element_height: Annotated[Source | None, _source] = None
+    elevation_focus: Annotated[Source | None, _depth_or_infinity] = None
     tx_delays: Annotated[Source | None, _source] = None
     tx_angles: Annotated[Source | None, _source] = None
     tx_apodization: Annotated[Source | None, _source] = None

@@ -22,6 +22,7 @@ class Scan:
     A field named like a `data.*` key means the same. `mixer_start` (T,) is the mixer's own time at the first sample,
     in s, for a format that fits neither `mixer_time`. `rx_delays` (R,) are those that the receivers have added, in s.
     `likely_mixer`, in Hz, is the demodulation frequency that a format implies for complex data but does not state.
+    `lens_depth_speed`, in m/s, is set when the file's depths include the lens, and cross it as if at that speed.
     """
 
     format_name: str
@@ -32,11 +33,14 @@ class Scan:
     start_time: Values = None
     pulse_delay: Values = None
     lens_delay: Values = None
+    lens_thickness: Values = None
+    lens_speed: Values = None
     sound_speed: Values = None
     element_positions: Values = None
     pitch: Values = None
     element_width: Values = None
     element_height: Values = None
+    elevation_focus: Values = None
     tx_delays: Values = None
     tx_angles: Values = None
     tx_apodization: Values = None
@@ -45,6 +49,9 @@ class Scan:
     mixer_start: Values = None
     rx_delays: Values = None
     likely_mixer: Values = None
+    lens_depth_speed: float | None = None
+    frame: int = 0
+    frame_count: int = 1
 
 
 def samples_shape(node: Node) -> tuple[int, ...]:
@@ -63,7 +70,7 @@ def read_samples(node: Node, axes: Sequence[str], frame: int | None) -> np.ndarr
     shape, axes = samples_shape(node), list(axes)
     if len(shape) != len(axes):
         raise InputError(f"{node.name} has shape {shape}, but is read with the axes {axes}; set data.axes to its own")
-    check_frame(frame, shape[axes.index("frame")] if "frame" in axes else 1)
+    check_frame(frame, count_frames(node, axes))
     index = tuple((frame or 0) if axis == "frame" else slice(None) for axis in axes)
     samples = _read_cell(node, index, axes) if isinstance(node, Group) and node.is_list else _read(node, index)
     axes = [axis for axis in axes if axis != "frame"]
@@ -73,6 +80,10 @@ def read_samples(node: Node, axes: Sequence[str], frame: int | None) -> np.ndarr
     if len(samples) > 2:
         raise InputError(f"the iq axis of {node.name} has length {len(samples)}, not 1 or 2; check data.axes")
     return single_precision(samples[0] if len(samples) == 1 else samples[0] + np.complex64(1j) * samples[1])
+
+
+def count_frames(node: Node, axes: Sequence[str]) -> int:
+    return samples_shape(node)[axes.index("frame")] if "frame" in axes else 1
 
 
 def check_frame(frame: int | None, frames: int) -> None:

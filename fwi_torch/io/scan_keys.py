@@ -24,8 +24,11 @@ QUANTITIES = {
     "pitch": "length",
     "element_width": "length",
     "element_height": "length",
+    "elevation_focus": "length",
+    "lens_thickness": "length",
     "tx_angles": "angle",
     "sound_speed": None,
+    "lens_speed": None,
     "tx_apodization": None,
 }
 # Each key on the left stands in for the field on the right, which would otherwise win.
@@ -63,7 +66,9 @@ def with_keys(scan: Scan, root: Group, options: Options) -> Scan:
             raise InputError(f"data.{key} and data.{replaced} are both set; keep one")
         if key in given:
             given[replaced] = None
-    scan = replace(scan, **given)
+    scan = replace(scan, frame=options.frame or 0, **given)
+    if options.lens_speed is not None and scan.lens_thickness is None and scan.lens_delay is None:
+        raise InputError("data.lens_speed is set, but the file states no lens; set data.lens_thickness too")
     if options.time_zero is not None and scan.tx_delays is not None:
         raise InputError("data.time_zero applies to tx_angles, but this recording has tx_delays; set data.start_time")
     if scan.sound_speed is None:

@@ -7,7 +7,7 @@ import math
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.tree import Group, Node, Variable
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
 
 
 def read_generic(root: Group, options: Options) -> Scan | None:
@@ -21,7 +21,7 @@ def read_generic(root: Group, options: Options) -> Scan | None:
     # MATLAB drops trailing axes of length one.
     while len(axes) > len(samples_shape(node)) and axes[-1] in ("frame", "transmit"):
         axes.pop()
-    return Scan("generic", read_samples(node, axes, options.frame))
+    return Scan("generic", read_samples(node, axes, options.frame), frame_count=count_frames(node, axes))
 
 
 def _largest_array(root: Group) -> Node:

@@ -11,7 +11,7 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, Node, Variable
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
 from fwi_torch.io.scan_keys import key_values
 
 TELLING_FIELDS = ("fs", "pitch", "fc", "TXdelay", "TXangle", "kerf")
@@ -39,11 +39,11 @@ def read_must(root: Group, options: Options) -> Scan | None:
     samples = read_samples(signals, axes, options.frame)
     keys = options.frame, options.tx_delays, options.tx_angles
     if "frame" in axes and "transmit" not in axes and all(key is None for key in keys):
-        _doubt_frames(signals.name, samples_shape(signals)[axes.index("frame")], delays, angles, weights)
+        _doubt_frames(signals.name, count_frames(signals, axes), delays, angles, weights)
     pitch, width, kerf = (param.scalar(name) for name in ("pitch", "width", "kerf"))
     if kerf is not None:
         pitch, width = pitch or (width and width + kerf), width or (pitch and pitch - kerf)
-    height = param.scalar("height")
+    height, focus = param.scalar("height"), param.real("focus")
     return Scan(
         "MUST",
         samples,
@@ -56,12 +56,15 @@ def read_must(root: Group, options: Options) -> Scan | None:
         pitch=pitch,
         element_width=width,
         element_height=height if height != math.inf else None,
+        # MUST's own `focus` is one depth. Several values are a user's note of where the transmits focus.
+        elevation_focus=focus if focus is not None and focus.size == 1 and focus.item() > 0 else None,
         tx_delays=delays,
         tx_angles=angles,
         tx_apodization=weights,
         time_zero="first_element",
         mixer_time="absolute",
         rx_delays=param.real("RXdelay"),
+        frame_count=count_frames(signals, axes),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
 
 DATASET, STRUCT = "US/US_DATASET0000", "PARAM"
 AXES = ("frame", "transmit", "receiver", "time")
@@ -40,6 +40,7 @@ def read_picmus(root: Group, options: Options) -> Scan | None:
         tx_angles=group.real("angles"),
         time_zero="origin",
         mixer_time="absolute",
+        frame_count=count_frames(data, axes),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
 
 PLANE, PHOTOACOUSTIC = 0, 2  # wavefronts
 ON_ELEMENT = 1e-6  # m between a source and the one element that it stands for
@@ -24,7 +24,7 @@ def read_uff(root: Group, options: Options) -> Scan | None:
     waves, geometry = _waves(group.group("sequence")), _geometry(group)
     data = group.find("data") or group.variable("data")
     outer = {2: [], 3: ["transmit" if len(waves) > 1 else "frame"]}.get(len(samples_shape(data)), ["frame", "transmit"])
-    samples = read_samples(data, [*outer, "receiver", "time"], options.frame)
+    samples = read_samples(data, axes := [*outer, "receiver", "time"], options.frame)
     if samples.shape[:2] != (len(waves), geometry.shape[1]):
         raise InputError(
             f"{data.name} has {samples.shape[:2]} waves and channels, but its sequence and probe "
@@ -51,6 +51,7 @@ def read_uff(root: Group, options: Options) -> Scan | None:
         tx_delays=delays,
         tx_apodization=apodization,
         mixer_start=initial_time,  # USTB demodulates on a time vector without the waves' own delays
+        frame_count=count_frames(data, axes),
     )
 
 

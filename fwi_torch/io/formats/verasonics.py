@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import numpy as np
 
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, Variable
+from fwi_torch.io.lens import DEEPEST_FOCUS
 from fwi_torch.io.options import Options
 from fwi_torch.io.scan import Scan, check_frame, single_precision, stacked_records, with_late_quadrature
 
@@ -29,7 +31,7 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     if kind := EXTENDED_ELEMENTS.get(trans.scalar("type") or 0):
         raise InputError(f"Trans.type marks {kind} array, which is not modelled; give a linear, convex or matrix one")
     pairs = _first_buffers_events(root)
-    buffer, frame = _buffer(root, pairs[0][1], options)
+    buffer, frame, frame_count = _buffer(root, pairs[0][1], options)
     transmits, receives = _imaging(root, _in_frame(pairs, frame))
     frequency = _number(trans, "frequency") * 1e6
     stated_speed = root.scalar("Resource/Parameters/speedOfSound")
@@ -40,7 +42,9 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     demodulation = (receives[0].scalar("demodFrequency") or frequency / 1e6) * 1e6
     samples, rate = _samples(root, receives, buffer, len(positions), demodulation)
     apodization *= np.array([_pulse(root, tx)[1] for tx in transmits])[:, None]
-    width = trans.scalar("elementWidth")
+    width, correction = trans.scalar("elementWidth"), trans.scalar("lensCorrection")
+    # These two are in mm whatever the units. A huge focus is how a script says that there is none.
+    height, focus = ((trans.scalar(f"elevation{name}Mm") or 0.0) * 1e-3 or None for name in ("Aperture", "Focus"))
     return Scan(
         "Verasonics",
         samples,
@@ -49,13 +53,16 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
         demodulation_frequency=demodulation,
         start_time=np.array([2 * _number(receive, "startDepth") / frequency for receive in receives]),
         pulse_delay=np.array([_pulse_peak(root, tx) / frequency for tx in transmits]),
-        lens_delay=(trans.scalar("lensCorrection") or 0.0) * unit / wavelength / frequency,
+        lens_delay=correction * unit / wavelength / frequency if correction else None,
         sound_speed=stated_speed,
         element_positions=positions,
         element_width=None if width is None else width * unit,
+        element_height=height,
+        elevation_focus=math.inf if focus and focus >= DEEPEST_FOCUS else focus,
         tx_delays=delays / frequency,
         tx_apodization=apodization,
         mixer_time="first_sample",
+        frame_count=frame_count,
     )
 
 
@@ -150,8 +157,8 @@ def _pulse_peak(root: Group, tx: Group) -> float:
     return 0.0 if peak is None else float(np.median(peak))
 
 
-def _buffer(root: Group, receive: Group, options: Options) -> tuple[np.ndarray, int]:
-    """One frame as (rows, channels), and its place in the buffer. `data.frame` counts from the oldest."""
+def _buffer(root: Group, receive: Group, options: Options) -> tuple[np.ndarray, int, int]:
+    """One frame as (rows, channels), its place in the buffer, and their number. `data.frame` counts from the oldest."""
     name = options.samples or "RcvData"
     if (node := root.find(name)) is None:
         raise InputError(f"the workspace has no {name}; save it too, or set data.samples to the receive buffer's name")
@@ -167,7 +174,7 @@ def _buffer(root: Group, receive: Group, options: Options) -> tuple[np.ndarray, 
     if frames > 1 and isinstance(described := root.find("Resource/RcvBuffer"), Group):
         last = _entry(described.entries(), receive.scalar("bufnum") or 1, "Resource.RcvBuffer").scalar("lastFrame") or 0
         oldest = int(last) if 0 < last < frames and read(int(last)).any() else 0  # it is a ring, once it is full
-    return read(place := (oldest + (options.frame or 0)) % frames), place
+    return read(place := (oldest + (options.frame or 0)) % frames), place, frames
 
 
 def _samples(

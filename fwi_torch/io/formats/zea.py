@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, check_size
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, read_samples, stacked_records, with_late_quadrature
+from fwi_torch.io.scan import Scan, count_frames, read_samples, stacked_records, with_late_quadrature
+from fwi_torch.recording.recording import SILICONE
 
 AXES = ("frame", "transmit", "time", "receiver", "iq")
 LEAST_GAIN = 1e-4  # of the largest; no amplifier spans more, so the receiver was off
@@ -52,7 +54,6 @@ def read_zea(root: Group, options: Options) -> Scan | None:
         # Without a waveform zea's beamformer guesses one period. That is no part of the file, and it would move
         # zea's conversions of PICMUS data away from their originals.
         pulse_delay=scan.real("t_peak") if waveforms is None or "t_peak" in scan else _peak_times(waveforms),
-        lens_delay=_lens_delay(probe, scan, is_converted),
         sound_speed=scan.real("sound_speed"),
         element_positions=positions,
         element_width=probe.real("element_width"),
@@ -61,6 +62,8 @@ def read_zea(root: Group, options: Options) -> Scan | None:
         tx_apodization=weights,
         time_zero="first_element",
         mixer_time="first_sample",
+        frame_count=count_frames(root.variable(path), AXES),
+        **_lens(probe, scan, is_converted),
     )
 
 
@@ -156,12 +159,13 @@ def _doubt_lens(correction: float | None, frequency: float | None, scan: Group) 
         )
 
 
-def _lens_delay(probe: Group, scan: Group, is_converted: bool) -> float | None:
-    thickness, lens_speed = probe.scalar("lens_thickness"), probe.scalar("lens_sound_speed")
-    if thickness and lens_speed:
-        if is_converted:  # the scanner gave a delay, and the converter made up a thickness that takes as long
-            return thickness / lens_speed
-        # zea's depths include the lens, so only its excess over the medium is a delay.
-        return thickness * (1 / lens_speed - 1 / (scan.scalar("sound_speed") or 1540.0))
+def _lens(probe: Group, scan: Group, is_converted: bool) -> dict[str, Any]:
+    """The fields of `Scan` that describe the lens."""
+    thickness, speed = probe.scalar("lens_thickness"), probe.scalar("lens_sound_speed") or SILICONE
+    if thickness and is_converted:  # the scanner gave a delay, and the converter made up a thickness that takes as long
+        return {"lens_delay": thickness / speed, "lens_speed": speed}
+    if thickness:  # zea's own depths include the lens
+        medium = scan.scalar("sound_speed") or 1540.0
+        return {"lens_thickness": thickness, "lens_speed": speed, "lens_depth_speed": medium}
     wavelengths, center = scan.scalar("lens_correction"), scan.real("center_frequency")
-    return wavelengths / float(np.median(center)) if wavelengths and center is not None else None
+    return {"lens_delay": wavelengths / float(np.median(center))} if wavelengths and center is not None else {}
