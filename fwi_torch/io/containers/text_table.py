@@ -69,8 +69,10 @@ def _decode(raw: bytes) -> str:
 def _is_data(line: str, columns: int) -> bool:
     """Mostly numbers. A faulty first row must be reported, not taken for the header."""
     cells = re.findall(r"[^\s,;|]+", COMMENT.sub("", line))
-    numbers = sum(bool(NUMBER.fullmatch(cell.translate(PLAIN_NUMBER))) for cell in cells)
-    return numbers >= max(columns - 2, len(cells) - 2)
+    numbers = [bool(NUMBER.fullmatch(cell.translate(PLAIN_NUMBER))) for cell in cells]
+    if columns < 4 and not any(numbers[:1]):  # a short title with one number in it would pass the count
+        return False
+    return sum(numbers) >= max(columns - 2, len(cells) - 2)
 
 
 def _row(line: str, columns: int) -> list[float] | None:
