@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from fwi_torch.tensors import as_tensor
 SUBCELLS = 4  # per cell and axis, on which an outline is drawn
 FARTHEST = 1.0  # m; a corner beyond this was given in mm or in pixels
 MOST_CORNERS = 20_000
+MOST_SAMPLES = 2**26  # of a mask's pixels across the maps
 PLACING = "give it the B-mode image's shape or the map's, or its pixel centres `x` and `z`"
 
 
@@ -123,6 +125,8 @@ class Outline:
             inside = region.contains(fine)
         else:
             own = self.grid or Grid(_drawn_on(tuple(region.shape), grid, bmode), region.shape)
+            if math.prod(np.divide(grid.domain.lengths, own.spacing)) > MOST_SAMPLES:
+                raise InputError(f"the outline's pixels are only {min(own.spacing):.3g} m wide; check their unit")
             inside = regrid(as_tensor(region), own, fine) > 0.5
             for dim, (axis, (low, high)) in enumerate(zip(fine.axes.values(), own.domain.ranges, strict=True)):
                 inside.movedim(dim, 0)[(axis < low) | (axis > high)] = False
@@ -153,13 +157,14 @@ def _drawn_on(shape: tuple[int, ...], grid: Grid, bmode: BMode | None) -> Domain
     if np.abs(np.subtract(image.domain.ranges, grid.domain.ranges)).max() < min(image.spacing) / 2:
         return grid.domain
     for fits in (_same_shape, _whole_multiple, _same_proportions):
-        matches = [cells.domain for cells in (image, grid) if fits(shape, cells)]
-        if len(matches) == 1:
+        if len(matches := [cells.domain for cells in (image, grid) if fits(shape, cells)]) == 1:
             return matches[0]
+        if matches and fits is _same_shape:
+            raise InputError(f"the outline's mask may lie on either picture: {known}; give its pixel centres too")
         if matches:
-            raise InputError(f"the outline's mask of shape {shape} fits two pictures: {known}; {PLACING}")
-    message = f"the outline's mask of shape {shape} fits neither picture, and was stretched over the map: {known}"
-    warnings.warn(f"{message}; {PLACING}", FwiWarning, stacklevel=2)
+            break
+    message = f"the outline's mask of shape {shape} fits {'both pictures' if matches else 'neither picture'}"
+    warnings.warn(f"{message}, and was stretched over the map: {known}; {PLACING}", FwiWarning, stacklevel=2)
     return grid.domain
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.opening import open_tree
-from fwi_torch.io.containers.tree import Variable
+from fwi_torch.io.exports import export
 from fwi_torch.io.medium_file import load_medium
-from fwi_torch.io.result_file import REQUIRED, estimate_from, named_values
+from fwi_torch.io.result_file import REQUIRED, estimate_from, named_values, stored_values
 from fwi_torch.io.saving import save_arrays
 from fwi_torch.medium import Medium
 from fwi_torch.outline import MeanAttenuation, MeanSpeed, Outline
@@ -51,21 +51,26 @@ class Result(Estimate):
         return draw_result(pyplot.figure(), self, truth)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an .npz file, atomically: each attribute under its name, and the cell centres `z`, (`y`,) `x` in m."""
+        """Write the format that the suffix names, atomically.
+
+        `.npz` and `.mat` hold each attribute under its name, with the cell centres `z`, (`y`,) `x` in m. `.nc` is
+        NetCDF-4, with named axes and units. `.nii.gz` and `.nii` hold the speed with its spacing in mm, and the other
+        images go beside it, as in `result_confidence.nii.gz` and `result_bmode.nii.gz`.
+        """
         if Path(path).suffix.lower() != ".npz":
-            raise InputError(f"{path} must end with .npz")
+            export(self, path)
+            return
         texts = {name: np.array(getattr(self, name), dtype=str) for name in ("warnings", "notes")}
         save_arrays(path, {**named_values(self), **self.grid.axes, **texts})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
-        """Read what `save` wrote."""
+        """Read an .npz or .mat file that `save` wrote."""
         grid = load_medium(path).grid
         with open_tree(path) as root:
             if not all(name in root for name in REQUIRED):
                 raise InputError(f"{path} holds maps, but is not a result; give an inversion's result.npz")
-            stored = {node.name: node.read() for node in root if isinstance(node, Variable)}
-            return cls.of(estimate_from(grid, stored))
+            return cls.of(estimate_from(grid, stored_values(root, grid)))
 
 
 def _as_outline(outline: Outline | Tensor | np.ndarray) -> Outline:

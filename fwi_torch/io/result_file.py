@@ -9,12 +9,37 @@ import numpy as np
 import torch
 
 from fwi_torch.grid import Grid
+from fwi_torch.io.containers.tree import Group, Variable
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus
 
 REQUIRED = ("confidence", "misfit", "frequencies", "gains", "warnings", "finished")
 OPTIONAL = ("speed_errors", "density", "attenuation_errors")
 TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", *OPTIONAL)
+QUANTITIES = {  # what each value is, and its unit, for the formats that say so
+    "x": ("position along the array", "m"),
+    "y": ("elevation", "m"),
+    "z": ("depth", "m"),
+    "speed": ("speed of sound", "m/s"),
+    "speed_errors": ("draws of the error of the speed", "m/s"),
+    "background_speed": ("speed of sound outside the maps", "m/s"),
+    "attenuation": ("attenuation", "dB/cm/MHz"),
+    "attenuation_errors": ("draws of the error of the attenuation", "dB/cm/MHz"),
+    "assumed_attenuation": ("attenuation that was assumed, not estimated", "dB/cm/MHz"),
+    "confidence": ("confidence, from 0 for the prior to 1 for the data", "1"),
+    "density": ("density for a background of 1000", "kg/m^3"),
+    "misfit": ("misfit", "1"),
+    "frequencies": ("fitted frequencies", "Hz"),
+    "bmode": ("B-mode image through the map", "dB"),
+    "bmode_1540": ("B-mode image at 1540 m/s", "dB"),
+    "bmode_x": ("position along the array", "m"),
+    "bmode_z": ("depth", "m"),
+    "coherence": ("coherence through the map", "1"),
+    "coherence_1540": ("coherence at 1540 m/s", "1"),
+    "pulse_delay": ("delay of the echoes against the file", "s"),
+    "lens_thickness": ("thickness of the lens", "m"),
+    "motion": ("RMS motion between transmits", "m"),
+}
 
 
 def named_values(estimate: Estimate) -> dict[str, Any]:
@@ -51,3 +76,20 @@ def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
         background_speed=float(values["background_speed"]) if "background_speed" in values else None,
         **{name: torch.as_tensor(values[name]) for name in TENSORS if name not in OPTIONAL or name in values},
     )
+
+
+def stored_values(root: Group, grid: Grid) -> dict[str, Any]:
+    """What a result's .npz or .mat file holds, as `estimate_from` takes it."""
+    stored: dict[str, Any] = {node.name: node.read() for node in root if isinstance(node, Variable)}
+    # MATLAB has only matrices, and keeps lists of text in cell arrays.
+    for name, values in stored.items():
+        if name in ("frequencies", "bmode_x", "bmode_z", "warnings", "notes"):
+            stored[name] = values.ravel()
+        elif values.size == 1 and name not in TENSORS:
+            stored[name] = values.reshape(())
+    for name in ("warnings", "notes"):
+        if isinstance(cell := root.find(name), Group):
+            stored[name] = [cell.text(entry) or "" for entry in cell.names]
+    if "assumed_attenuation" in stored:
+        stored["attenuation"] = np.full(grid.shape, stored["assumed_attenuation"], stored["speed"].dtype)
+    return stored
