@@ -10,11 +10,13 @@ reference:         # for tomography: a uniform phantom, scanned with the same pr
   path: null       # its file, read with the same data.* keys
   speed: null      # m/s; null takes it from that scan
   attenuation: null  # dB/cm/MHz; null means 0.5
-outline:           # report the mean speed inside it: an ellipse, or a mask's file
+outline:           # report the means inside it: an ellipse, a polygon, or a file
   centre: null     # [x, z] in m
   radius: null     # in m: one value, or [x, z]
   rotation: null   # degrees, from +x toward +z
-  path: null       # .npz, .mat or HDF5 with mask, x and z
+  polygon: null    # [[x, z], [x, z], ...] in m
+  path: null       # a NIfTI or NRRD label map, a PNG mask, a table of points, or .npz, .mat or HDF5 with mask
+export: null       # further files beside result.npz: any of [nii, mat, nc]
 calibration: null  # none, source or elements; null means source for recordings and none otherwise
 device: auto       # cpu, cuda or cuda:N; auto takes a GPU if each rank can have its own
 timeout: 1800      # s that a rank waits for the others

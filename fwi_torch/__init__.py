@@ -9,11 +9,13 @@ from typing import Any
 _MODULES = {
     "acquisition": ("Acquisition", "Probe"),
     "api": ("invert", "load_method"),
+    "cine": ("invert_frames",),
     "result": ("Result",),
     "errors": ("ConvergenceError", "FwiError", "FwiWarning", "InputError", "PriorError"),
     "grid": ("Domain", "Grid"),
     "method": ("Method",),
     "stage": ("Estimate", "Report", "Stage", "StepReport"),
+    "io.frames": ("load_frames",),
     "io.loading": ("load",),
     "io.measurement_file": ("save_measurement",),
     "io.medium_file": ("load_medium",),

@@ -92,7 +92,11 @@ def invert(
         group=group,
         reference=reference,
     )
-    return pipeline.run(callbacks, path)
+    result = pipeline.run(callbacks, path)
+    if measurement.echoes and (scan := measurement.echoes.recording).frame_count > 1:
+        note = f"frame {scan.frame} of the file's {scan.frame_count} was used (counted from 0); data.frame picks others"
+        result = replace(result, notes=(note, *result.notes))
+    return result
 
 
 def check_inversion(

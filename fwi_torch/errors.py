@@ -1,5 +1,10 @@
 """The errors and the warning that the package raises on purpose."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 
 class FwiError(Exception):
     """Base of every error whose message is written for the user."""
@@ -28,3 +33,21 @@ class PriorError(FwiError, RuntimeError):
 
 class FwiWarning(UserWarning):
     """The run goes on, but the user should know."""
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Collect the package's warnings in a list, each once, in place of showing them. Any others still show."""
+    messages: list[str] = []
+    show_other = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if not issubclass(category, FwiWarning):
+            show_other(message, category, *details, **more)
+        elif (line := " ".join(str(message).split())) not in messages:
+            messages.append(line)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FwiWarning)
+        warnings.showwarning = collect
+        yield messages

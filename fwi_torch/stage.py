@@ -61,6 +61,7 @@ class Estimate:
         parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.
         attenuation_errors: From tomography, draws of the attenuation's error in dB/cm/MHz, if it was estimated.
         notes: What the run found and assumed, such as the lens, the motion and the traces that it left out.
+        speed_spread: For the mean of several frames, the standard deviation of their speeds in m/s.
     """
 
     grid: Grid
@@ -80,6 +81,7 @@ class Estimate:
     parts: object = field(default=None, repr=False)
     attenuation_errors: Tensor | None = None
     notes: tuple[str, ...] = ()
+    speed_spread: Tensor | None = None
 
     @property
     def has_attenuation(self) -> bool:

@@ -13,7 +13,7 @@ frequencies: null             # or the frequencies themselves, Hz
 
 # Time-domain recordings
 frequency_count: null         # frequencies across the band
-frame: null                   # the frame to read, counted from 0
+frame: null                   # the frame to read, counted from 0; all, or a list, inverts a cine loop
 gate: null                    # [first, last] time to keep, s; by default each trace keeps the domain's echoes
 
 # What a recording lacks or has wrong: a number, or the name of a variable in the file, such as param/fs

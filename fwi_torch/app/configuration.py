@@ -99,13 +99,13 @@ def _quoted(text: str) -> str:
 def _group_override(group: str, choice: str) -> str:
     path = _absolute(choice)
     if path.suffix.lower() in YAML_SUFFIXES and (path.exists() or len(Path(choice).parts) > 1):
-        choice = _store(_read_yaml(path), group)
+        choice = _store(read_yaml(path), group)
     elif group == "data" and path.suffix and path.is_file():
         raise InputError(f"data={choice} names a layout, not a file; write data.path={choice}")
     return f"{'+' if group == 'scenario' else ''}{group}={_quoted(choice)}"
 
 
-def _read_yaml(path: Path) -> Config:
+def read_yaml(path: Path) -> Config:
     try:
         with path.open("rb") as file:  # as bytes, so that the parser honours a byte-order mark
             content = OmegaConf.load(file)
@@ -124,7 +124,7 @@ def _store(content: Config, group: str | None = None) -> str:
 
 
 def _resumed(folder: Path, chosen: Config, groups: dict[str, str]) -> Config:
-    saved = _read_yaml(folder / CONFIG_FILE)
+    saved = read_yaml(folder / CONFIG_FILE)
     if "method" not in saved:
         raise InputError(f"{folder} is not the folder of an inversion, so it cannot be resumed")
     # The folder may have been moved since.

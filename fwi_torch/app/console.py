@@ -6,8 +6,6 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -107,24 +105,6 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-@contextmanager
-def caught_warnings() -> Iterator[list[str]]:
-    """Collect the package's warnings in a list, each once, in place of showing them. Any others still show."""
-    messages: list[str] = []
-    show_other = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if not issubclass(category, FwiWarning):
-            show_other(message, category, *details, **more)
-        elif (line := " ".join(str(message).split())) not in messages:
-            messages.append(line)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", FwiWarning)
-        warnings.showwarning = collect
-        yield messages
 
 
 def _one_line(error: BaseException) -> str:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 
 from fwi_torch.api import check_inversion, invert
 from fwi_torch.app import output_folder
-from fwi_torch.app.configuration import CONFIG_FILE, Config
+from fwi_torch.app.configuration import CONFIG_FILE, Config, read_yaml
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
+from fwi_torch.app.outline_config import build_outlines
 from fwi_torch.app.prior_config import build_prior
 from fwi_torch.app.ranks import is_first_rank, on_first_rank, timeout_of
 from fwi_torch.app.reference_config import build_reference
@@ -17,10 +18,14 @@ from fwi_torch.app.run_writer import RunWriter
 from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
 from fwi_torch.checkpoint import resumed_method
+from fwi_torch.cine import frame_checkpoint, invert_frames
 from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
+from fwi_torch.io.exports import check_exports
+from fwi_torch.io.frames import Frames, load_frames
 from fwi_torch.io.loading import load
-from fwi_torch.io.medium_file import load_medium, load_outline
+from fwi_torch.io.medium_file import load_medium
+from fwi_torch.io.options import are_several_frames
 from fwi_torch.measurement import Measurement
 from fwi_torch.medium import Medium
 from fwi_torch.method import Method
@@ -31,22 +36,17 @@ from fwi_torch.recording.bmode import BMode, form_bmode
 from fwi_torch.sharding import process_group
 
 
-@dataclass(frozen=True)
-class EllipseKeys:
-    """The `outline.*` keys of an ellipse."""
-
-    centre: tuple[float, ...]
-    radius: float | tuple[float, ...]
-    rotation: float = 0.0
-
-
 def run(config: Config, console: Console) -> None:
     with process_group(config["device"], timeout_of(config)) as device:
-        resuming = on_first_rank(lambda: _check_folder(config, console))
-        method, prior, outline = _method(config), build_prior(config["prior"]), _outline(config["outline"])
+        exports = check_exports(config["export"])
+        resuming = on_first_rank(lambda: _check_folder(config, exports, console))
+        method, prior, outlines = build_method(config), build_prior(config["prior"]), build_outlines(config["outline"])
         scenario = from_mapping(Scenario, config["scenario"], "scenario") if uses_scenario(config) else None
+        frames = load_frames(*file_and_options(config)) if are_several_frames(config["data"].get("frame")) else None
         # A scenario is checked with blank data, before it is simulated. Only echoes must be there to be judged.
-        measurement = scenario.blank_measurement() if scenario else load(*file_and_options(config))
+        measurement = (
+            scenario.blank_measurement() if scenario else frames[0] if frames else load(*file_and_options(config))
+        )
         truth = scenario.truth() if scenario else _truth(config, measurement)
         settings = {"calibration": config["calibration"], "device": device}
         if reference := build_reference(config):
@@ -54,9 +54,9 @@ def run(config: Config, console: Console) -> None:
         if scenario and truth and scenario.echoes:
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
         if resuming:
-            method = resumed_method(method, measurement, Path(config["resume"]) / output_folder.CHECKPOINT)
+            method = resumed_method(method, measurement, _first_checkpoint(Path(config["resume"]), frames))
         pipeline = check_inversion(measurement, method, prior, **settings)
-        _check_covered(pipeline.first.grid.domain, truth, outline)
+        _check_covered(pipeline.first.grid.domain, truth, outlines)
 
         folder = on_first_rank(lambda: _open_folder(config, resuming))
         console.say(f"Writing to {folder}")
@@ -68,16 +68,16 @@ def run(config: Config, console: Console) -> None:
         writer = None
         if is_first_rank():
             bmode = _bmode(measurement) if pipeline.first.fit == "waveform" else None
-            writer = RunWriter(folder, config, console, truth, bmode, outline)
+            writer = RunWriter(folder, config, console, truth, bmode, outlines, frames.numbers if frames else ())
+        settings["callbacks"] = [writer.record] if writer else []
+        del pipeline
         try:
-            result = invert(
-                measurement,
-                method,
-                prior,
-                callbacks=[writer.record] if writer else [],
-                checkpoint=folder / output_folder.CHECKPOINT,
-                **settings,
-            )
+            if frames:
+                del measurement  # a loop holds one frame at a time
+                settings |= {"checkpoint": folder / output_folder.FRAMES, "on_frame": writer and writer.record_frame}
+                result = invert_frames(frames, method, prior, **settings)
+            else:
+                result = invert(measurement, method, prior, checkpoint=folder / output_folder.CHECKPOINT, **settings)
         except BaseException as error:
             if writer:
                 writer.finish_early(error)
@@ -86,20 +86,11 @@ def run(config: Config, console: Console) -> None:
             writer.finish(result)
 
 
-def _method(config: Config) -> Method:
+def build_method(config: Config) -> Method:
     keys = [field.name for field in fields(Method)]
     if unknown := [key for key in config["method"] if key not in keys]:
         raise InputError(f"method.{unknown[0]} is not a key; the keys are {', '.join(keys)}")
     return Method(**config["method"])
-
-
-def _outline(keys: Config) -> Outline | None:
-    given = {key: value for key, value in keys.items() if value is not None}
-    if "path" in given and len(given) > 1:
-        raise InputError("outline.path gives a mask, and the other outline keys an ellipse; give one of the two")
-    if "path" in given:
-        return load_outline(given["path"])
-    return Outline.ellipse(**asdict(from_mapping(EllipseKeys, given, "outline"))) if given else None
 
 
 def _truth(config: Config, measurement: Measurement) -> Medium | None:
@@ -107,11 +98,17 @@ def _truth(config: Config, measurement: Measurement) -> Medium | None:
     return None if path is None else load_medium(path, measurement.background.attenuation)
 
 
-def _check_covered(domain: Domain, truth: Medium | None, outline: Outline | None) -> None:
+def _check_covered(domain: Domain, truth: Medium | None, outlines: dict[int, Outline]) -> None:
     if truth:
         check_covers(Grid.covering(domain, truth.grid.spacing[0]), truth.grid)
-    if outline:
-        outline.on(Grid.covering(domain, max(domain.lengths) / 40))
+    failures = []
+    for outline in outlines.values():
+        try:
+            outline.on(Grid.covering(domain, max(domain.lengths) / 40))
+        except InputError as error:
+            failures.append(error)
+    if failures and len(failures) == len(outlines):  # one stray label loses no other
+        raise failures[0]
 
 
 def _bmode(measurement: Measurement) -> BMode | None:
@@ -119,22 +116,33 @@ def _bmode(measurement: Measurement) -> BMode | None:
     return form_bmode(echoes, measurement.domain, measurement.background.speed) if echoes else None
 
 
-def _check_folder(config: Config, console: Console) -> bool:
+def _check_folder(config: Config, exports: list[str], console: Console) -> bool:
     """Whether there is a run to continue."""
+    precious = [output_folder.exported(suffix) for suffix in exports]
     if config["resume"] is None:
-        output_folder.check_free(config)
+        output_folder.check_free(config, precious)
         return False
     folder = Path(config["resume"])
     if config["output_dir"] is not None and Path(config["output_dir"]).resolve() != folder.resolve():
         raise InputError(f"a resumed run writes to its own folder, {folder}; drop output_dir")
     if (folder / CONFIG_FILE).is_file():
+        # Other frames have other checkpoints, so none would refuse them.
+        old, new = (keys.get("data", {}).get("frame") for keys in (read_yaml(folder / CONFIG_FILE), config))
+        if old != new and (are_several_frames(old) or are_several_frames(new)):
+            raise InputError(f"data.frame was {old} and is now {new}; restore it, or use a new output_dir")
         return True
     # A run that was killed before it wrote anything can still be started again by its own command line.
     if "scenario" not in config and config["data"].get("path") is None:
         raise InputError(f"{folder} holds no {CONFIG_FILE}, so there is no run to resume")
-    output_folder.check_free(config | {"output_dir": folder})
+    output_folder.check_free(config | {"output_dir": folder}, precious)
     console.warn(f"{folder} holds no run to resume, so this one starts from the beginning")
     return False
+
+
+def _first_checkpoint(folder: Path, frames: Frames | None) -> Path:
+    if frames is None:
+        return folder / output_folder.CHECKPOINT
+    return frame_checkpoint(folder / output_folder.FRAMES, frames.numbers[0])
 
 
 def _open_folder(config: Config, resuming: bool) -> Path:

@@ -12,6 +12,7 @@ from typing import Any
 from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml, with_absolute_paths
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
+from fwi_torch.io.exports import BESIDE_THE_SPEED, SUFFIXES
 
 RESULT = "result.npz"
 PICTURE = "result.png"
@@ -21,6 +22,7 @@ TENSORBOARD = "tensorboard"
 MEASUREMENT = "measurement.npz"
 PRIOR = "prior.pt"
 TRUTH = "truth.npz"
+FRAMES = "frames"
 
 
 def check_free(config: Config, precious: Sequence[str] = ()) -> None:
@@ -32,10 +34,19 @@ def check_free(config: Config, precious: Sequence[str] = ()) -> None:
     folder = Path(config["output_dir"])
     if folder.exists() and not folder.is_dir():
         raise InputError(f"output_dir {folder} is a file; give a folder")
-    for name in (CHECKPOINT, RESULT, *precious):
-        if (folder / name).exists() and not config["overwrite"]:
-            resume = f", or continue it with resume={folder}" if name == CHECKPOINT and "resume" in config else ""
-            raise InputError(f"{folder} already holds a run; choose another output_dir or add overwrite=true{resume}")
+    begun = _checkpoints(folder)
+    if not config["overwrite"] and (begun or any((folder / name).exists() for name in (RESULT, *precious))):
+        resume = f", or continue it with resume={folder}" if begun and "resume" in config else ""
+        raise InputError(f"{folder} already holds a run; choose another output_dir or add overwrite=true{resume}")
+
+
+def _checkpoints(folder: Path) -> list[Path]:
+    """Those that a run has written: one, or one for each frame of a loop."""
+    return [*folder.glob(CHECKPOINT), *sorted((folder / FRAMES).glob("frame_*.pt"))]
+
+
+def exported(suffix: str) -> str:
+    return Path(RESULT).stem + suffix
 
 
 def make_folder(config: Config) -> Path:
@@ -57,8 +68,13 @@ def make_folder(config: Config) -> Path:
 
 def remove_inversion(folder: Path) -> None:
     """Delete the files that an inversion wrote, and no others."""
-    logs = (folder / TENSORBOARD).glob("events.out.tfevents.*")
-    for path in (*(folder / name for name in (CHECKPOINT, RESULT, PICTURE, METRICS)), *logs):
+    logs = (folder / TENSORBOARD).rglob("events.out.tfevents.*")
+    names = [RESULT, PICTURE, METRICS]
+    if (folder / RESULT).exists():  # without it, a result.mat is somebody else's
+        names += [exported(suffix) for suffix in SUFFIXES.values()]
+        names += [exported(f"_{image}.nii.gz") for image in BESIDE_THE_SPEED]
+    frames = (folder / FRAMES).glob("frame_*.npz")
+    for path in (*(folder / name for name in names), *_checkpoints(folder), *frames, *logs):
         path.unlink(missing_ok=True)
 
 

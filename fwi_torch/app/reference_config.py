@@ -8,8 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from fwi_torch.app.configuration import Config
-from fwi_torch.app.console import caught_warnings
-from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.errors import FwiWarning, InputError, caught_warnings
 from fwi_torch.io.loading import load
 from fwi_torch.measurement import Reference
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import Config
 from fwi_torch.app.console import Console
-from fwi_torch.errors import PriorError
+from fwi_torch.app.outline_means import LEFT_OUT, described, held_in_place, on_the_maps, outline_metrics
+from fwi_torch.errors import InputError, PriorError, caught_warnings
 from fwi_torch.io.atomic import atomic_write
+from fwi_torch.io.exports import check_exports
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.outline import Outline
@@ -22,11 +25,15 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.result import Result
 from fwi_torch.stage import Estimate, StepReport
 
-LEFT_OUT = "The error leaves out the probe's pitch: each 1% of error in it moves a speed by about 17 m/s"
+if TYPE_CHECKING:
+    from fwi_torch.app.tensorboard_log import TensorBoardLog
 
 
 class RunWriter:
-    """Logs each step, and keeps the latest maps, so that a run which is cut short still leaves a result."""
+    """Logs each step, and keeps the latest maps, so that a run which is cut short still leaves a result.
+
+    `frames` are the numbers of a loop's frames, each of which gets a result file and a TensorBoard run of its own.
+    """
 
     def __init__(
         self,
@@ -35,28 +42,47 @@ class RunWriter:
         console: Console,
         truth: Medium | None,
         bmode: BMode | None,
-        outline: Outline | None = None,
+        outlines: Mapping[int, Outline],
+        frames: Sequence[int] = (),
     ) -> None:
-        # TensorBoard and matplotlib load slowly, so bad input is refused before they do.
-        from fwi_torch.app.tensorboard_log import TensorBoardLog
-
         self._folder, self._config, self._console = folder, config, console
-        self._truth, self._bmode, self._outline = truth, bmode, outline
-        self._log = TensorBoardLog(folder / output_folder.TENSORBOARD, truth)
+        self._truth, self._bmode, self._outlines = truth, bmode, outlines
+        self._frames, self._frame_outlines = frames, outlines
+        self._frame_metrics: list[dict[str, Any]] = []
+        self._shared_warnings = list(console.warnings)
+        self._log = self._next_log()
         self._bar = console.progress("Inverting")
         self._latest: Estimate | None = None
+        self._config_is_saved = config["resume"] is None
 
     def record(self, report: StepReport) -> None:
         """The inversion's callback."""
-        is_first = self._latest is None
         self._latest = report.current
-        if is_first and self._config["resume"] is not None:
-            # Only now has the checkpoint accepted any changed settings.
-            output_folder.write_config(self._folder, self._config)
+        self._save_config()
         scores = self._scores(report.current)
         self._log.record(report, scores)
         rmse = f", RMSE {scores['rmse']:.1f} m/s" if scores else ""
-        self._bar.reach(report.progress, f"step {report.step}, misfit {report.current.misfit:.3f}{rmse}")
+        frame = f"frame {self._frames[len(self._frame_metrics)]}, " if self._frames else ""
+        self._bar.reach(report.progress, f"{frame}step {report.step}, misfit {report.current.misfit:.3f}{rmse}")
+
+    def record_frame(self, number: int, outcome: Result | InputError) -> None:
+        """Keep a frame's result and its means, or why it was left out."""
+        metrics: dict[str, Any] = {"frame": number}
+        if isinstance(outcome, InputError):
+            metrics["failure"] = str(outcome)
+        else:
+            if not self._frame_metrics:
+                self._frame_outlines = held_in_place(outcome, self._outlines)
+                # The first frame was loaded for the checks, and its warnings are not those of the others.
+                self._shared_warnings = [line for line in self._shared_warnings if line not in outcome.warnings]
+            outcome.save(self._folder / output_folder.FRAMES / f"frame_{number}.npz")
+            metrics |= {"misfit": float(outcome.misfit), "warnings": [*self._shared_warnings, *outcome.warnings]}
+            metrics |= {"notes": list(outcome.notes), **self._scores(outcome)}
+            metrics |= _means(outcome, self._frame_outlines if self._frame_metrics else self._outlines, metrics)
+        self._frame_metrics.append(metrics)
+        if len(self._frame_metrics) < len(self._frames):
+            self._log.close()
+            self._log = self._next_log()
 
     def finish(self, estimate: Estimate) -> None:
         """Write the result, its figure and its metrics."""
@@ -70,27 +96,38 @@ class RunWriter:
             self._console.warn(warning)
         result = replace(Result.of(estimate), warnings=tuple(self._console.warnings))
         result.save(self._folder / output_folder.RESULT)
+        for suffix in check_exports(self._config["export"]):
+            result.save(self._folder / output_folder.exported(suffix))
         self._draw(result)
-        inside = result.mean_speed(self._outline)._asdict() if self._outline else None  # it may warn
+        metrics = self._metrics(result) | scores
+        metrics |= _means(result, self._outlines, metrics)
+        if self._outlines and result.fit == "tomography":
+            metrics["notes"].append(LEFT_OUT)
+        if self._frames:
+            metrics["frames"] = self._frame_metrics
+        for warning in metrics["warnings"]:
+            self._console.warn(warning)
+        output_folder.write_metrics(self._folder, metrics)
+        self._console.say(_summary(metrics))
+        if result.finished and (failure := metrics.get("outline", {}).get("failure")):
+            raise InputError(f"{failure}. The maps are kept: add another outline to resume={self._folder}")
+
+    def _metrics(self, result: Result) -> dict[str, Any]:
         metrics = {
             "seconds": round(self._console.seconds, 1),
             "peak_memory_gb": round(_peak_memory() / 1e9, 3),
             "misfit": float(result.misfit),
             "finished": result.finished,
-            "warnings": list(self._console.warnings),
+            "warnings": list(result.warnings),
             "notes": list(result.notes),
             "fit": result.fit,
             "background_speed": result.background_speed,
-            **scores,
         }
         if focus := result.focus:
             metrics |= {"coherence": focus.coherence, "coherence_1540": focus.plain_coherence}
             metrics |= {"coherence_gain": focus.coherence / focus.plain_coherence, "pulse_delay": focus.pulse_delay}
             metrics |= {"lens_thickness": focus.lens_thickness, "motion": focus.motion}
-        if inside:
-            metrics["outline"] = inside | ({"note": LEFT_OUT} if result.fit == "tomography" else {})
-        output_folder.write_metrics(self._folder, metrics)
-        self._console.say(_summary(metrics))
+        return metrics
 
     def finish_early(self, error: BaseException) -> None:
         """Write the last good maps, if there are any, as an unfinished result."""
@@ -101,6 +138,19 @@ class RunWriter:
             return
         self.finish(replace(latest, finished=False))
         self._console.say(f"The last good maps are in {output_folder.RESULT}. Continue with resume={self._folder}")
+
+    def _save_config(self) -> None:
+        """A resumed run's, once a step shows that the checkpoint has accepted any changed settings."""
+        if not self._config_is_saved:
+            output_folder.write_config(self._folder, self._config)
+            self._config_is_saved = True
+
+    def _next_log(self) -> TensorBoardLog:
+        # TensorBoard and matplotlib load slowly, so bad input is refused before they do.
+        from fwi_torch.app.tensorboard_log import TensorBoardLog
+
+        run = f"frame_{self._frames[len(self._frame_metrics)]}" if self._frames else ""
+        return TensorBoardLog(self._folder / output_folder.TENSORBOARD / run, self._truth)
 
     def _close(self) -> None:
         self._bar.close()
@@ -114,9 +164,18 @@ class RunWriter:
 
         from fwi_torch.app.figure import draw_result
 
-        with atomic_write(self._folder / output_folder.PICTURE) as file:
-            figure = draw_result(Figure(), result, self._truth, self._bmode)
+        # The metrics report whatever the outline's means warn of.
+        with atomic_write(self._folder / output_folder.PICTURE) as file, caught_warnings():
+            figure = draw_result(Figure(), result, self._truth, self._bmode, on_the_maps(result, self._outlines))
             figure.savefig(file, format="png", dpi=100, pil_kwargs={"compress_level": 1})
+
+
+def _means(result: Result, outlines: Mapping[int, Outline], metrics: dict[str, Any]) -> dict[str, Any]:
+    """The metrics' `outline`, and their `warnings` with the outline's added."""
+    if not outlines:
+        return {}
+    outline, doubts = outline_metrics(result, outlines)
+    return {"outline": outline, "warnings": list(dict.fromkeys([*metrics["warnings"], *doubts]))}
 
 
 def _settings(config: Config, prefix: str = "") -> dict[str, Any]:
@@ -132,8 +191,7 @@ def _settings(config: Config, prefix: str = "") -> dict[str, Any]:
 
 def _summary(metrics: dict[str, Any]) -> str:
     state = "Finished" if metrics["finished"] else "Stopped"
-    lines = [f"note: {note}" for note in metrics["notes"]]
-    lines += [f"{state} after {metrics['seconds']:g} s with a misfit of {metrics['misfit']:.3f}"]
+    lines = [f"{state} after {metrics['seconds']:g} s with a misfit of {metrics['misfit']:.3f}"]
     if "rmse" in metrics:
         ssim = "" if metrics["ssim"] is None else f", SSIM {metrics['ssim']:g}"
         lines.append(f"RMSE {metrics['rmse']:g} m/s{ssim}")
@@ -142,9 +200,14 @@ def _summary(metrics: dict[str, Any]) -> str:
     if "coherence" in metrics:
         lines.append(f"Coherence {metrics['coherence']:.3f}, against {metrics['coherence_1540']:.3f} at 1540 m/s")
     if inside := metrics.get("outline"):
-        error = "" if inside["error"] is None else f" ± {inside['error']:.1f}"
-        lines.append(f"Inside the outline: {inside['speed']:.1f}{error} m/s")
-        lines += [inside["note"]] if "note" in inside else []
+        lines += [
+            f"Frame {own['frame']}: {described(own['outline'])}"
+            for own in metrics.get("frames", [])
+            if "outline" in own
+        ]
+        lines += [f"Label {own['label']}: {described(own)}" for own in inside.get("labels", [])]
+        lines.append(f"Inside the outline: {described(inside)}")
+    lines += [f"note: {note}" for note in metrics["notes"]]
     return "\n".join(lines)
 
 

@@ -26,7 +26,8 @@ from fwi_torch.stage import Estimate
 SUFFIXES = {"nii": ".nii.gz", "nii.gz": ".nii.gz", "nifti": ".nii.gz", "mat": ".mat", "nc": ".nc", "netcdf": ".nc"}
 LIBRARIES = {".nii.gz": "nibabel", ".nii": "nibabel", ".nc": "h5netcdf"}
 TEXTS = ("warnings", "notes")
-BESIDE_THE_SPEED = ("attenuation", "confidence", "density", "bmode", "bmode_1540")  # NIfTI holds one image a file
+# NIfTI holds one image a file.
+BESIDE_THE_SPEED = ("attenuation", "confidence", "density", "speed_spread", "bmode", "bmode_1540")
 DESCRIPTION = slice(148, 228)  # the bytes of a NIfTI-1 header's `descrip`
 
 

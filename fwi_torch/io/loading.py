@@ -11,6 +11,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.containers.opening import container_kind, open_tree
 from fwi_torch.io.containers.text_table import read_table
+from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.formats.fresnel import COLUMNS, read_fresnel
 from fwi_torch.io.formats.generic import read_generic
 from fwi_torch.io.formats.must import read_must
@@ -72,12 +73,17 @@ def read_unchecked(path: str | os.PathLike[str], options: Options) -> Measuremen
             raise InputError(f"{path} is not an .npz, .mat, HDF5 or Institut Fresnel file; export it as one of those")
         return read_fresnel(table, options)
     with open_tree(path) as root:
-        if options.axes is None and is_measurement_file(root):
-            return read_measurement(root, options)
-        scan = next(filter(None, (read(root, options) for read in RECORDING_READERS)), None)
-        if scan is None:
-            raise InputError(
-                f"{path} has no known layout (it holds {root.listing()}); for channel data set data.samples and "
-                "data.axes, or choose a config such as data=generic or data=steel_pins"
-            )
-        return with_keys(scan, root, options)
+        return read_tree(root, path, options)
+
+
+def read_tree(root: Group, path: Path, options: Options) -> Measurement | Scan:
+    """As `read_unchecked`, for a container that is open."""
+    if options.axes is None and is_measurement_file(root):
+        return read_measurement(root, options)
+    scan = next(filter(None, (read(root, options) for read in RECORDING_READERS)), None)
+    if scan is None:
+        raise InputError(
+            f"{path} has no known layout (it holds {root.listing()}); for channel data set data.samples and "
+            "data.axes, or choose a config such as data=generic or data=steel_pins"
+        )
+    return with_keys(scan, root, options)

@@ -47,6 +47,22 @@ def _whole_number(lowest: int, key: str, value: Any) -> int:
     return int(number)
 
 
+def _one_frame(key: str, value: Any) -> int:
+    if are_several_frames(value) and (isinstance(value, str) or _numbers(key, value).size > 1):
+        raise InputError(
+            f"data.{key} is {value!r}, but one frame is read here; give its number, "
+            "or invert several with fwi-invert, fwi-study or load_frames"
+        )
+    return _whole_number(0, key, value)
+
+
+def are_several_frames(value: Any) -> bool:
+    """Whether a value of `data.frame` asks for a loop: "all", or a list."""
+    if isinstance(value, str):
+        return value.strip().lower() == "all"
+    return isinstance(value, Sequence) or np.ndim(value) > 0
+
+
 def _range(key: str, value: Any) -> Range:
     if (values := _numbers(key, value)).shape != (2,) or values[0] >= values[1]:
         raise InputError(f"data.{key} is {value!r}; give [lower, upper] in SI units")
@@ -101,7 +117,7 @@ class Options:
     frequencies: Annotated[np.ndarray | None, _frequencies] = None
 
     frequency_count: Annotated[int | None, partial(_whole_number, 1)] = None
-    frame: Annotated[int | None, partial(_whole_number, 0)] = None
+    frame: Annotated[int | None, _one_frame] = None
     gate: Annotated[Range | None, _range] = None
 
     sampling_frequency: Annotated[Source | None, _source] = None
@@ -144,6 +160,18 @@ class Options:
         if given.get("frequencies") is not None and given.get("frequency_count") is not None:
             raise InputError("data.frequencies and data.frequency_count are both set; set one to null")
         return cls(**{key: parsers[key](key, value) for key, value in given.items() if value is not None})
+
+    @classmethod
+    def parse_frames(cls, options: Mapping[str, Any] | None) -> tuple[Options, list[int] | None]:
+        """As `parse`, with the frames apart: their numbers, or None for all."""
+        given = dict(_flattened(options or {}))
+        wanted = given.pop("frame", None)
+        if wanted is None or (isinstance(wanted, str) and are_several_frames(wanted)):
+            return cls.parse(given), None
+        numbers = [_whole_number(0, "frame", number) for number in (wanted if are_several_frames(wanted) else [wanted])]
+        if not numbers or len(set(numbers)) < len(numbers):
+            raise InputError(f"data.frame is {numbers}; give all, or name each frame once")
+        return cls.parse(given), numbers
 
     def allow_only(self, allowed: Collection[str], kind: str) -> None:
         """Refuse a key that this kind of file would silently ignore."""

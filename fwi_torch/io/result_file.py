@@ -14,7 +14,7 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus
 
 REQUIRED = ("confidence", "misfit", "frequencies", "gains", "warnings", "finished")
-OPTIONAL = ("speed_errors", "density", "attenuation_errors")
+OPTIONAL = ("speed_errors", "density", "attenuation_errors", "speed_spread")
 TENSORS = ("speed", "attenuation", "confidence", "frequencies", "gains", *OPTIONAL)
 QUANTITIES = {  # what each value is, and its unit, for the formats that say so
     "x": ("position along the array", "m"),
@@ -22,6 +22,7 @@ QUANTITIES = {  # what each value is, and its unit, for the formats that say so
     "z": ("depth", "m"),
     "speed": ("speed of sound", "m/s"),
     "speed_errors": ("draws of the error of the speed", "m/s"),
+    "speed_spread": ("standard deviation of the frames' speeds", "m/s"),
     "background_speed": ("speed of sound outside the maps", "m/s"),
     "attenuation": ("attenuation", "dB/cm/MHz"),
     "attenuation_errors": ("draws of the error of the attenuation", "dB/cm/MHz"),

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -78,9 +78,15 @@ def open_tree(path: str | os.PathLike[str]) -> Iterator[Group]:
         opened = open_hdf5(path)
     else:
         raise InputError(f"{path} is not an .npz, .mat (v5 or later) or HDF5 file; export it as one of those")
+    with reporting_damage(path), opened as root:
+        yield root
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises while it reads the file into one `InputError`."""
     try:
-        with opened as root:
-            yield root
+        yield
     except InputError:
         raise
     except DAMAGE as error:  # arrays are read lazily, so damage shows anywhere in the block
@@ -114,4 +120,5 @@ def _npz_variable(archive: zipfile.ZipFile, member: str) -> Variable:
 
     # A zip member cannot be read in part, so the size limit applies to all of it.
     whole = Variable(name, shape, dtype.itemsize, read_whole)
-    return Variable(name, shape, dtype.itemsize, lambda index: whole.read()[index])
+    unpacked = cache(whole.read)  # for the next frame
+    return Variable(name, shape, dtype.itemsize, lambda index: unpacked()[index])

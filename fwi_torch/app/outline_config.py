@@ -1,0 +1,41 @@
+"""The `outline.*` keys, turned into outlines by label."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+
+from fwi_torch.app.configuration import Config
+from fwi_torch.errors import InputError
+from fwi_torch.io.outline_file import load_outlines
+from fwi_torch.outline import Outline
+from fwi_torch.phantoms import from_mapping
+
+
+@dataclass(frozen=True)
+class EllipseKeys:
+    """The `outline.*` keys of an ellipse."""
+
+    centre: tuple[float, ...]
+    radius: float | tuple[float, ...]
+    rotation: float = 0.0
+
+
+def build_outlines(keys: Config) -> dict[int, Outline]:
+    """A file gives its own labels. An ellipse or a polygon has label 1."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    if len(kinds := {outline_kind(key): key for key in given}) > 1:
+        one, other, *_ = kinds.items()
+        raise InputError(f"outline.{one[1]} gives {one[0]}, and outline.{other[1]} {other[0]}; give one of the two")
+    if "path" in given:
+        try:
+            return load_outlines(str(given["path"]))
+        except InputError as error:
+            raise InputError(f"outline.path: {error}") from error
+    if "polygon" in given:
+        return {1: Outline.polygon(given["polygon"])}
+    return {1: Outline.ellipse(**asdict(from_mapping(EllipseKeys, given, "outline")))} if given else {}
+
+
+def outline_kind(key: str) -> str:
+    """What a key of the group describes. Keys of two kinds exclude each other."""
+    return {"path": "a mask", "polygon": "a polygon"}.get(key, "an ellipse")
