@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
 from fwi_torch.errors import InputError
+from fwi_torch.grid import Range
 from fwi_torch.io.containers.opening import open_tree
 from fwi_torch.io.exports import export
 from fwi_torch.io.medium_file import load_medium
@@ -42,13 +44,39 @@ class Result(Estimate):
         """The mean attenuation inside an outline, and its error, in dB/cm/MHz. None if it was not estimated."""
         return mean_attenuation(self, _as_outline(outline))
 
-    def plot(self, truth: Medium | None = None) -> Figure:
-        """A pyplot figure of the maps and their profiles, in mm and m/s, beside the truth if given."""
+    def plot(
+        self,
+        truth: Medium | None = None,
+        outline: Outline | Tensor | np.ndarray | Mapping[Any, Outline] | None = None,
+        *,
+        limits: Range | Mapping[str, Range] | None = None,
+        panels: str | Sequence[str] | None = None,
+    ) -> Figure:
+        """A pyplot figure of the maps on shared axes in mm, and of the speed's profiles.
+
+        Args:
+            truth: Adds the true maps and the error.
+            outline: An outline, or several by label. Each is drawn with its means, and the profiles pass through it.
+            limits: The ends of the speed's colour scale in m/s, or those of several maps by name, as in
+                `{"speed": (1480, 1620), "attenuation": (0, 1.5), "bmode": (-60, 0)}`.
+            panels: What to show, in order, out of "bmode_1540", "bmode", "overlay", "true_speed", "speed", "error",
+                "true_attenuation", "attenuation", "confidence", "density" and "profiles". None shows what there is.
+        """
         from matplotlib import pyplot
 
         from fwi_torch.app.figure import draw_result
 
-        return draw_result(pyplot.figure(), self, truth)
+        outlines: Outline | dict[Any, Outline] | None
+        if isinstance(outline, Mapping):
+            outlines = {label: _as_outline(region) for label, region in outline.items()}
+        else:
+            outlines = None if outline is None else _as_outline(outline)
+        figure = pyplot.figure()
+        try:
+            return draw_result(figure, self, truth, None, outlines, limits=limits, panels=panels)
+        except InputError:
+            pyplot.close(figure)  # or a notebook would show it, empty
+            raise
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the format that the suffix names, atomically.

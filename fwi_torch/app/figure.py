@@ -1,28 +1,27 @@
-"""The figure of a result: its maps, and profiles of the speed."""
+"""The figure of a result: its maps on shared axes, its outlines with their means, and profiles of the speed."""
 
 from __future__ import annotations
 
-from textwrap import shorten
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from textwrap import shorten, wrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
-from fwi_torch.app.sections import (
-    MM,
-    Panel,
-    Plane,
-    Point,
-    bmode_panel,
-    opacity,
-    panels,
-    planes,
-    strongest_feature,
-    target_centres,
-)
+from fwi_torch.app import sections
+from fwi_torch.app.marks import Mark, Outlines, marks
+from fwi_torch.app.page import Box, Page, lay_out
+from fwi_torch.app.sections import MM, Limits, Panel, Plane, Point
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Domain
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.stage import Estimate
@@ -30,69 +29,111 @@ from fwi_torch.stage import Estimate
 if TYPE_CHECKING:
     from fwi_torch.recording.bmode import BMode
 
-# The layout is in inches. It is fixed, because an automatic one doubles the time to draw.
-WIDTH, HEADLINE, BMODE_HEIGHT, PROFILE_HEIGHT = 14.0, 0.6, 5.0, 2.8
-LEFT, TOP, BOTTOM = 0.85, 0.35, 0.6  # room for titles and labels
-BAR_ROOM = 0.95
+ORDER = ("bmode_1540", "bmode", "overlay", "true_speed", "speed", "error", "true_attenuation", "attenuation")
 MOST_PROFILES = 3
 DECIDED = 0.5  # the confidence from which a cell keeps its whole colour
-HIGHEST_ROW = 4.5
+LINE, BAR, BAR_GAP, SLICE_GAP = 0.24, 0.13, 0.07, 0.06  # inches
+LETTERS_PER_INCH = 9.5  # of the headline
+SEPARATOR = "  ·  "
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A figure that is being filled, whose headline takes `head` inches above the page."""
+
+    figure: Figure
+    page: Page
+    head: float
+    view: Domain
+    sharing: dict[tuple[str, str], Axes]  # the first axes that show a coordinate, by "sharex" or "sharey" and its name
+
+    def add(self, box: Box, horizontal: str, vertical: str | None = None) -> Axes:
+        """Axes in mm that pan and zoom with all others that show the same coordinate."""
+        width, height = self.figure.get_size_inches()
+        bottom = height - self.head - box.top - box.height
+        roles = [("sharex", horizontal), *([("sharey", vertical)] if vertical else [])]
+        axes = self.figure.add_axes(
+            (box.left / width, bottom / height, box.width / width, box.height / height),
+            sharex=self.sharing.get(roles[0]),
+            sharey=self.sharing.get(roles[1]) if vertical else None,
+        )
+        for role in roles:
+            self.sharing.setdefault(role, axes)
+        axes.set_xlim(*(MM * edge for edge in getattr(self.view, horizontal)))
+        if vertical:
+            axes.set_ylim(*(MM * edge for edge in getattr(self.view, vertical)[::-1]))
+        return axes
 
 
 @rc_context({"axes.titley": 1.0})  # else every axis is laid out once more, to place its title
-def draw_result(figure: Figure, maps: Estimate, truth: Medium | None, bmode: BMode | None = None) -> Figure:
-    """Fill an empty figure. A 3D result is shown in three orthogonal slices through its first target or feature."""
-    shown = panels(maps, truth)
-    points = target_centres(truth)[:MOST_PROFILES] or [strongest_feature(maps)]
-    depth, *elevation, width = maps.grid.domain.lengths
-    names = ["true_speed", "speed", "error", "true_attenuation", "attenuation", "confidence"]
-    names = names if truth is None or "density" not in shown else [name for name in names if name != "true_attenuation"]
-    names = [*names, "density"]
-    names = [name for name in names if name in shown]
-    columns = len(names) if len(names) % 3 else 3
-    echoes = [shown[name] for name in ("bmode_1540", "bmode") if name in shown]
-    echoes = echoes or ([bmode_panel("B-mode", bmode)] if bmode else [])
-    if elevation:
-        slices = min((WIDTH / len(names) - LEFT) * (2 * depth + elevation[0]) / width, 6.0)
-        maps_height = slices + 3 * (TOP + BOTTOM) + BAR_ROOM
-    else:
-        row = min((WIDTH / columns - LEFT - BAR_ROOM) * min(max(depth / width, 0.3), 1.5), HIGHEST_ROW)
-        maps_height = len(names) // columns * (row + TOP + BOTTOM)
-    heights = [HEADLINE, *([BMODE_HEIGHT] if echoes else []), maps_height, PROFILE_HEIGHT]
+def draw_result(
+    figure: Figure,
+    maps: Estimate,
+    truth: Medium | None,
+    bmode: BMode | None = None,
+    outline: Outlines | None = None,
+    *,
+    limits: Limits | None = None,
+    panels: str | Sequence[str] | None = None,
+) -> Figure:
+    """Fill an empty figure. `Result.plot` explains the arguments; `bmode` serves a result that has no such image.
 
-    figure.set_size_inches(WIDTH, sum(heights))
-    headline, *parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-    headline.text(0.5, 0.65, _headline(maps, truth), ha="center", va="center", size="large", weight="bold")
-    if maps.warnings:
-        last = shorten(maps.warnings[-1], 190, placeholder=" …")
-        headline.text(
-            0.5,
-            0.3,
-            f"Do not trust this map unchecked: {last}",
-            ha="center",
-            va="top",
-            color="firebrick",
-            size="small",
-            parse_math=False,
-        )
-    if echoes:
-        _draw_overlay(parts[0], echoes, shown, points[0])
-    if elevation:
-        _draw_slices(parts[-2], [shown[name] for name in names], points[0])
-    else:
-        _draw_maps(
-            parts[-2],
-            [shown[name] for name in names],
-            columns,
-            points[0],
-            shown["confidence"] if maps.warnings else None,
-        )
-    _draw_profiles(parts[-1], shown["speed"], shown.get("true_speed"), points)
+    The profiles, and the three slices of a 3D result, pass through the outlines, or else through the truth's targets
+    or the strongest feature.
+    """
+    shown = sections.panels(maps, truth)
+    if bmode and "bmode" not in shown:
+        shown["bmode"] = sections.bmode_panel("B-mode", bmode)
+    shown = sections.with_limits(shown, limits)
+    if "bmode" in shown:
+        shown["overlay"] = replace(shown["speed"], title="Speed over B-mode")
+    names, marked = _chosen(shown, panels), marks(maps, outline)
+    points = [mark.point for mark in marked] or sections.target_centres(truth) or [sections.strongest_feature(maps)]
+    along = maps.grid.domain.axis_names[::-1] if "profiles" in names else ()
+    names = [name for name in names if name != "profiles"]
+
+    view = _view(maps, shown["bmode"] if {"bmode", "bmode_1540", "overlay"} & set(names) else None)
+    depth, *elevation, width = view.lengths
+    page = lay_out(len(names), (depth + sum(elevation)) / (width + sum(elevation)), len(along))
+    sheet = Sheet(figure, page, _draw_headline(figure, page, _findings(maps, truth, marked), maps.warnings), view, {})
+    for index, name in enumerate(names):
+        cuts = _draw_map(sheet, index, name, shown, points[0], maps)
+        quantity = "speed" if name == "overlay" else name
+        for plane, axes in cuts.items():
+            for mark in marked:
+                mark.draw(axes, plane, points[0], mark.captions.get(quantity) if plane == ("z", "x") else None)
+    for box, name in zip(page.profiles, along, strict=True):
+        _draw_profile(sheet.add(box, name), name, shown, points[:MOST_PROFILES], marked)
     return figure
 
 
-def _headline(maps: Estimate, truth: Medium | None) -> str:
+def _chosen(shown: dict[str, Panel], panels: str | Sequence[str] | None) -> list[str]:
+    known = [*(name for name in ORDER if name in shown), *(name for name in shown if name not in ORDER), "profiles"]
+    if panels is None:
+        return [name for name in known if name != "true_attenuation" or "density" not in shown]
+    names = [panels] if isinstance(panels, str) else list(panels)
+    if not names or any(name not in known for name in names):
+        missing = next((repr(name) for name in names if name not in known), "nothing")
+        cause = ", which was not estimated" if missing == "'attenuation'" else ""
+        raise InputError(f"panels names {missing}{cause}; this result and truth have {', '.join(known)}")
+    return list(dict.fromkeys(names))
+
+
+def _view(maps: Estimate, bmode: Panel | None) -> Domain:
+    """The maps' domain, widened to a B-mode image that reaches more than a cell beyond it."""
+    domain, cell = maps.grid.domain, max(maps.grid.spacing)
+    if bmode is None:
+        return domain
+    for name in "xz":
+        (low, high), (start, end) = getattr(domain, name), getattr(bmode.grid.domain, name)
+        domain = replace(domain, **{name: (start if start < low - cell else low, end if end > high + cell else high)})
+    return domain
+
+
+def _findings(maps: Estimate, truth: Medium | None, marked: list[Mark]) -> list[str]:
     parts = [] if maps.finished else ["Unfinished run"]
+    if len(marked) == 1:
+        parts.append(f"Inside the outline: {marked[0].captions['speed']}")
     if truth is not None:
         scores = score(maps.grid, maps.speed, maps.attenuation, truth)
         parts.append(f"RMSE {scores['rmse']:.2f} m/s")
@@ -104,94 +145,115 @@ def _headline(maps: Estimate, truth: Medium | None) -> str:
         parts.append(f"Data misfit {maps.misfit:.1%}")
     if maps.warnings:
         parts.append(f"{len(maps.warnings)} warning{'s' * (len(maps.warnings) > 1)}")
-    return "   ·   ".join(parts)
+    return parts
 
 
-def _grid(part: SubFigure, rows: int, columns: int, beside: float, above: float = 0.0, **options: Any) -> np.ndarray:
-    """Axes with room for their labels, `beside` more inches right of each, and `above` more over the first row."""
-    width, height = part.bbox.width / part.dpi, part.bbox.height / part.dpi
-    margins = {
-        "left": LEFT / width,
-        "right": 1 - beside / width,
-        "top": 1 - (TOP + above) / height,
-        "bottom": BOTTOM / height,
-        "wspace": (LEFT + beside) / (width / columns - LEFT - beside),
-        "hspace": (TOP + BOTTOM) / ((height - above) / rows - TOP - BOTTOM),
+def _draw_headline(figure: Figure, page: Page, findings: list[str], warnings: tuple[str, ...]) -> float:
+    """Size the figure for the page and a headline that wraps to its width, and return the headline's height."""
+    letters, lines = int(LETTERS_PER_INCH * page.width), findings[:1]
+    for finding in findings[1:]:
+        joined = lines[-1] + SEPARATOR + finding
+        lines[-1:] = [joined] if len(joined) <= letters else [lines[-1], finding]
+    styled: list[tuple[str, dict]] = [(line, {"size": "large", "weight": "bold"}) for line in lines]
+    if warnings:
+        warning = f"Do not trust this map unchecked: {shorten(warnings[-1], 250, placeholder=' …')}"
+        styled += [(line, {"color": "firebrick"}) for line in wrap(warning, int(1.25 * letters))]
+    head = LINE * (len(styled) + 0.5)
+    figure.set_size_inches(page.width, height := head + page.height)
+    for number, (line, style) in enumerate(styled):
+        figure.text(0.5, 1 - LINE * (number + 0.9) / height, line, ha="center", va="center", parse_math=False, **style)
+    return head
+
+
+def _draw_map(
+    sheet: Sheet, index: int, name: str, shown: dict[str, Panel], point: Point, maps: Estimate
+) -> dict[Plane, Axes]:
+    """One panel with its colour bar. Only those on the page's left and lower edges label their axes."""
+    panel, box, page = shown[name], sheet.page.maps[index], sheet.page
+    is_left, is_lowest = index % page.columns == 0, index + page.columns >= len(page.maps)
+    is_flat = name == "overlay" or panel.grid.ndim == 2
+    cuts = {}
+    for plane, part in list(_slices(box, sheet.view).items())[: 1 if is_flat else 3]:
+        vertical, horizontal = plane
+        cuts[plane] = axes = sheet.add(part, horizontal, vertical)
+        axes.set_facecolor("black" if "bmode" in name or name == "overlay" else "0.6")
+        if name == "overlay":
+            _show(axes, shown["bmode"], plane, point, "hanning")
+        # Tomography's cells are coarse samples of a smooth map.
+        style = "hanning" if "bmode" in name else "bilinear" if maps.focus and panel.grid is maps.grid else "nearest"
+        image, confidence = _show(axes, panel, plane, point, style), shown["confidence"].cut(plane, point)
+        if name == "overlay":
+            image.set_alpha(sections.opacity(confidence))
+        elif maps.warnings and panel.grid is maps.grid and name != "confidence":
+            image.set_alpha((confidence / DECIDED).clip(0, 1))  # what the data do not decide is greyed out
+        below = (is_lowest and (is_flat or plane != ("z", "x"))) or plane == ("z", "y")
+        beside = is_left and horizontal == "x"
+        axes.tick_params(labelbottom=below, labelleft=beside)
+        axes.set(xlabel=f"{horizontal} (mm)" * below, ylabel=f"{vertical} (mm)" * beside)
+    cuts["z", "x"].set_title(panel.title, size=min(12, 130 * box.width / len(panel.title)))
+    if not is_flat and index == 0:
+        where = "\n".join(_position(point, plane) for plane in cuts)
+        cuts["y", "x"].text(1.06, 0, where, transform=cuts["y", "x"].transAxes, size="small", va="bottom")
+    _draw_colour_bar(cuts["z", "x"], _slices(box, sheet.view)["z", "x"], box, panel)
+    return cuts
+
+
+def _slices(box: Box, view: Domain) -> dict[Plane, Box]:
+    """A volume's other two slices lie right of and below its x-z slice, at the same scale."""
+    if view.ndim == 2:
+        return {("z", "x"): box}
+    scale = (min(box.width, box.height) - SLICE_GAP) / (min(view.lengths[::2]) + view.lengths[1])
+    depth, elevation, width = (scale * length for length in view.lengths)
+    return {
+        ("z", "x"): Box(box.left, box.top, width, depth),
+        ("z", "y"): Box(box.left + width + SLICE_GAP, box.top, elevation, depth),
+        ("y", "x"): Box(box.left, box.top + depth + SLICE_GAP, width, elevation),
     }
-    return part.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
 
 
-def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, smooth: bool = False) -> AxesImage:
-    vertical, horizontal = plane
-    (top, bottom), (left, right) = panel.edges(vertical), panel.edges(horizontal)
-    axes.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)")
+def _show(axes: Axes, panel: Panel, plane: Plane, point: Point, interpolation: str) -> AxesImage:
+    (top, bottom), (left, right) = map(panel.edges, plane)
+    low, high = panel.limits
     return axes.imshow(
         panel.cut(plane, point),
         cmap=panel.colours,
-        vmin=panel.limits[0],
-        vmax=panel.limits[1],
+        vmin=low,
+        vmax=high,
         extent=(left, right, bottom, top),
-        interpolation="auto" if smooth else "nearest",
+        interpolation=interpolation,
     )
 
 
-def _colour_bar(axes: Axes, image: AxesImage, unit: str) -> None:
-    # An inset keeps the bar as tall as the map, whatever the map's aspect.
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.045, 1)), label=unit)
+def _draw_colour_bar(axes: Axes, own: Box, box: Box, panel: Panel) -> None:
+    """Right of the panel's box, and as tall as the axes, whose box is `own`."""
+    inset = axes.inset_axes(((box.width + BAR_GAP) / own.width, 0, BAR / own.width, 1))
+    bar = axes.figure.colorbar(ScalarMappable(Normalize(*panel.limits), panel.colours), cax=inset)
+    bar.locator = MaxNLocator(6, steps=[1, 2, 5, 10])
+    bar.set_label(panel.unit, size="small", labelpad=2)
+    bar.ax.tick_params(labelsize="small", pad=2)
     bar.ax.ticklabel_format(useOffset=False)
 
 
-def _draw_maps(part: SubFigure, shown: list[Panel], columns: int, point: Point, confidence: Panel | None) -> None:
-    """With a confidence, what the data do not decide is greyed out."""
-    for axes, panel in zip(_grid(part, len(shown) // columns, columns, beside=BAR_ROOM).flat, shown, strict=True):
-        _colour_bar(axes, image := _show(axes, panel, ("z", "x"), point), panel.unit)
-        axes.set(title=panel.title, facecolor="0.6")
-        if confidence and panel.grid is confidence.grid and panel is not confidence:
-            image.set_alpha((confidence.values / DECIDED).clip(0, 1))
-
-
-def _draw_slices(part: SubFigure, shown: list[Panel], point: Point) -> None:
-    """One column per map, and one row per plane."""
-    depth, elevation, _ = shown[0].grid.domain.lengths
-    grid = _grid(part, 3, len(shown), beside=0.1, above=BAR_ROOM, height_ratios=[depth, depth, elevation])
-    for column, panel in zip(grid.T, shown, strict=True):
-        for axes, plane in zip(column, planes(panel.grid), strict=True):
-            image = _show(axes, panel, plane, point)
-            if panel is shown[0]:
-                axes.set_ylabel(f"at {_position(point, plane)}\n{axes.get_ylabel()}")
-        bar = part.colorbar(image, cax=column[0].inset_axes((0, 1.25, 1, 0.07)), orientation="horizontal")
-        bar.ax.set_title(f"{panel.title}\n({panel.unit})", fontsize="medium")
-        bar.ax.ticklabel_format(useOffset=False)
-        bar.ax.locator_params(nbins=3)
-
-
-def _draw_overlay(part: SubFigure, echoes: list[Panel], shown: dict[str, Panel], point: Point) -> None:
-    """The B-mode images, and the speed over the last of them."""
-    *alone, overlaid = _grid(part, 1, len(echoes) + 1, beside=BAR_ROOM, sharex=True, sharey=True)[0]
-    _show(overlaid, echoes[-1], ("z", "x"), point, smooth=True)
-    speed = _show(overlaid, shown["speed"], ("z", "x"), point)
-    _colour_bar(overlaid, speed, shown["speed"].unit)
-    speed.set_alpha(opacity(shown["confidence"].cut(("z", "x"), point)))
-    for axes, panel in zip(alone, echoes, strict=True):
-        _colour_bar(axes, _show(axes, panel, ("z", "x"), point, smooth=True), "dB")
-        axes.set_title(panel.title)
-    overlaid.set_title("Speed over B-mode")
-
-
-def _draw_profiles(part: SubFigure, speed: Panel, true_speed: Panel | None, points: list[Point]) -> None:
-    names = speed.grid.domain.axis_names[::-1]
-    row = _grid(part, 1, len(names), beside=0.2)[0]
-    for axes, name in zip(row, names, strict=True):
-        for index, point in enumerate(points):
-            if true_speed is not None:
-                line = true_speed.grid.axes[name] * MM, true_speed.cut((name,), point)
-                axes.plot(*line, color="0.45", linewidth=0.8, label="truth" if index == 0 else None)
-            line = speed.grid.axes[name] * MM, speed.cut((name,), point)
-            axes.plot(*line, color=f"C{index}", linewidth=1.8, label=_position(point, (name,)))
-        axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", ylabel="m/s", xlim=speed.edges(name))
-        axes.ticklabel_format(useOffset=False)
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+def _draw_profile(axes: Axes, name: str, shown: dict[str, Panel], points: list[Point], marked: list[Mark]) -> None:
+    """The speed along one axis through each point. Across an outline a band shows its mean and error."""
+    speed, true_speed = shown["speed"], shown.get("true_speed")
+    for index, point in enumerate(points):
+        if true_speed is not None:
+            line = true_speed.grid.axes[name] * MM, true_speed.cut((name,), point)
+            axes.plot(*line, color="0.35", linewidth=0.9, label="truth" if index == 0 else None)
+        line = speed.grid.axes[name] * MM, speed.cut((name,), point)
+        axes.plot(*line, color=f"C{index}", linewidth=1.8, label=_position(point, (name,)))
+        if marked:
+            region, (mean, error) = marked[index].region, marked[index].speed
+            places = region.grid.axes[name].numpy() * MM
+            level = np.where(region.cut((name,), point), mean, np.nan)
+            axes.plot(places, level, color=f"C{index}", linewidth=1, linestyle="--")
+            if error is not None:
+                axes.fill_between(places, level - error, level + error, color=f"C{index}", alpha=0.2, linewidth=0)
+    axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", ylabel="m/s")
+    axes.ticklabel_format(useOffset=False)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", handlelength=1.2)
 
 
 def _position(point: Point, along: tuple[str, ...]) -> str:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -11,9 +13,11 @@ from matplotlib import colormaps
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from fwi_torch.grid import Domain, Grid, Range
+from fwi_torch.errors import InputError
+from fwi_torch.grid import Grid, Range
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import SCORING_CELL, resample
+from fwi_torch.outline import pixels
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.regrid import regrid
 from fwi_torch.stage import Estimate
@@ -23,6 +27,7 @@ BMODE_RANGE = 50.0  # dB
 OVERLAY_OPACITY = 0.6
 Point = dict[str, float]  # m by axis name
 Plane = tuple[str, str]  # the vertical and the horizontal axis
+Limits = Range | Mapping[str, Range]  # of the speed's colours, or of each map's by its name
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +103,10 @@ def panels(maps: Estimate, truth: Medium | None, known: dict[Grid, list[np.ndarr
         shown["density"] = Panel(
             "Density: relative, from echoes alone", "kg/m³", maps.grid, density, _limits(20.0, density), "bone"
         )
+    if not maps.has_attenuation:
+        shown = {name: panel for name, panel in shown.items() if "attenuation" not in name}
     if maps.focus is None:
         return shown
-    shown = {name: panel for name, panel in shown.items() if "attenuation" not in name}  # tomography finds none
     images = {
         "bmode": ("B-mode through the map", maps.focus.bmode),
         "bmode_1540": ("B-mode at 1540 m/s", maps.focus.plain_bmode),
@@ -109,9 +115,25 @@ def panels(maps: Estimate, truth: Medium | None, known: dict[Grid, list[np.ndarr
 
 
 def bmode_panel(title: str, bmode: BMode) -> Panel:
-    halves = {name: np.ptp(axis) / max(len(axis) - 1, 1) / 2 for name, axis in (("x", bmode.x), ("z", bmode.z))}
-    edges = {name: (getattr(bmode, name)[0] - half, getattr(bmode, name)[-1] + half) for name, half in halves.items()}
-    return Panel(title, "dB", Grid(Domain(**edges), bmode.decibels.shape), bmode.decibels, (-BMODE_RANGE, 0), "gray")
+    return Panel(title, "dB", pixels(bmode), bmode.decibels, (-BMODE_RANGE, 0), "gray")
+
+
+def with_limits(shown: dict[str, Panel], limits: Limits | None) -> dict[str, Panel]:
+    """The panels with the user's colour limits. A map shares its limits with its truth, as the B-mode images do."""
+    scales = {name: name.removeprefix("true_").removesuffix("_1540") for name in shown}
+    ranges = {}
+    for name, given in ({} if limits is None else limits if isinstance(limits, Mapping) else {"speed": limits}).items():
+        # Limits for the attenuation are harmless without its map, so that one setting serves a whole study.
+        if name not in (known := dict.fromkeys([*scales.values(), "attenuation"])):
+            raise InputError(f"limits names {name!r}; give any of {', '.join(known)}")
+        try:
+            low, high = map(float, given)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"limits has {given!r} for {name}; give two numbers, the lower first")
+        ranges[name] = low, high
+    return {name: replace(panel, limits=ranges.get(scales[name], panel.limits)) for name, panel in shown.items()}
 
 
 def overlay(speed: Panel, confidence: Panel, bmode: Panel) -> np.ndarray:
@@ -132,17 +154,18 @@ def target_centres(truth: Medium | None) -> list[Point]:
     if truth is None or truth.targets is None:
         return []
     regions = ((truth.targets == label).cpu().nonzero() for label in range(1, int(truth.targets.max()) + 1))
-    return [_centroid(truth.grid, cells.numpy()) for cells in regions if len(cells)]
+    return [centroid(truth.grid, cells.numpy()) for cells in regions if len(cells)]
 
 
 def strongest_feature(maps: Estimate) -> Point:
     """Where the smoothed speed is farthest from its median, or the middle of a uniform map."""
     speed = _array(maps.speed)
     deviation = np.abs(gaussian_filter(speed - np.median(speed), max(speed.shape) / 25))
-    return _centroid(maps.grid, np.argwhere(deviation == deviation.max()))
+    return centroid(maps.grid, np.argwhere(deviation == deviation.max()))
 
 
-def _centroid(grid: Grid, cells: np.ndarray) -> Point:
+def centroid(grid: Grid, cells: np.ndarray) -> Point:
+    """The mean position of cells whose indices are (N, ndim)."""
     return {name: float(axis.numpy()[cells[:, dim]].mean()) for dim, (name, axis) in enumerate(grid.axes.items())}
 
 

@@ -17,12 +17,12 @@ from torch.utils.tensorboard.summary import hparams
 from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
 from fwi_torch.grid import Grid
 from fwi_torch.medium import Medium
-from fwi_torch.stage import StepReport
+from fwi_torch.stage import Estimate, StepReport
 
 LONGEST_SIDE = 300  # pixels, as are the others
 MARGIN, GAP, BAR_WIDTH, LABEL_WIDTH = 18, 8, 12, 48
 NARROWEST = 170  # leaves room for the captions
-UNCHANGING = ("true_", "bmode_1540")  # pictures that only the first step logs
+UNCHANGING = ("true_", "bmode_1540")  # pictures that are logged once
 FONT = ImageFont.load_default()
 
 
@@ -34,9 +34,9 @@ class TensorBoardLog:
         self._targets = target_centres(truth)
         self._true_maps: dict[Grid, list[np.ndarray]] = {}
         self._writer: SummaryWriter | None = None
+        self._step, self._logged = 0, set[str]()
 
     def record(self, report: StepReport, scores: dict[str, Any]) -> None:
-        is_first = self._writer is None
         if self._writer is None:
             # Purging hides the steps that a killed run logged after its last checkpoint.
             self._writer = SummaryWriter(str(self._folder), purge_step=report.step, flush_secs=5)
@@ -48,21 +48,29 @@ class TensorBoardLog:
         }
         for name, value in scalars.items():
             self._writer.add_scalar(name, value, report.step)
+        self._step = report.step
+        self._add_maps(report.current, only_new=False)
 
-        maps, file = report.current, self._writer.file_writer
-        assert file is not None
+    def complete(self, maps: Estimate) -> None:
+        """Add the result's maps that no step has shown, such as an attenuation that was estimated last."""
+        self._add_maps(maps, only_new=True)
+
+    def _add_maps(self, maps: Estimate, only_new: bool) -> None:
+        if self._writer is None or (file := self._writer.file_writer) is None:
+            return
         point = self._targets[0] if self._targets else strongest_feature(maps)
         shown = panels(maps, self._truth, self._true_maps)
         for name, panel in shown.items():
-            if is_first or not name.startswith(UNCHANGING):
+            if name not in self._logged or not (only_new or name.startswith(UNCHANGING)):
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
                     picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
-                    file.add_summary(_summary(tag, picture), report.step)
-        if "bmode" in shown:
+                    file.add_summary(_summary(tag, picture), self._step)
+        self._logged |= shown.keys()
+        if "bmode" in shown and not only_new:
             scale = replace(shown["speed"], title="Speed over B-mode", grid=shown["bmode"].grid)
             picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
-            file.add_summary(_summary("maps/overlay", picture), report.step)
+            file.add_summary(_summary("maps/overlay", picture), self._step)
 
     def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
         """The run's settings beside its final figures, for the HParams tab."""

@@ -82,7 +82,7 @@ def _without_blends(index: np.ndarray, colours: np.ndarray, outside: int) -> np.
     paints = [outside]
     for paint in sorted(np.flatnonzero(is_paint), key=lambda paint: -flat_counts[paint]):
         if np.linalg.norm(colours[paints] - colours[paint], axis=1).min() > ALIKE * strengths.max():
-            paints.append(paint)
+            paints.append(int(paint))
             check_count(len(paints) - 1)
     is_solid = is_flat & np.isin(index, paints[1:])
     distances, nearest = ndimage.distance_transform_edt(~is_solid, return_indices=True)
