@@ -60,7 +60,8 @@ class Result(Estimate):
             limits: The ends of the speed's colour scale in m/s, or those of several maps by name, as in
                 `{"speed": (1480, 1620), "attenuation": (0, 1.5), "bmode": (-60, 0)}`.
             panels: What to show, in order, out of "bmode_1540", "bmode", "overlay", "true_speed", "speed", "error",
-                "true_attenuation", "attenuation", "confidence", "density" and "profiles". None shows what there is.
+                "true_attenuation", "attenuation", "confidence", "density", "speed_spread" and "profiles". None shows
+                what there is.
         """
         from matplotlib import pyplot
 

@@ -17,7 +17,7 @@ from fwi_torch.app.console import Console
 from fwi_torch.app.outline_means import LEFT_OUT, described, held_in_place, on_the_maps, outline_metrics
 from fwi_torch.errors import InputError, PriorError, caught_warnings
 from fwi_torch.io.atomic import atomic_write
-from fwi_torch.io.exports import check_exports
+from fwi_torch.io.exports import check_exports, export
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.outline import Outline
@@ -90,6 +90,7 @@ class RunWriter:
             self._bar.reach(1.0)
         scores = self._scores(estimate)
         figures = {name: scores[name] for name in ("rmse", "ssim") if scores.get(name) is not None}
+        self._log.complete(estimate)
         self._log.summarise(_settings(self._config), figures | {"misfit": estimate.misfit})
         self._close()
         for warning in estimate.warnings:
@@ -97,7 +98,7 @@ class RunWriter:
         result = replace(Result.of(estimate), warnings=tuple(self._console.warnings))
         result.save(self._folder / output_folder.RESULT)
         for suffix in check_exports(self._config["export"]):
-            result.save(self._folder / output_folder.exported(suffix))
+            export(result, self._folder / output_folder.exported(suffix), self._bmode)
         self._draw(result)
         metrics = self._metrics(result) | scores
         metrics |= _means(result, self._outlines, metrics)

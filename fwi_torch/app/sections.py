@@ -103,6 +103,11 @@ def panels(maps: Estimate, truth: Medium | None, known: dict[Grid, list[np.ndarr
         shown["density"] = Panel(
             "Density: relative, from echoes alone", "kg/m³", maps.grid, density, _limits(20.0, density), "bone"
         )
+    if maps.speed_spread is not None:
+        spread = _array(maps.speed_spread)
+        shown["speed_spread"] = Panel(
+            "Spread over the frames", "m/s", maps.grid, spread, (0, max(float(spread.max()), 1.0)), "inferno"
+        )
     if not maps.has_attenuation:
         shown = {name: panel for name, panel in shown.items() if "attenuation" not in name}
     if maps.focus is None:

@@ -21,6 +21,7 @@ from fwi_torch.io.patient_space import to_voxels
 from fwi_torch.io.result_file import QUANTITIES, named_values
 from fwi_torch.io.saving import FORMAT_VERSION, save_arrays
 from fwi_torch.outline import pixels
+from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate
 
 SUFFIXES = {"nii": ".nii.gz", "nii.gz": ".nii.gz", "nifti": ".nii.gz", "mat": ".mat", "nc": ".nc", "netcdf": ".nc"}
@@ -48,13 +49,13 @@ def check_exports(names: str | Iterable[str] | None) -> list[str]:
     return list(dict.fromkeys(suffixes))
 
 
-def export(estimate: Estimate, path: str | os.PathLike[str]) -> None:
-    """Write the format that the path's suffix names, atomically."""
+def export(estimate: Estimate, path: str | os.PathLike[str], bmode: BMode | None = None) -> None:
+    """Write the format that the path's suffix names, atomically. `bmode` serves a result that has no such image."""
     writers = {".mat": _write_mat, ".nc": _write_netcdf, ".nii": _write_nifti, ".nii.gz": _write_nifti}
     if (suffix := next((suffix for suffix in writers if Path(path).name.lower().endswith(suffix)), None)) is None:
         raise InputError(f"{path} must end with .npz, {', '.join(writers)}")
     _check_installed(suffix)
-    writers[suffix](estimate, Path(path))
+    writers[suffix](_values(estimate, bmode), estimate.grid, Path(path))
 
 
 def _check_installed(suffix: str) -> None:
@@ -62,23 +63,23 @@ def _check_installed(suffix: str) -> None:
         raise InputError(f"writing {suffix} needs {library}; run `pip install {library}`")
 
 
-def _values(estimate: Estimate) -> dict[str, Any]:
+def _values(estimate: Estimate, bmode: BMode | None) -> dict[str, Any]:
     """Those of a result file. An attenuation that was only assumed must not pass for a map in another tool."""
     values = {**named_values(estimate), **estimate.grid.axes}
+    if bmode and "bmode" not in values:
+        values |= {"bmode": bmode.decibels, "bmode_x": bmode.x, "bmode_z": bmode.z}
     if not estimate.has_attenuation:
         values["assumed_attenuation"] = float(values.pop("attenuation").mean())
     return {name: value.numpy(force=True) if isinstance(value, Tensor) else value for name, value in values.items()}
 
 
-def _write_mat(estimate: Estimate, path: Path) -> None:
-    values = _values(estimate)
+def _write_mat(values: dict[str, Any], grid: Grid, path: Path) -> None:
     save_arrays(path, values | {name: np.array(values[name], dtype=object) for name in TEXTS})  # as cell arrays
 
 
-def _write_netcdf(estimate: Estimate, path: Path) -> None:
+def _write_netcdf(values: dict[str, Any], grid: Grid, path: Path) -> None:
     import h5netcdf
 
-    values, axes = _values(estimate), estimate.grid.domain.axis_names
     del values["gains"]  # NetCDF has no complex numbers
     with atomic_write(path) as file, h5netcdf.File(file, "w") as dataset:
         dataset.attrs.update(source="fwi_torch", format_version=FORMAT_VERSION, fit=values.pop("fit"))
@@ -87,7 +88,7 @@ def _write_netcdf(estimate: Estimate, path: Path) -> None:
         )
         for name, value in values.items():
             array = np.asarray(value)
-            dimensions = _dimensions(name, array.ndim, axes)
+            dimensions = _dimensions(name, array.ndim, grid.domain.axis_names)
             for dimension, length in zip(dimensions, array.shape, strict=True):
                 if dimension not in dataset.dimensions:
                     dataset.dimensions[dimension] = length
@@ -106,9 +107,9 @@ def _dimensions(name: str, ndim: int, axes: tuple[str, ...]) -> tuple[str, ...]:
     return axes if ndim == len(axes) else (f"{name}_draw", *axes)
 
 
-def _write_nifti(estimate: Estimate, path: Path) -> None:
+def _write_nifti(values: dict[str, Any], grid: Grid, path: Path) -> None:
     """The speed goes to `path`, and each other image beside it, as in result_bmode.nii.gz."""
-    values, cut = _values(estimate), path.name.lower().rindex(".nii")
+    cut = path.name.lower().rindex(".nii")
     siblings = {name: path.with_name(f"{path.name[:cut]}_{name}{path.name[cut:]}") for name in BESIDE_THE_SPEED}
     ours = {name for name, sibling in siblings.items() if _description(sibling) == _describe(name)}
     for name, sibling in siblings.items():
@@ -117,8 +118,8 @@ def _write_nifti(estimate: Estimate, path: Path) -> None:
     with ExitStack() as files:  # no file is replaced until all are written
         for name, target in {"speed": path, **siblings}.items():
             if name in values:
-                grid = pixels(estimate.focus.bmode) if estimate.focus and "bmode" in name else estimate.grid
-                content = _nifti_image(name, values[name], grid)
+                cells = pixels(BMode(values[name], values["bmode_x"], values["bmode_z"])) if "bmode" in name else grid
+                content = _nifti_image(name, values[name], cells)
                 is_packed = path.suffix.lower() == ".gz"
                 files.enter_context(atomic_write(target)).write(
                     gzip.compress(content, mtime=0) if is_packed else content

@@ -31,7 +31,7 @@ QUANTITIES = {  # what each value is, and its unit, for the formats that say so
     "density": ("density for a background of 1000", "kg/m^3"),
     "misfit": ("misfit", "1"),
     "frequencies": ("fitted frequencies", "Hz"),
-    "bmode": ("B-mode image through the map", "dB"),
+    "bmode": ("B-mode image", "dB"),
     "bmode_1540": ("B-mode image at 1540 m/s", "dB"),
     "bmode_x": ("position along the array", "m"),
     "bmode_z": ("depth", "m"),
@@ -61,7 +61,7 @@ def named_values(estimate: Estimate) -> dict[str, Any]:
 def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
     """The inverse of `named_values`, which also takes them as arrays."""
     focus = None
-    if "bmode" in values:
+    if "bmode_1540" in values:
         x, z = np.asarray(values["bmode_x"]), np.asarray(values["bmode_z"])
         bmode, plain = (BMode(np.asarray(values[name]), x, z) for name in ("bmode", "bmode_1540"))
         figures = ("coherence", "coherence_1540", "pulse_delay", "lens_thickness", "motion")

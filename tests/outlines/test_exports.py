@@ -88,6 +88,14 @@ def test_an_outline_drawn_on_an_exported_volume_lands_where_it_was_drawn(tmp_pat
     assert found == pytest.approx({4: image.get_fdata()[drawn > 0].mean()}, abs=1e-3)
 
 
+def test_a_waveform_result_is_exported_with_the_recordings_bmode_image(tmp_path):
+    for suffix in (".nii.gz", ".mat"):
+        exports.export(volume_result(), tmp_path / f"result{suffix}", scan_result().focus.bmode)
+    assert nibabel.load(tmp_path / "result_bmode.nii.gz").header.get_zooms() == pytest.approx((0.2, 0.3, 1))
+    assert loadmat(tmp_path / "result.mat")["bmode"].shape == (len(Z), len(X))
+    assert fwi.Result.load(tmp_path / "result.mat").focus is None
+
+
 def test_saving_again_replaces_only_its_own_images(tmp_path):
     scan_result(attenuation=True).save(path := tmp_path / "result.nii.gz")
     scan_result().save(path)

@@ -78,6 +78,13 @@ def test_the_slices_of_a_volume_pass_through_its_outline():
     assert [len(axes.collections) for axes in figure.axes] == [1, 1, 1]
 
 
+def test_a_loops_spread_has_a_panel():
+    result = replace(scan_result(), speed_spread=4 * scan_result().confidence)
+    np.testing.assert_array_equal(
+        by_title(result.plot())["Spread over the frames"].images[0].get_array(), result.speed_spread
+    )
+
+
 def test_labels_and_warnings_stay_text():
     result = replace(scan_result(), warnings=(r"$\nothing{$ is wrong",))
     figure = result.plot(outline={r"$\left$": DISC, 2: fwi.Outline.ellipse(*DISCS[2])}, panels=["speed"])
