@@ -2,10 +2,10 @@
 
     python benchmarks/fuzz.py TARGET FOLDER -max_total_time=120
 
-TARGET is `mat`, `text`, `hdf5` or `own`, which change a file's bytes, or `fields`, which changes the variables of a
-sound file and so reaches what lies behind checksums. FOLDER gets the corpus, which starts from files that the tests'
-writers make, and one file for each place that raises anything but an `InputError`. Further arguments go to libFuzzer,
-which stops at a hang, a crash or a large allocation.
+TARGET is `mat`, `text`, `hdf5`, `own` or `outlines`, which change a file's bytes, or `fields`, which changes the
+variables of a sound file and so reaches what lies behind checksums. FOLDER gets the corpus, which starts from files
+that the tests' writers make, and one file for each place that raises anything but an `InputError`. Further arguments
+go to libFuzzer, which stops at a hang, a crash or a large allocation.
 """
 
 import copy
@@ -15,8 +15,11 @@ import warnings
 from pathlib import Path
 
 import atheris
+import nibabel
+import nrrd
 import numpy as np
 import torch
+from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "recording"))
 import synthetic_scans as scans
@@ -26,14 +29,18 @@ with atheris.instrument_imports(include=["fwi_torch"]):
     import fwi_torch.io.containers.hdf5
     import fwi_torch.io.containers.mat5
     import fwi_torch.io.loading
+    import fwi_torch.io.outlines.nifti
+    import fwi_torch.io.outlines.nrrd
+    import fwi_torch.io.outlines.png
     import fwi_torch.result
     from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
     from fwi_torch.io.medium_file import load_medium, load_outline, save_medium
+    from fwi_torch.io.outline_file import load_outlines
     from fwi_torch.io.prior_file import load_prior, save_prior
 
 LIMITS = ["-timeout=30", "-rss_limit_mb=3000", "-malloc_limit_mb=2200", "-max_len=60000", "-seed=1"]
 SCENE = scans.point_scene(elements=4, angles=(-0.1, 0.1), count=48, start=11.5e-6)
-OWN_READERS = (fwi.load, load_medium, load_outline, fwi.Result.load)
+OWN_READERS = (fwi.load, load_medium, load_outline, load_outlines, fwi.Result.load)
 ODD_NUMBERS = (0.0, -1.0, 0.5, 2.0, 1e-300, 1e-9, 1e4, 1e9, 1e300, np.nan, np.inf, -np.inf)
 CHANGES = (
     lambda values, number: np.full(np.shape(values), number),
@@ -80,6 +87,34 @@ def write_seeds(target, corpus):
         save_checkpoint(corpus / "checkpoint", {"fit": "waveform"}, {"step": 1, "speed": torch.ones(2, 2)})
         save_prior(corpus / "prior", {"weight": torch.ones(2)}, {"cell": 1e-3})
         np.savez(corpus / "result.npz", **small_result())
+    elif target == "outlines":
+        write_outlines(corpus)
+
+
+def write_outlines(corpus):
+    labels = np.pad(np.kron(np.uint8([[1, 2]]), np.ones((4, 4), np.uint8)), 2)
+    affine = nibabel.affines.from_matvec(-0.5 * np.eye(3), [3, -1, 0])
+    for name, kind in {
+        "a.nii": nibabel.Nifti1Image,
+        "b.nii.gz": nibabel.Nifti1Image,
+        "c.nii": nibabel.Nifti2Image,
+    }.items():
+        nibabel.save(kind(labels[..., None], affine), corpus / name)
+    header = {"space": "RAS", "space directions": affine[:3, :3], "space origin": affine[:3, 3]}
+    for encoding in ("raw", "gzip", "ascii"):
+        nrrd.write(str(corpus / f"{encoding}.nrrd"), labels[..., None], header | {"encoding": encoding})
+    header |= {"space directions": [[np.nan] * 3, *affine[:3, :3]], "Segmentation_ReferenceImageExtentOffset": "1 1 0"}
+    header |= {"Segment0_Layer": "0", "Segment0_LabelValue": "2", "Segment1_Layer": "1", "encoding": "raw"}
+    nrrd.write(str(corpus / "layers.seg.nrrd"), np.stack([labels, labels])[..., None], header)
+    for mode in ("1", "L", "P", "RGBA", "I;16"):
+        Image.fromarray(120 * labels).resize((24, 16)).convert(mode).save(corpus / f"{mode}.png", compress_level=0)
+    (corpus / "points").write_text("0,0.001\n0.002,0.001\n0,0.003\n", encoding="utf-8")
+    (corpus / "sheet").write_text("label;x (mm);z (mm)\r\n1;0;1,5\r\n1;2;1\r\n1;0;3\r\n", encoding="utf-8-sig")
+
+
+def place_outlines(path):
+    for outline in load_outlines(path).values():
+        outline.on(fwi.Grid(fwi.Domain((-3e-3, 3e-3), (0, 6e-3)), (4, 4)))
 
 
 def small_result():
@@ -127,7 +162,8 @@ def main():
     (corpus := folder / target).mkdir(parents=True, exist_ok=True)
     write_seeds(target, corpus)
     files, path, seen = sound_files(folder), folder / "input", set()
-    readers = {"text": [fwi.load], "own": [*OWN_READERS, load_checkpoint, load_prior]}.get(target, OWN_READERS)
+    special = {"text": [fwi.load], "own": [*OWN_READERS, load_checkpoint, load_prior], "outlines": [place_outlines]}
+    readers = special.get(target, OWN_READERS)
 
     def read(content):
         if target == "fields":
