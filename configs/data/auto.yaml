@@ -35,6 +35,7 @@ tx_delays: null               # s, (transmits, elements)
 tx_angles: null               # rad, positive toward +x, in place of tx_delays for plane waves
 tx_apodization: null          # (transmits, elements)
 time_zero: null               # with tx_angles: first_element (it fires) or origin (the wave passes it)
+receiver_order: null          # reversed, if the channels are stored from the last element to the first
 mixer_time: null              # for IQ, where the mixer's phase is zero: absolute (at time zero) or first_sample
 
 # Any other layout: see generic.yaml

@@ -73,6 +73,7 @@ def assemble(scan: Scan) -> Recording:
         math.inf if is_unfocused else elevation_focus_of(_single(scan, "elevation_focus")),
         scan.frame,
         scan.frame_count,
+        replace(scan, samples=np.zeros(0)),
     )
 
 

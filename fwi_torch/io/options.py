@@ -138,6 +138,7 @@ class Options:
     tx_angles: Annotated[Source | None, _source] = None
     tx_apodization: Annotated[Source | None, _source] = None
     time_zero: Annotated[str | None, partial(_choice, ("first_element", "origin"))] = None
+    receiver_order: Annotated[str | None, partial(_choice, ("stored", "reversed"))] = None
     mixer_time: Annotated[str | None, partial(_choice, ("absolute", "first_sample"))] = None
 
     samples: Annotated[str | None, _name] = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Recording:
         elevation_focus: The depth in m at which the lens focuses across the probe's height, if stated.
         frame: Which of the file's frames this is, counted from 0.
         frame_count: How many the file holds.
+        header: What the file and the keys stated, so that a check can name the key to change.
     """
 
     samples: np.ndarray
@@ -65,6 +66,7 @@ class Recording:
     elevation_focus: float | None = None
     frame: int = 0
     frame_count: int = 1
+    header: object = field(default=None, repr=False)
 
     @property
     def is_iq(self) -> bool:
