@@ -162,6 +162,10 @@ class Shards:
         """Rank 0's Python object on every rank. Keep its tensors on the CPU: a pickle names rank 0's GPU."""
         return item if self.size == 1 else self._wires.broadcast_object(item, 0)
 
+    def collect(self, item: Shared) -> list[Shared]:
+        """Every rank's Python object on every rank, in the ranks' order."""
+        return [item] if self.size == 1 else [self._wires.broadcast_object(item, rank) for rank in range(self.size)]
+
     def common(self, values: Tensor) -> Tensor:
         """Rank 0's small tensor on every rank, even if theirs have another shape."""
         return values if self.size == 1 else self.share(values.cpu().clone()).to(values.device)

@@ -18,6 +18,10 @@ USES = {
         "data.path=FILE": "invert a file",
         "resume=DIR": "continue the run in DIR",
     },
+    "study": {
+        "study.path=FOLDER, WILDCARD or TABLE": "invert many scans, and gather their outlines' means in study.csv",
+        "resume=DIR": "continue the study in DIR",
+    },
     "simulate": {
         "+scenario=NAME": "simulate a scenario",
         "data.path=FILE medium.path=MAPS": "simulate FILE's acquisition on the maps",
@@ -30,6 +34,7 @@ USES = {
 }
 GROUPS = {
     "invert": ("+scenario", "data", "method", "prior"),
+    "study": ("data", "method", "prior"),
     "simulate": ("+scenario", "data"),
     "inspect": ("data",),
     "train_prior": ("+scenario", "data"),
@@ -39,6 +44,11 @@ GROUPS = {
 def invert(arguments: Sequence[str] | None = None) -> None:
     """fwi-invert. Like the others, it reads `sys.argv` by default and raises `SystemExit` on failure."""
     _run("invert", arguments)
+
+
+def study(arguments: Sequence[str] | None = None) -> None:
+    """fwi-study."""
+    _run("study", arguments)
 
 
 def simulate(arguments: Sequence[str] | None = None) -> None:
@@ -73,6 +83,9 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
             import_module("fwi_torch.app.sweep").sweep(parsed.overrides, parsed.config_dir, console)
             return
         overrides = [word for word in parsed.overrides if not (parsed.cfg and word == "job")]  # Hydra's --cfg job
+        if command == "study" and not parsed.cfg:
+            import_module("fwi_torch.app.study.command").run(overrides, parsed.config_dir, console)
+            return
         config = compose_config(command, overrides, parsed.config_dir)
         if parsed.cfg:
             print(as_yaml(config), end="")
@@ -86,7 +99,7 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
 
 def _parser(command: str) -> argparse.ArgumentParser:
     folder = config_folder()
-    uses = "\n".join(f"  {arguments:34}{meaning}" for arguments, meaning in USES[command].items())
+    uses = "\n".join(f"  {arguments:38}{meaning}" for arguments, meaning in USES[command].items())
     groups = "\n".join(
         f"  {group}={', '.join(sorted(path.stem for path in (folder / group.lstrip('+')).glob('*.yaml')))}"
         for group in GROUPS[command]

@@ -63,7 +63,33 @@ def with_absolute_paths(config: Config, prefix: str = "") -> Config:
 
 
 def as_yaml(config: Config) -> str:
-    return OmegaConf.to_yaml(config)
+    return OmegaConf.to_yaml(_escaped(config))
+
+
+def _escaped(node: Any) -> Any:
+    """The config is resolved, so a `${` in it, as in a file's name, must not be read as an interpolation again."""
+    if isinstance(node, dict):
+        return {key: _escaped(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_escaped(value) for value in node]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", node) if isinstance(node, str) else node
+
+
+def flattened(config: Config, prefix: str = "") -> dict[str, Any]:
+    """Every value under its dotted name."""
+    found: dict[str, Any] = {}
+    for key, value in config.items():
+        found |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return found
+
+
+def absolute_arguments(arguments: Sequence[str]) -> dict[str, str]:
+    """Overrides that mean the same from any folder, by their keys."""
+    groups, values, paths = _sort(arguments)
+    found = {value.partition("=")[0].lstrip("+~"): value for value in values}
+    found |= {key.lstrip("+"): f"{key}={path}" for key, path in paths.items()}
+    files = {group: path for group, choice in groups.items() if (path := _absolute(choice)).suffix and path.is_file()}
+    return found | {group: f"{group}={files.get(group, choice)}" for group, choice in groups.items()}
 
 
 def _sort(arguments: Sequence[str]) -> tuple[dict[str, str], list[str], dict[str, Path]]:

@@ -6,6 +6,7 @@ import os
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
@@ -50,7 +51,7 @@ class Console:
         if isinstance(error, FwiError | OSError | MemoryError) or (error and is_full):
             # Every rank speaks, because torchrun may end the others before they do.
             origin = "" if self._rank == "0" else f" on rank {self._rank}"
-            sys.stderr.write(f"error{origin}: {_one_line(error)}\n")  # in one piece, or the ranks' lines mix
+            sys.stderr.write(f"error{origin}: {one_line(error)}\n")  # in one piece, or the ranks' lines mix
             raise SystemExit(1)
 
     @property
@@ -107,7 +108,32 @@ class Progress:
             self._bar.close()
 
 
-def _one_line(error: BaseException) -> str:
+class QuietConsole(Console):
+    """That of one run among many. It keeps its warnings, prints nothing, and hands its progress on."""
+
+    def __init__(self, on_progress: Callable[[float], None]) -> None:
+        super().__init__(exits=False)
+        self._on_progress = on_progress
+
+    def say(self, line: str, *, error: bool = False) -> None:
+        """The caller reports the outcome."""
+
+    def progress(self, task: str) -> Progress:
+        return _HandedOn(task, self._on_progress)
+
+
+class _HandedOn(Progress):
+    def __init__(self, task: str, on_progress: Callable[[float], None]) -> None:
+        super().__init__(task, shown=False)
+        self._on_progress = on_progress
+
+    def reach(self, share: float, note: str | None = None) -> None:
+        self._on_progress(share)
+
+
+def one_line(error: BaseException) -> str:
+    """The message of an error, after its kind if it was not raised for the user."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).split()) or type(error).__name__
+    kind = "" if isinstance(error, FwiError | OSError) else type(error).__name__
+    return ": ".join(filter(None, [kind, " ".join(str(error).split())])) or type(error).__name__

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 
 from fwi_torch.app.configuration import Config
@@ -9,6 +10,8 @@ from fwi_torch.errors import InputError
 from fwi_torch.io.outline_file import load_outlines
 from fwi_torch.outline import Outline
 from fwi_torch.phantoms import from_mapping
+
+KINDS = {"path": "a mask", "polygon": "a polygon"} | dict.fromkeys(("centre", "radius", "rotation"), "an ellipse")
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class EllipseKeys:
 def build_outlines(keys: Config) -> dict[int, Outline]:
     """A file gives its own labels. An ellipse or a polygon has label 1."""
     given = {key: value for key, value in keys.items() if value is not None}
-    if len(kinds := {outline_kind(key): key for key in given}) > 1:
+    if len(kinds := {KINDS[key]: key for key in given}) > 1:
         one, other, *_ = kinds.items()
         raise InputError(f"outline.{one[1]} gives {one[0]}, and outline.{other[1]} {other[0]}; give one of the two")
     if "path" in given:
@@ -36,6 +39,7 @@ def build_outlines(keys: Config) -> dict[int, Outline]:
     return {1: Outline.ellipse(**asdict(from_mapping(EllipseKeys, given, "outline")))} if given else {}
 
 
-def outline_kind(key: str) -> str:
-    """What a key of the group describes. Keys of two kinds exclude each other."""
-    return {"path": "a mask", "polygon": "a polygon"}.get(key, "an ellipse")
+def superseded_keys(given: Collection[str]) -> list[str]:
+    """The `outline.*` keys that these dotted keys replace, because they describe another kind of outline."""
+    kinds = {KINDS[name] for name in KINDS if f"outline.{name}" in given}
+    return [f"outline.{name}" for name, kind in KINDS.items() if kinds and kind not in kinds]

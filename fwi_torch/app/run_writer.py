@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from fwi_torch.app import output_folder
-from fwi_torch.app.configuration import Config
+from fwi_torch.app.configuration import Config, flattened
 from fwi_torch.app.console import Console
 from fwi_torch.app.outline_means import LEFT_OUT, described, held_in_place, on_the_maps, outline_metrics
 from fwi_torch.errors import InputError, PriorError, caught_warnings
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.exports import check_exports, export
+from fwi_torch.io.options import Options
 from fwi_torch.medium import Medium
 from fwi_torch.metrics import score
 from fwi_torch.outline import Outline
@@ -106,6 +107,8 @@ class RunWriter:
             metrics["notes"].append(LEFT_OUT)
         if self._frames:
             metrics["frames"] = self._frame_metrics
+        else:
+            metrics["frame"] = Options.parse(self._config["data"]).frame or 0
         for warning in metrics["warnings"]:
             self._console.warn(warning)
         output_folder.write_metrics(self._folder, metrics)
@@ -179,15 +182,10 @@ def _means(result: Result, outlines: Mapping[int, Outline], metrics: dict[str, A
     return {"outline": outline, "warnings": list(dict.fromkeys([*metrics["warnings"], *doubts]))}
 
 
-def _settings(config: Config, prefix: str = "") -> dict[str, Any]:
+def _settings(config: Config) -> dict[str, Any]:
     """Every key that is set, under its dotted name, as a number or as text."""
-    found: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            found |= _settings(value, f"{prefix}{key}.")
-        elif value is not None:
-            found[f"{prefix}{key}"] = value if isinstance(value, int | float) else str(value)
-    return found
+    given = {key: value for key, value in flattened(config).items() if value is not None}
+    return {key: value if isinstance(value, int | float) else str(value) for key, value in given.items()}
 
 
 def _summary(metrics: dict[str, Any]) -> str:

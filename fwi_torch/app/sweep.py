@@ -19,13 +19,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import explained, plain
-from fwi_torch.app.console import Console
+from fwi_torch.app.console import Console, one_line
+from fwi_torch.app.outline_means import FIGURES
+from fwi_torch.app.spreadsheet import as_text, figure_cells
 from fwi_torch.config_folder import config_folder
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
 
 JOB, TABLE = "job.json", "sweep.tsv"
 COLUMNS = ("rmse", "ssim", "misfit", "seconds")
+MEANS = ("speed", "speed_error", "attenuation", "attenuation_error")  # inside the outline
 # Each job writes its own config and messages, and a relative path means what it did in the shell.
 QUIET = ("hydra.job.chdir=false", "hydra.output_subdir=null", "hydra/job_logging=none")
 
@@ -73,7 +76,7 @@ def _job(composed: DictConfig) -> float | None:
             run(plain(composed) | {"output_dir": str(folder)}, console)
         record |= json.loads((folder / output_folder.METRICS).read_text(encoding="utf-8"))
     except Exception as error:  # whatever it is, the other jobs go on
-        record["error"] = " ".join(f"{error}".split()) or type(error).__name__
+        record["error"] = one_line(error)
     with atomic_write(folder / JOB) as file:
         file.write(json.dumps(record).encode())
     return record.get("misfit")
@@ -83,12 +86,14 @@ def _report(root: Path, console: Console) -> int:
     """Write and print the table. Returns the number of jobs that failed."""
     paths = sorted(root.glob(f"*/{JOB}"), key=lambda path: (len(path.parent.name), path.parent.name))
     jobs = {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
-    rows = [["job", "settings", *COLUMNS, "note"]]
+    has_means = any("outline" in job for job in jobs.values())
+    rows = [["job", "settings", *COLUMNS, *(MEANS if has_means else ()), "note"]]
     for name, job in jobs.items():
         own = [key for key in job["settings"] if not all(key in other["settings"] for other in jobs.values())]
         note = job.get("error") or (f"{len(job['warnings'])} warnings" if job["warnings"] else "")
         figures = ("" if job.get(column) is None else f"{job[column]:.4g}" for column in COLUMNS)
-        rows.append([name, " ".join(" ".join(own).split()), *figures, note])
+        means = figure_cells([job.get("outline", {}).get(figure) for figure in FIGURES]) if has_means else []
+        rows.append([name, as_text(" ".join(" ".join(own).split())), *figures, *means, as_text(note)])
     with atomic_write(root / TABLE) as file:
         file.write("".join("\t".join(row) + "\n" for row in rows).encode())
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

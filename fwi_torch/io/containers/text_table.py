@@ -34,7 +34,9 @@ class Table:
 def read_table(path: Path, columns: int) -> Table | None:
     """The file's rows of `columns` numbers, or None when it does not start like such a table."""
     with path.open("rb") as file:
-        text = _decode(file.read(MOST_TEXT_BYTES + 1)).translate(INVISIBLE)
+        raw = file.read(MOST_TEXT_BYTES + 1)
+    # The code page cannot matter: digits are the same in all of them.
+    text = (unicode_text(raw) or raw.decode("latin-1")).translate(INVISIBLE)
     lines = re.split(r"\r*\n|\r", text)
     first = next((i for i, line in enumerate(lines[:MOST_HEADER_LINES]) if _is_data(line, columns)), None)
     if first is None:
@@ -54,7 +56,8 @@ def read_table(path: Path, columns: int) -> Table | None:
     return Table("\n".join(lines[:first]), np.array(rows), np.array(numbers))
 
 
-def _decode(raw: bytes) -> str:
+def unicode_text(raw: bytes) -> str | None:
+    """The text, if it is in UTF-8, UTF-16 or UTF-32."""
     encoding = next((name for name, marks in MARKS.items() if raw.startswith(marks)), None)
     if encoding is None and b"\0" in raw[:2]:  # UTF-16 without a mark
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -62,8 +65,8 @@ def _decode(raw: bytes) -> str:
         return raw.decode(encoding, errors="replace")
     try:
         return raw.decode("utf-8")
-    except UnicodeDecodeError:  # the code page cannot matter: digits are the same in all of them
-        return raw.decode("latin-1")
+    except UnicodeDecodeError:
+        return None
 
 
 def _is_data(line: str, columns: int) -> bool:

@@ -1,0 +1,1 @@
+"""Many scans and their outlines, into one table."""
