@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from textwrap import shorten, wrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -33,7 +34,7 @@ ORDER = ("bmode_1540", "bmode", "overlay", "true_speed", "speed", "error", "true
 MOST_PROFILES = 3
 DECIDED = 0.5  # the confidence from which a cell keeps its whole colour
 LINE, BAR, BAR_GAP, SLICE_GAP = 0.24, 0.13, 0.07, 0.06  # inches
-LETTERS_PER_INCH = 9.5  # of the headline
+LETTERS_PER_INCH, LEGEND_LETTERS_PER_INCH = 9.5, 14
 SEPARATOR = "  ·  "
 
 
@@ -101,9 +102,10 @@ def draw_result(
         quantity = "speed" if name == "overlay" else name
         for plane, axes in cuts.items():
             for mark in marked:
-                mark.draw(axes, plane, points[0], mark.captions.get(quantity) if plane == ("z", "x") else None)
+                mark.draw(axes, plane, points[0], mark.captions.get(quantity) if plane == ("z", "x") else None, marked)
     for box, name in zip(page.profiles, along, strict=True):
-        _draw_profile(sheet.add(box, name), name, shown, points[:MOST_PROFILES], marked)
+        _draw_profile(axes := sheet.add(box, name), name, shown, points[:MOST_PROFILES], marked)
+        _draw_legend(axes, box)
     return figure
 
 
@@ -154,7 +156,7 @@ def _draw_headline(figure: Figure, page: Page, findings: list[str], warnings: tu
     for finding in findings[1:]:
         joined = lines[-1] + SEPARATOR + finding
         lines[-1:] = [joined] if len(joined) <= letters else [lines[-1], finding]
-    styled: list[tuple[str, dict]] = [(line, {"size": "large", "weight": "bold"}) for line in lines]
+    styled: list[tuple[str, dict[str, Any]]] = [(line, {"size": "large", "weight": "bold"}) for line in lines]
     if warnings:
         warning = f"Do not trust this map unchecked: {shorten(warnings[-1], 250, placeholder=' …')}"
         styled += [(line, {"color": "firebrick"}) for line in wrap(warning, int(1.25 * letters))]
@@ -253,7 +255,23 @@ def _draw_profile(axes: Axes, name: str, shown: dict[str, Panel], points: list[P
     axes.set(title=f"Profile along {name}", xlabel=f"{name} (mm)", ylabel="m/s")
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small", handlelength=1.2)
+
+
+def _draw_legend(axes: Axes, box: Box) -> None:
+    """In a strip above the curves, where it hides none."""
+    labels = axes.get_legend_handles_labels()[1]
+    columns = max(int(box.width / (0.3 + max(map(len, labels)) / LEGEND_LETTERS_PER_INCH)), 1)
+    strip = min(0.8 * LINE * math.ceil(len(labels) / columns) / box.height, 0.5)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, low + (high - low) / (1 - strip))
+    style: dict[str, Any] = {
+        "handlelength": 1,
+        "handletextpad": 0.4,
+        "columnspacing": 1,
+        "labelspacing": 0.2,
+        "borderaxespad": 0,
+    }
+    axes.legend(loc="upper center", ncols=columns, fontsize="small", frameon=False, **style)
 
 
 def _position(point: Point, along: tuple[str, ...]) -> str:

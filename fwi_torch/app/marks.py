@@ -17,6 +17,7 @@ from fwi_torch.outline import MeanAttenuation, MeanSpeed, Outline
 from fwi_torch.regional_mean import inside, mean_attenuation, mean_speed
 from fwi_torch.stage import Estimate
 
+CAPTION_LINE = 0.22  # inches
 Outlines = Outline | Mapping[int, Outline] | Mapping[str, Outline]
 
 
@@ -38,8 +39,8 @@ class Mark:
             captions["attenuation"] = _with_error(*self.attenuation, digits=2, unit="\ndB/cm/MHz")
         return captions
 
-    def draw(self, axes: Axes, plane: Plane, point: Point, caption: str | None) -> None:
-        """Its edge in the plane through `point`, with the caption below it, or above it near the map's foot."""
+    def draw(self, axes: Axes, plane: Plane, point: Point, caption: str | None, marked: list[Mark]) -> None:
+        """Its edge in the plane through `point`, with the caption below or above, clear of the other `marked`."""
         if not (cut := self.region.cut(plane, point)).any():
             return
         down, across = (self.region.grid.axes[name].numpy() * MM for name in plane)
@@ -50,16 +51,22 @@ class Mark:
             line.set_path_effects([withStroke(linewidth=2.6, foreground="black")])
         if caption is None:
             return
-        depths, middle = down[cut.any(1)], across[cut.any(0)].mean()
-        is_low = depths[-1] > down[0] + 0.85 * np.ptp(down)
+        (top, foot), (left, right) = down[cut.any(1)][[0, -1]], across[cut.any(0)][[0, -1]]
+        middle = (left + right) / 2
+        sides = (("left", left), ("center", middle), ("center", middle), ("right", right))  # to stay on the map
+        side, anchor = sides[min(int(4 * (middle - across[0]) / np.ptp(across)), 3)]
+        room = np.ptp(down) * CAPTION_LINE * (caption.count("\n") + 1.3) * axes.figure.dpi / axes.bbox.height
+        taken = down[np.any([mark.region.cut(plane, point).any(1) for mark in marked], 0)]
+        free_above, free_below = (not ((taken > at) & (taken < at + room)).any() for at in (top - room, foot))
+        is_above = foot + room > down[-1] or (top - room > down[0] and free_above and not free_below)
         axes.annotate(
             f"{self.name}: {caption}" if self.name else caption,
-            (middle, max(depths[0], down[0] + 0.15 * np.ptp(down)) if is_low else depths[-1]),
-            (0, 6 if is_low else -6),
+            (anchor, max(top, down[0] + room) if is_above else foot),
+            (0, 6 if is_above else -6),
             textcoords="offset points",
-            ha=("left", "center", "center", "right")[min(int(4 * (middle - across[0]) / np.ptp(across)), 3)],
+            ha=side,
             multialignment="center",
-            va="bottom" if is_low else "top",
+            va="bottom" if is_above else "top",
             bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.85, "linewidth": 0},
             parse_math=False,
         )

@@ -15,7 +15,7 @@ SLIDE = 1.6  # the width over the height that the page should come near
 LEFT, TOP, BOTTOM = 0.75, 0.35, 0.55  # room for labels and titles
 BAR_ROOM = 0.95  # right of each map, for its colour bar
 ROW_GAP = 0.1
-NARROWEST_MAP = 1.6
+SMALLEST_MAP, NARROWEST_MAP = 2.3, 1.6  # its longer side, and its width; the page grows to keep them
 PROFILE_HEIGHT = 1.7  # of a row of their own
 SMALLEST_PROFILE = (2.0, 0.8)
 MISFIT = 1.0  # the cost of an empty cell or a cramped profile, against the logarithm of the page's proportions
@@ -56,7 +56,8 @@ def _page(maps: int, aspect: float, profiles: int, columns: int) -> Page:
     # Maps above the profiles label their own axis.
     last_gap = BOTTOM if spare and rows > 1 else 0.0
     labels = rows * TOP + (rows - 1) * ROW_GAP + last_gap + BOTTOM
-    width = max(min((WIDEST - LEFT) / columns - BAR_ROOM, (HIGHEST - labels - own_row) / rows / aspect), NARROWEST_MAP)
+    width = min((WIDEST - LEFT) / columns - BAR_ROOM, (HIGHEST - labels - own_row) / rows / aspect)
+    width = max(width, SMALLEST_MAP / max(aspect, 1), NARROWEST_MAP)
     height, pitch = width * aspect, width + BAR_ROOM
     tops = [TOP + row * (height + ROW_GAP + TOP) + last_gap * (row == rows - 1) for row in range(rows)]
     boxes = [Box(LEFT + index % columns * pitch, tops[index // columns], width, height) for index in range(maps)]

@@ -106,9 +106,9 @@ def painted(colours, zoom=1):
     return Image.fromarray(np.array(colours, np.uint8)[labels(zoom)])
 
 
-def with_a_palette():
+def with_a_palette(colours=(0, 0, 0, 0, 0, 128, 128, 0, 0)):
     image = Image.fromarray(labels())
-    image.putpalette([0, 0, 0, 0, 0, 128, 128, 0, 0])
+    image.putpalette(colours)
     return image
 
 
@@ -116,6 +116,7 @@ PNG_FILES = {
     "labels": (lambda: painted([0, 1, 2]), BOTH),
     "16 bits": (lambda: Image.fromarray(labels().astype(np.uint16)), BOTH),
     "palette": (with_a_palette, BOTH),
+    "blank palette": (lambda: with_a_palette([0] * 9), BOTH),
     "colours": (lambda: painted([(0, 0, 0), (255, 0, 0), (0, 255, 0)]), BOTH),
     "on white": (lambda: painted([(255, 255, 255), (255, 0, 0), (0, 0, 255)]), BOTH),
     "twice the size": (lambda: painted([0, 1, 2], 2), BOTH),
@@ -248,6 +249,7 @@ WRONG_FILES = {
     "no known kind": lambda path: painted([0, 255, 0]).save(path, "JPEG"),
     "are in px": lambda path: path.write_text("x (px),z (px)\n1,1\n5,1\n5,5\n"),
     "line 3": lambda path: path.write_text("x,z\n0,0.01\n0.01,#N/A\n0,0.02\n0,0.03\n"),
+    "line 2": lambda path: path.write_text("x,z\nn/a,0.01\n0.01,0.01\n0,0.02\n0,0.03\n"),
     "pickled": lambda path: np.savez(path, mask=np.array([{}])),
 }
 

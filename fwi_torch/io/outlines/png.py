@@ -28,6 +28,8 @@ def read_png(path: Path) -> dict[int, Outline]:
         entries = np.asarray(image) if image.mode == "P" else None
         shades = _shades(np.asarray(image) if image.mode.startswith("I") else np.asarray(image.convert("RGBA")))
     is_grey = shades.shape[-1] == 1
+    if entries is not None and (shades == shades[0, 0]).all():  # a script has left the palette blank
+        return outlines_by_label(entries, None)
     if is_grey and shades.max() < DIMMEST:
         return outlines_by_label(shades[..., 0], None)
 

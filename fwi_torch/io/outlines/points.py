@@ -20,10 +20,12 @@ def read_points(path: Path) -> dict[int, Outline] | None:
     """The polygons of a text table, or None if the file is no such table. Its header may state the unit."""
     if (table := _table(path)) is None:
         return None
+    _check_first_row(table)
     words = _column_words(table)
     names = [NAMES[word] for word in words if word in NAMES] or ["x", "z"]
     if sorted(names) != ["label", "x", "z"][-table.rows.shape[1] :]:
-        raise InputError(f"its columns are {', '.join(names)}; name them x and z, and label if there is a third")
+        found = f"its header names {', '.join(names)} above {table.rows.shape[1]} columns of numbers"
+        raise InputError(f"{found}; give only the columns x and z, or label, x and z")
     units = [word for word in words if word in (*METRES, "px", "pixel", "pixels")] or ["m"]
     if len(set(units)) > 1 or units[0] not in METRES:
         raise InputError(f"its columns are in {' and '.join(dict.fromkeys(units))}; give both in m, or both in mm")
@@ -50,6 +52,13 @@ def _labelled_table(path: Path) -> Table | None:
     with path.open("rb") as file:
         names_labels = b"label" in file.read(2**14).replace(b"\0", b"").lower()
     return read_table(path, 3) if names_labels else None
+
+
+def _check_first_row(table: Table) -> None:
+    """A row whose first cell is no number passes for a part of the header, and its corner would be lost."""
+    lines = table.header.rstrip().splitlines()
+    if lines and re.search(r"[,;\t]\W*\d[\d.,eE+-]*\W*$", lines[-1]):
+        raise InputError(f"line {len(lines)} is not a row of numbers: {lines[-1][:60]!r}; correct or remove it")
 
 
 def _column_words(table: Table) -> list[str]:
