@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -115,7 +116,7 @@ def _sort(arguments: Sequence[str]) -> tuple[dict[str, str], list[str], dict[str
 
 
 def _absolute(path: str) -> Path:
-    return Path(path).expanduser().absolute()
+    return Path(os.path.expanduser(path)).absolute()  # unlike pathlib, it leaves an unknown ~name as it is
 
 
 def _quoted(text: str) -> str:

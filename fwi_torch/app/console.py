@@ -61,7 +61,9 @@ class Console:
 
     def say(self, line: str, *, error: bool = False) -> None:
         if self._rank == "0":
-            tqdm.write(line, file=sys.stderr if error else sys.stdout)
+            stream = sys.stderr if error else sys.stdout
+            encoding = stream.encoding or "utf-8"  # a file's name may hold what the terminal cannot show
+            tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
     def warn(self, message: str) -> None:
         """Print a warning, unless it has been printed before, and keep it for `metrics.json`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from fwi_torch.app.configuration import Config
@@ -26,4 +27,6 @@ def file_and_options(config: Config) -> tuple[str, dict[str, Any]]:
     options = dict(config["data"])
     if (path := options.pop("path", None)) is None:
         raise InputError("there is no file to read; give data.path=FILE")
+    if Path(str(path)).is_dir():
+        raise InputError(f"{path} is a folder; give the path of one file, or run fwi-study with study.path")
     return str(path), options

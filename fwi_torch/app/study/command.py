@@ -69,14 +69,14 @@ def _prepare(
     if not isinstance(config["overwrite"], bool):
         raise InputError(f"overwrite is {config['overwrite']!r}; give true or false")
 
-    shared = compose_config("study", list(settings.values()), config_dir)
+    shared = compose_config("study", list(settings.values()), config_dir) if config["resume"] else config
     if "scenario" in shared or shared["data"].get("path") is not None or shared["study"]["path"] is None:
         raise InputError("a study takes its scans from study.path alone; give a folder, a wildcard or a table")
     check_settings(shared)
     source = Path(str(shared["study"]["path"]))
     if place and os.path.realpath(source) in (os.path.realpath(Path(place, name)) for name in files.OWN_FILES):
         raise InputError(f"the study would write over its own table, {source}; rename it, or choose another output_dir")
-    jobs = plan_jobs(_entries(source, shared, console), list(settings.values()), config_dir)
+    jobs = plan_jobs(_entries(source, shared, console), shared, list(settings.values()), config_dir)
     for job in jobs:
         if job.failure is not None:
             console.warn(f"{job.entry.name or 'a row'} cannot be inverted: {job.failure}")

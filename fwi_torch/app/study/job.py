@@ -102,14 +102,13 @@ def check_settings(config: Config) -> None:
                 raise InputError(str(error) if key == "data.path" else f"{key}: {error}") from error
 
 
-def plan_jobs(entries: Sequence[Entry], arguments: Sequence[str], config_dir: str | None) -> list[Job]:
-    """Each entry's config: the command's `arguments`, with the row's keys on top."""
+def plan_jobs(entries: Sequence[Entry], shared: Config, arguments: Sequence[str], config_dir: str | None) -> list[Job]:
+    """Each entry's config: the command's, which its `arguments` compose to `shared`, with the row's keys on top."""
 
     @cache
     def composed(*groups: str) -> Config:
-        config = compose_config("study", [*arguments, *groups], config_dir)
-        del config["study"]
-        return config
+        config = compose_config("study", [*arguments, *groups], config_dir) if groups else shared
+        return {key: value for key, value in config.items() if key != "study"}
 
     def job(entry: Entry) -> Job:
         if entry.failure is not None:

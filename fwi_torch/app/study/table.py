@@ -81,7 +81,7 @@ def _reader(text: str, separator: str) -> Any:
 
 
 def _name(cell: str) -> str:
-    name = cell.strip().lower().lstrip("+")
+    name = "_".join(cell.lower().split()).lstrip("+")
     return SPELLINGS.get(name, name)
 
 
