@@ -2,7 +2,8 @@
 
     python benchmarks/recordings.py FOLDER [--output-dir DIR]
 
-FOLDER holds, at any depth, some of exact_disc.npz, ArraySteelPins.mat, RFdata1.mat and PWI_disk.mat.
+FOLDER holds, at any depth, some of exact_disc.npz, ArraySteelPins.mat, RFdata1.mat, PWI_disk.mat, L7_focused.mat
+and agar/.
 docs/recordings.md says where the measured ones come from. Exits with 1 when a figure misses its bound.
 """
 
@@ -104,11 +105,29 @@ def rotating_disc(path: Path, scratch: Path, output: Path) -> Iterator[Figure]:
     yield "depth of its centre (mm)", 1e3 * np.average(image.z, weights=disc.sum(1)), 22.5, 1
 
 
+def agar(folder: Path, scratch: Path, output: Path) -> Iterator[Figure]:
+    """Uniform phantoms under one plane wave, each with the speed that its makers measured."""
+    keys, errors = yaml.safe_load((folder / "keys.yaml").read_text()), []
+    del keys["defaults"]
+    for path in sorted(folder.glob("*.mat")):
+        metrics, true = inspect_data(path, keys, output / path.stem), loadmat(path)["sos_meas"].item()
+        errors.append((metrics["background_speed"] or np.nan) - true)
+        yield f"{path.name}, speed (m/s)", metrics["background_speed"], round(true, 1), 15
+        yield f"{path.name}, changes advised for the header", float(metrics["header_advice"] is not None), 0, 0
+    yield "RMS error (m/s)", np.sqrt(np.mean(np.square(errors))), 0, 10
+
+
+def focused(path: Path, scratch: Path, output: Path) -> Iterator[Figure]:
+    yield "speed (m/s)", inspect_data(path, None, output)["background_speed"], 1538, 12
+
+
 CHECKS = {
     "exact_disc.npz": exact_disc,
     "ArraySteelPins.mat": steel_pins,
     "RFdata1.mat": phantom,
     "PWI_disk.mat": rotating_disc,
+    "L7_focused.mat": focused,
+    "agar": agar,
 }
 
 

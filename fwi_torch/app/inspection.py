@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +35,8 @@ def inspect_data(path: str | os.PathLike[str], options: Mapping[str, Any] | None
     """Write `inspection.png` and `metrics.json` to `output_dir`, and return the metrics, in SI units.
 
     A recording's `background_speed` is estimated from its echoes, and None when they favour no speed. That of a
-    frequency-domain file is the stated one. `background_speed_source` tells which. `header_advice` names the
-    keys that focus a recording far better than its header does, if there are any.
+    frequency-domain file is the stated one. `background_speed_source` tells which, and `speed_from` what in
+    the echoes decided it. `header_advice` names the keys that focus a recording far better than its header does.
     """
     keys = Options.parse(options)
     content = read_unchecked(path, keys)
@@ -67,7 +68,10 @@ def _inspect_recording(scan: Scan, options: Options, figure: Figure) -> dict[str
     if advice := better_header(scan, recording, speeds, search=not is_focused):
         warnings.warn(f"the header seems wrong: {advice}", FwiWarning, stacklevel=3)
     elif estimate.speed is None:
-        message = "no speed focuses the echoes clearly; that takes point targets, or speckle under several transmits"
+        message = (
+            "the echoes decide no speed; that takes point targets, speckle under several transmits, "
+            "or under one transmit speckle with a grain"
+        )
         warnings.warn(message, FwiWarning, stacklevel=3)
     elif is_off:
         message = f"the echoes focus at {estimate.speed:.0f} m/s, but an inversion would use {stated:g}"
@@ -80,6 +84,7 @@ def _inspect_recording(scan: Scan, options: Options, figure: Figure) -> dict[str
         "format": f"{recording.format_name} {'IQ' if recording.is_iq else 'RF'}",
         "background_speed": None if estimate.speed is None else round(estimate.speed, 1),
         "background_speed_source": "echoes",
+        "speed_from": estimate.basis,
         "header_speed": recording.sound_speed,
         "header_advice": advice,
         "echo_delay": None if estimate.delay is None else round(estimate.delay, 8),
@@ -88,6 +93,9 @@ def _inspect_recording(scan: Scan, options: Options, figure: Figure) -> dict[str
         "transmits": transmits,
         "elements": elements,
         "samples": samples,
+        "frames": recording.frame_count,
+        "frame": recording.frame,
+        "lens": None if recording.lens is None else {k: round(v, 7) for k, v in asdict(recording.lens).items()},
         "dead_channels": echoes.dead_channels,
         **_ranges(domain),
     }

@@ -54,6 +54,18 @@ def delay_and_sum(
         yield image
 
 
+def phase_agreement(echoes: Echoes, transmit: int, point: np.ndarray, speed: float) -> float:
+    """|Σ a| / Σ |a| over what each receiver adds to a `point` (x, z) in m. It is 1 for a small scatterer in focus."""
+    recording = echoes.recording
+    traces = recording.samples[transmit] * after_direct_wave(echoes, transmit, speed)
+    signals, rate = analytic_signals(echoes, traces / (np.abs(traces).max() or 1))
+    flight_times = distances(recording, point[None]) / speed
+    times = flight_times + wave_arrival(recording, transmit, flight_times, 1 / echoes.center_frequency)[0]
+    nearest = ((times - recording.start_times[transmit]) * rate + 0.5).clip(0, signals.shape[1] - 1).astype(np.intp)
+    terms = np.take_along_axis(signals, nearest, 1) * receive_weights(recording, point[None])
+    return float(np.abs(terms.sum()) / (np.abs(terms).sum() or 1))
+
+
 def receive_weights(recording: Recording, points: np.ndarray) -> np.ndarray:
     """(R, P): 1 for receivers above a point, fading with the angle."""
     sideways, down = np.abs(recording.positions.T[..., None] - points.T[:, None])

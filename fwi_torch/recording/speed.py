@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwi_torch.grid import Domain
-from fwi_torch.recording.beamforming import delay_and_sum, spread_transmits
+from fwi_torch.recording.beamforming import delay_and_sum, phase_agreement, spread_transmits
 from fwi_torch.recording.bmode import form_bmode
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.gate import aperture_range, depth_range
+from fwi_torch.recording.grain import grainiest_speed
 from fwi_torch.recording.spectrum import fade
 
 USUAL_SPEED = 1540.0  # m/s; the search about it covers water, fat and muscle
@@ -24,7 +25,9 @@ MOST_COLUMNS = 256  # it bounds the time for a wide probe
 MOST_LOOKUPS = 5e6  # points times traces, per speed
 CHANCE_AGREEMENT = 0.1
 CLEAR_PEAK = 1.5  # times the sharpness on either side
+IN_PHASE = 0.8  # of a point's traces at its focus; the echo of a wall or a floor never lines up so well
 FAINTEST_STRIP = 0.01  # of the sharpest; fainter ones are often multiple echoes
+SAME_WAVE = 0.1  # periods, within which two transmits' delays differ
 STRIP_ERROR = 0.003  # of one strip's best speed, at the least
 USUAL_DELAY = 1e-6  # s; the deviation of the prior on a pulse's unstated delay
 
@@ -38,17 +41,20 @@ class SpeedEstimate:
         delay: How much later than their time of flight the echoes come, in s. None without several depths.
         speeds: The speeds tried.
         sharpness: At each of them, as a share of its peak.
+        basis: What decided the speed, in words. None if nothing did.
     """
 
     speed: float | None
     delay: float | None
     speeds: np.ndarray
     sharpness: np.ndarray
+    basis: str | None = None
 
 
 def estimate_speed(echoes: Echoes) -> SpeedEstimate:
     """The speed at which point echoes are sharpest, or else at which the transmits' images of speckle agree best.
 
+    A single wave has no other to agree with. Its speckle's grain is asked first, since it is spread over the image.
     The header's speed is used only to search again, about it, when water and tissue give no peak.
     """
     estimate, stated = _search(echoes, USUAL_SPEED), echoes.recording.sound_speed
@@ -58,30 +64,57 @@ def estimate_speed(echoes: Echoes) -> SpeedEstimate:
 
 
 def _search(echoes: Echoes, middle: float) -> SpeedEstimate:
+    if not _is_one_wave(echoes):
+        return _search_strips(echoes, middle)
+    grain = grainiest_speed(echoes, int(spread_transmits(echoes, 1)[0]), middle)
+    if grain.speed is None:
+        return _search_strips(echoes, middle)
+    return SpeedEstimate(grain.speed, None, grain.speeds, grain.contrast / grain.contrast.max(), "the speckle's grain")
+
+
+def _is_one_wave(echoes: Echoes) -> bool:
+    """Whether all transmits fire the same elements in the same pattern."""
+    recording, usable = echoes.recording, echoes.usable.any(1)
+    firing = recording.apodization[usable] != 0
+    shifts = (recording.delays[usable] - recording.delays[usable][0])[:, firing[0]]
+    return bool((firing == firing[0]).all() and np.ptp(shifts, axis=1).max() * echoes.center_frequency < SAME_WAVE)
+
+
+def _search_strips(echoes: Echoes, middle: float) -> SpeedEstimate:
     points, weights = _brightest_strips(echoes, middle)
     affordable = int(MOST_LOOKUPS / weights.size / len(echoes.recording.probe))
     surface = np.array([0, echoes.recording.positions[:, 1].max()])
 
+    def moved(speed: float) -> np.ndarray:
+        """Depth scales with the speed, so that every speed is judged on the same echoes."""
+        return surface + (points.reshape(-1, 2) - surface) * [1, speed / middle]
+
     def images(transmits: np.ndarray, speeds: np.ndarray) -> Iterator[np.ndarray]:
-        # Depth scales with the speed, so that every speed is judged on the same echoes.
-        moved = np.stack([surface + (points.reshape(-1, 2) - surface) * [1, speed / middle] for speed in speeds])
-        for image in delay_and_sum(echoes, transmits, moved, speeds.tolist()):
+        for image in delay_and_sum(echoes, transmits, np.stack([moved(speed) for speed in speeds]), speeds.tolist()):
             yield image.reshape(len(speeds), *weights.shape).astype(complex)
+
+    def is_point(transmits: np.ndarray, speed: float) -> bool:
+        brightness = np.abs([image * weights for image in images(transmits, np.array([speed]))])
+        transmit, pixel = divmod(int(brightness.argmax()), weights.size)
+        return phase_agreement(echoes, int(transmits[transmit]), moved(speed)[pixel], speed) > IN_PHASE
 
     speeds = middle * SEARCH
     for measure, fewest_transmits in ((_point_sharpness, 3), (_agreement, 9)):
         transmits = spread_transmits(echoes, max(affordable, fewest_transmits))
         coarse = measure(images(transmits, speeds), speeds, weights).sum(1)
-        if _has_clear_peak(coarse):
+        if not _has_clear_peak(coarse):
+            continue
+        near = speeds[coarse.argmax()] * FINE_SEARCH
+        fine = measure(images(transmits, near), near, weights)
+        if measure is _agreement or is_point(transmits, near[fine.sum(1).argmax()]):
             break
     else:
         return SpeedEstimate(None, None, speeds, coarse / (coarse.max() or 1))
-    near = speeds[coarse.argmax()] * FINE_SEARCH
-    fine = measure(images(transmits, near), near, weights)
     speed, delay = _without_delay(near, fine, 2 * (points[..., 1].mean(1) - surface[1]) / middle)
     tried, order = np.unique(np.concatenate([speeds, near]), return_index=True)
     curve = np.concatenate([coarse, fine.sum(1)])[order]
-    return SpeedEstimate(speed, delay, tried, curve / curve.max())
+    basis = "the transmits' agreement" if measure is _agreement else "point echoes"
+    return SpeedEstimate(speed, delay, tried, curve / curve.max(), basis)
 
 
 def _point_sharpness(images: Iterator[np.ndarray], speeds: np.ndarray, weights: np.ndarray) -> np.ndarray:
