@@ -2,39 +2,40 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from fwi_torch.fitting.bands import needed_frequency
 from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
+from fwi_torch.recording.sparsity import has_few_reflectors
 from fwi_torch.tomography.speckle import survey_speckle
 
 WHITE = 0.8  # of the frequencies that the samples hold
+FEW_REFLECTORS = "the echoes hold no speckle"
 
 
-def choose_fit(measurement: Measurement, method: Method, waveform_only: str | None) -> tuple[str, str]:
+def choose_fit(measurement: Measurement, method: Method) -> tuple[str, str]:
     """The fit, "waveform" or "tomography", and the reason for it.
 
-    `waveform_only` names a setting of the caller's that only the waveform fit has.
+    Without low frequencies the waveform fit gives no speed and can take hours, so it needs a reason of its own. A
+    scan that merely fails to focus is left to tomography, which refuses it.
     """
     if method.fit != "auto":
         return method.fit, "it was asked for"
-    echoes, needed = measurement.echoes, needed_frequency(measurement)
+    echoes, speed, needed = measurement.echoes, measurement.background.speed, needed_frequency(measurement)
     if echoes is None:
         return "waveform", "the data hold single frequencies"
     if measurement.domain.ndim == 3:
         return "waveform", "the domain is 3D"
-    survey = partial(survey_speckle, echoes, measurement.background.speed, measurement.domain.z[1])
+    lowest = float(measurement.acquisition.frequencies.min())
+    low_band = f"the band reaches down to {lowest / 1e6:.2g} MHz"
     # White noise reaches down to any frequency.
-    white = np.ptp(echoes.band) > WHITE * np.ptp(echoes.recording.nyquist_zone) and survey().kind == "noise"
-    if (lowest := float(measurement.acquisition.frequencies.min())) <= needed and not white:
-        return "waveform", f"the band reaches down to {lowest / 1e6:.2g} MHz"
-    kind = survey().kind
-    if kind == "points":
-        return "waveform", "the echoes hold no speckle"
-    if waveform_only:
-        return "waveform", f"tomography has no {waveform_only}"
+    if lowest <= needed and np.ptp(echoes.band) <= WHITE * np.ptp(echoes.recording.nyquist_zone):
+        return "waveform", low_band
+    kind, _, waves = survey_speckle(echoes, speed, measurement.domain.z[1])
+    if kind == "points" and (waves is None or has_few_reflectors(echoes, speed)):
+        return "waveform", low_band if lowest <= needed else FEW_REFLECTORS
+    if kind == "speckle" and lowest <= needed:
+        return "waveform", low_band
     band = f"the band starts at {lowest / 1e6:.2g} MHz, where the waveform fit needs {needed / 1e6:.2g} MHz"
-    return "tomography", f"{band}, and the echoes hold {kind}"
+    return "tomography", f"{band}, and the echoes hold {kind if kind == 'speckle' else 'no distinct reflectors'}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from fwi_torch.io.scan import Scan
 from fwi_torch.io.scan_keys import REPLACES
 from fwi_torch.recording.channels import cleaned_samples
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.recording.focus import Focus, FocusMeter
+from fwi_torch.recording.focus import CLEARLY_BETTER, Focus, FocusMeter
 from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.spectrum import detect_band
 
@@ -34,6 +35,18 @@ LIKE_SPEED = 0.14  # echoes show only pitch over speed, and a speed is off by th
 LATEST_START = 400  # periods
 STRAIGHT = 0.1  # of a period, within which a plane wave's delays lie on a line; scanners round them
 EVEN = 0.01  # of the pitch
+RATE_RATIOS = (5 / 4, 4 / 3, 3 / 2, 2.0, 3.0, 4.0)  # between scanners' sample modes, and of a decimation
+FAR_SIDE = -0.3  # of an aperture's move, by which its echoes move along the probe
+REVERSED: Keys = {"receiver_order": "reversed"}
+
+
+def header_advice(recording: Recording, speed: float, search: bool) -> str | None:
+    """As `better_header`, for a recording that was read from a file. It searches only if no quick trial helps."""
+    if not isinstance(recording.header, Scan):
+        return None
+    scan = replace(recording.header, samples=recording.samples)
+    quick = better_header(scan, recording, [speed], search=False)
+    return better_header(scan, recording, [speed], search=True) if search and not quick else quick
 
 
 def better_header(scan: Scan, recording: Recording, speeds: Sequence[float], search: bool) -> str | None:
@@ -43,16 +56,30 @@ def better_header(scan: Scan, recording: Recording, speeds: Sequence[float], sea
         scan: The header, with the user's keys.
         recording: What it assembles to.
         speeds: In m/s. Other headers are judged at the first, and this one at its best.
-        search: Whether to try pitches and start times too, which takes some seconds.
+        search: Whether to try pitches, sampling frequencies and start times too, which takes some seconds.
     """
     width, height, depth = np.ptp(recording.probe.positions.numpy(), axis=0)
     if max(height, depth) > FLAT_ENOUGH * width:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FwiWarning)  # the caller has had those of the real header
-        found = _best_keys(scan, recording, speeds, search)
+        found = [REVERSED] if _hears_the_far_side(recording) else _best_keys(scan, recording, speeds, search)
     advice = (" ".join(f"data.{key}={_typed(value)}" for key, value in keys.items()) for keys in found)
-    return f"the echoes focus far better with {', or with '.join(advice)}" if found else None
+    mirrored = " (one map is the other's mirror image)" if REVERSED in found and len(found) > 1 else ""
+    return f"the echoes focus far better with {', or with '.join(advice)}{mirrored}" if found else None
+
+
+def _hears_the_far_side(recording: Recording) -> bool:
+    """Whether the echoes move against an aperture that walks along the probe. Beams share too little to compare."""
+    x, fired = recording.positions[:, 0], np.abs(recording.apodization)
+    sent = fired @ x / np.maximum(fired.sum(1), np.finfo(float).tiny)
+    if np.ptp(sent) < np.ptp(x) / 4:
+        return False
+    shallow = recording.samples[..., : recording.samples.shape[-1] // 3]  # deep echoes reach all receivers alike
+    energy = np.array([np.nan_to_num(traces.astype(complex).var(1)) for traces in shallow])
+    live = energy.any(1) & fired.any(1)
+    heard = energy[live] @ x / energy[live].sum(1)
+    return bool(len(np.unique(sent[live])) > 2 and np.polyfit(sent[live], heard, 1)[0] < FAR_SIDE)
 
 
 def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search: bool) -> list[Keys]:
@@ -80,6 +107,7 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
     else:
         usual = max((meter(recording, speed) for speed in speeds), key=lambda own: own.score)
         found = [max(_other_transmits(scan, recording, frequency), key=judge, default={})]
+        found.append(REVERSED)
         if search and pitch is not None:
             found.append(_best_pitch(judge, scan, recording, pitch, wavelength))
         if search:
@@ -87,11 +115,36 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
     scored = sorted(((judge(keys), keys) for keys in found), key=lambda pair: -pair[0])
     good = (keys for score, keys in scored if score > AS_GOOD * scored[0][0])
     wide = (keys for keys in good if np.ptp(_header(scan, keys).positions[:, 0]) > LEAST_APERTURE * wavelength)
-    return [keys for keys in wide if focus(keys).beats(usual)]
+    better = sorted((keys for keys in wide if focus(keys).beats(usual)), key=lambda keys: keys == REVERSED)
+    if search and not is_absurd and scan.sampling_frequency is not None:
+        score, rate = _best_rate(recording, speeds[0], CLEARLY_BETTER * usual.score)
+        if rate and not (better and score < AS_GOOD * scored[0][0]):
+            return [{"sampling_frequency": rate}, *(keys for keys in better if judge(keys) > AS_GOOD * score)]
+    return better
+
+
+def _best_rate(recording: Recording, speed: float, least: float) -> tuple[float, float | None]:
+    """The score of the best sampling frequency that beats the stated one and scores `least`, and that frequency in Hz.
+
+    Another rate changes the samples' band, so each needs a meter of its own.
+    """
+    best: tuple[float, float | None] = least, None
+    for ratio in (ratio**way for ratio in RATE_RATIOS for way in (1, -1)):
+        other = replace(recording, sampling_frequency=float(f"{recording.sampling_frequency * ratio:.6g}"))
+        with suppress(InputError):  # no such recording could be
+            meter = FocusMeter(Echoes.of(other), speed)
+            # On the other clock, the stated header has shorter times and a faster medium.
+            stated = replace(other, delays=other.delays / ratio, start_times=other.start_times / ratio)
+            if (own := meter(other, speed)).score > best[0] and own.beats(meter(stated, speed * ratio)):
+                best = own.score, other.sampling_frequency
+    return best
 
 
 def _header(scan: Scan, keys: Keys) -> Recording:
     """The recording that these keys would give, without its samples."""
+    if keys == REVERSED:  # mirrored transmits give the mirror image, which is as sharp
+        stated = _header(scan, {})
+        return replace(stated, delays=stated.delays[:, ::-1], apodization=stated.apodization[:, ::-1])
     fields: Keys = {REPLACES[key]: None for key in keys if key in REPLACES} | keys
     return assemble(replace(scan, samples=np.broadcast_to(np.float32(0), scan.samples.shape), rx_delays=None, **fields))
 

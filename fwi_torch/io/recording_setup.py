@@ -61,7 +61,7 @@ def measure(echoes: Echoes, options: Options) -> Measurement:
     measurement = to_measurement(echoes, frequencies, background, domain, options.gate)
     needed = ghost_free_count(band, domain, background.speed)
     unasked = options.frequencies is None and options.frequency_count is None
-    if unasked and needed > count and choose_fit(measurement, Method(), None)[0] == "waveform":
+    if unasked and needed > count and choose_fit(measurement, Method())[0] == "waveform":
         period = background.speed / (2 * (frequencies[1] - frequencies[0]))
         warnings.warn(
             f"{count} frequencies leave ghosts {period * 1e3:.1f} mm apart in depth, in a domain "

@@ -22,6 +22,7 @@ from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
 from fwi_torch.pipeline import Pipeline
 from fwi_torch.planning.migration import from_version_1
+from fwi_torch.planning.refusal import check_recording
 from fwi_torch.planning.waveform import waveform_stages
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.learned import Denoiser
@@ -55,9 +56,14 @@ def plan(
     if method.speed_range and not method.speed_range[0] <= measurement.background.speed <= method.speed_range[1]:
         raise InputError(f"method.speed_range is {method.speed_range}; give two speeds in m/s around the background's")
     weights = [entry for entry in entries if entry == "learned" or isinstance(entry, os.PathLike)]
-    asked = {"trained prior": weights, "gains to calibrate": calibration not in (None, "none"), "other misfit": misfit}
+    asked = {
+        "trained prior (prior=learned)": weights,
+        f"gains to calibrate (calibration={calibration})": calibration not in (None, "none"),
+        "other misfit (misfit=)": misfit,
+    }
     waveform_only = next((name for name, given in asked.items() if given), None)
-    fit, reason = choose_fit(measurement, method, waveform_only)
+    fit, reason = choose_fit(measurement, method)
+    check_recording(measurement, method, fit, reason)
     stages: list[Stage[Any]]
     if fit == "tomography":
         if waveform_only:

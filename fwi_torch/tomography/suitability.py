@@ -6,6 +6,8 @@ import math
 
 from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
+from fwi_torch.recording.sparsity import has_few_reflectors
+from fwi_torch.recording.speed import estimate_speed
 from fwi_torch.stage import Focus
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.speckle import FEWEST_ELEMENTS, survey_speckle
@@ -14,6 +16,17 @@ NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2, and random phases 1.8
 UNSETTLED = 3.0  # m/s, about the error of a good map
 RECORD = "record 5 or more plane waves over ±10° or more, or single elements, or diverging or focused waves"
+
+
+class IncoherentEchoes(InputError):
+    """The transmits do not see the same speckle, for which a wrong header is the usual cause."""
+
+    finding = "no speckle is the same from one transmit to the next"
+    remedy = (
+        "the traces may be noise, the probe may have moved, or the header may have two faults. Check the transmit "
+        "delays, the pitch, the start time and the sampling frequency with fwi-inspect, or scan with more gain. "
+        "For a few reflectors in noise, use method=waveform"
+    )
 
 
 def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
@@ -36,20 +49,19 @@ def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
             "deep; check the element positions and data.z_range, or use method=waveform"
         )
     if len(waves.angles) < 2:
+        found = estimate_speed(measurement.echoes).speed
+        mean = "the echoes decide no mean speed either" if found is None else f"its mean speed is {found:.0f} m/s"
         raise InputError(
-            "the transmits light the tissue from one direction only, and a speed comes from comparing its speckle "
-            f"from several; {RECORD}"
+            "the transmits light the tissue from one direction only, and a map comes from comparing its speckle "
+            f"from several; {mean}. For a map, {RECORD}"
         )
-    if kind == "points":
+    if kind == "points" and has_few_reflectors(measurement.echoes, measurement.background.speed):
         raise InputError(
             "the echoes come from a few reflectors, and tomography needs speckle; "
             "scan tissue or a scattering phantom, or use method=waveform"
         )
-    if kind == "noise":
-        raise InputError(
-            "no speckle is the same from one transmit to the next, so the echoes give no speed; check the transmit "
-            "delays, the start time and the sampling frequency with fwi-inspect, or scan with more gain and no motion"
-        )
+    if kind != "speckle":
+        raise IncoherentEchoes(f"{IncoherentEchoes.finding}; {IncoherentEchoes.remedy}")
     return waves, depth
 
 

@@ -9,6 +9,8 @@ import small_scans as scans
 import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.choice import choose_fit
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.sparsity import has_few_reflectors
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ghosts")
 
@@ -42,7 +44,7 @@ def test_the_default_takes_tomography_for_speckle_and_says_why():
     ],
 )
 def test_the_default_keeps_the_waveform_fit_for_other_data(measurement, reason):
-    fit, why = choose_fit(measurement(), fwi.Method(), None)
+    fit, why = choose_fit(measurement(), fwi.Method())
     assert fit == "waveform"
     assert reason in why
 
@@ -50,7 +52,11 @@ def test_the_default_keeps_the_waveform_fit_for_other_data(measurement, reason):
 @pytest.mark.parametrize(
     ("recording", "method", "message"),
     [
-        (lambda: scans.plane_waves([0.0]), "default", "one direction only.*record 5 or more plane waves"),
+        (
+            lambda: scans.plane_waves([0.0]),
+            "default",
+            "one direction only.*no mean speed.*record 5 or more plane waves",
+        ),
         (lambda: scans.plane_waves([0.1, 0.1, 0.1]), "default", "one direction only"),
         (noise, "default", "no speckle is the same"),
         (noise_in_the_band, "default", "no speckle is the same"),
@@ -67,10 +73,43 @@ def test_tomography_needs_traces():
         fwi.invert(replace(scans.nodule(), echoes=None), "tomography")
 
 
-@pytest.mark.parametrize("setting", [{"prior": "learned"}, {"calibration": "elements"}])
-def test_settings_of_the_waveform_fit_are_not_ignored(setting):
-    with pytest.raises(fwi.InputError, match="tomography has no"):
-        fwi.invert(scans.nodule(), "tomography", **setting)
+@pytest.mark.parametrize("method", ["default", "tomography"])
+@pytest.mark.parametrize(
+    "setting", [{"prior": "learned"}, {"calibration": "elements"}, {"misfit": lambda model, data: (data - model, 1.0)}]
+)
+def test_settings_of_the_waveform_fit_are_refused_by_name(method, setting):
+    with pytest.raises(fwi.InputError, match=rf"tomography has no .*\({next(iter(setting))}=.*method=waveform"):
+        fwi.invert(scans.nodule(), method, **setting)
+
+
+def saved(tmp_path, recording, **changes):
+    return scans.save_as_must(tmp_path / "scan.mat", replace(recording, **changes))
+
+
+@pytest.mark.parametrize("recording", [scans.plane_waves, lambda: scans.curved_waves(10e-3), points])
+def test_reversed_elements_are_named_and_their_key_mends_them(tmp_path, recording):
+    right = recording()
+    path, keys = saved(tmp_path, right, samples=right.samples[:, ::-1]), {"tx_apodization": right.apodization}
+    with pytest.raises(fwi.InputError, match=r"header seems wrong.*data\.receiver_order=reversed"):
+        fwi.invert(fwi.load(path, keys))
+    mended = fwi.load(path, keys | {"receiver_order": "reversed"})
+    assert np.allclose(mended.echoes.recording.samples, right.samples, atol=0.01 * np.abs(right.samples).max())
+    assert check_inversion(mended).first.fit == ("waveform" if recording is points else "tomography")
+
+
+def test_a_wrong_sampling_frequency_is_named(tmp_path):
+    right = scans.plane_waves(scans.ANGLES[1::2])
+    path = saved(tmp_path, right, sampling_frequency=2 * right.sampling_frequency)
+    with pytest.raises(fwi.InputError, match=r"header seems wrong.*data\.sampling_frequency=1\.4e\+07"):
+        fwi.invert(fwi.load(path))
+
+
+def test_speckle_that_does_not_focus_is_not_taken_for_reflectors():
+    scan = scans.plane_waves()
+    unfocused = replace(scan, samples=scan.samples[:, ::-1].copy())
+    assert not has_few_reflectors(Echoes.of(unfocused), 1540)
+    assert choose_fit(scans.measured(unfocused), fwi.Method())[0] == "tomography"
+    assert check_inversion(scans.measured(unfocused), "waveform").first.fit == "waveform"
 
 
 def test_narrow_angles_are_warned_of():
