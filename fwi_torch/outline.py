@@ -27,7 +27,7 @@ PLACING = "give it the B-mode image's shape or the map's, or its pixel centres `
 
 
 class MeanSpeed(NamedTuple):
-    """In m/s. The truth should lie within `speed` ± `error` 95 times in 100. Only tomography gives an error."""
+    """In m/s. The truth should lie within `speed` ± `error` 95 times in 100. An unfinished run may have no error."""
 
     speed: float
     error: float | None

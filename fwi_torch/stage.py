@@ -55,7 +55,7 @@ class Estimate:
         finished: False when the run was cut short.
         fit: "waveform" or "tomography".
         focus: From tomography, the echo images.
-        speed_errors: From tomography, draws (D, *mesh) of the error that the speed may have, in m/s.
+        speed_errors: Draws (D, *mesh) of the error that the speed may have, in m/s.
         density: From the waveform fit, in kg/m³ for a background of 1000.
         background_speed: That which the waveform fit ended with, in m/s.
         parts: What one stage of the waveform fit hands to the next beside the maps: regions, speckle and noise.

@@ -15,6 +15,7 @@ from fwi_torch.fitting.estimates import estimate_of
 from fwi_torch.fitting.model import TYPICAL_CONTRAST, Model
 from fwi_torch.fitting.noise import UNKNOWN_NOISE
 from fwi_torch.fitting.problem import Problem
+from fwi_torch.fitting.uncertainty import speed_errors
 from fwi_torch.grid import Grid
 from fwi_torch.measurement import Measurement
 from fwi_torch.regions.drawing import averaged, draw
@@ -30,12 +31,17 @@ FINE_CELL = 0.7  # of the mesh's, at most
 MM = 1e-3
 
 
-def final_estimate(problem: Problem, model: Model, band: Band, converged: int) -> Estimate:
-    """Solves a model in full, and draws it finely. Only the lowest `converged` frequencies can speak against it."""
+def final_estimate(problem: Problem, model: Model, band: Band, converged: int, doubted: bool) -> Estimate:
+    """Solves a model in full, and draws it finely. Only the lowest `converged` frequencies can speak against it.
+
+    `doubted` says that an earlier stage has warned, which widens the error bars.
+    """
     misfits = problem.misfits(model, problem.linearise(model, model.medium, band.count).residual)
     medium = on_fine_cells(problem, model) if model.regions and len(model.mesh) == 2 else None
     warnings = tuple(warnings_after(problem, model, misfits[:converged]))
-    return replace(estimate_of(problem, model, band, misfits.tolist(), medium), warnings=warnings)
+    estimate = estimate_of(problem, model, band, misfits.tolist(), medium)
+    errors = speed_errors(problem, model, band, estimate.grid.shape, doubted or bool(warnings))
+    return replace(estimate, warnings=warnings, speed_errors=errors)
 
 
 def on_fine_cells(problem: Problem, model: Model) -> Tensor:

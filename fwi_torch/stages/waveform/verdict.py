@@ -17,10 +17,11 @@ from fwi_torch.stage import Estimate
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Of a stage that takes one step."""
+    """Of a stage that takes one step. `doubted` says that an earlier one has warned."""
 
     model: Model
     finished: bool = False
+    doubted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Verdict:
 
     def start(self, estimate: Estimate) -> State:
         model = model_of(self.problem, estimate, estimate.grid.shape)
-        return State(model, model.final)
+        return State(model, model.final, bool(estimate.warnings))
 
     def done(self, state: State) -> bool:
         return state.finished
@@ -45,4 +46,4 @@ class Verdict:
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, None]:
         model = with_new_gains(self.problem, state.model, self.band.count)
-        return State(model, True), final_estimate(self.problem, model, self.band, self.converged), None
+        return State(model, True), final_estimate(self.problem, model, self.band, self.converged, state.doubted), None

@@ -112,7 +112,7 @@ class TissueFit:
         problem, kind, following = self._fitter.problem, self._fitter.kind, state.step + 1
         if state.step == len(self._schedule):
             band, model = self._schedule[-1][0], replace(state.model, final=True)
-            estimate = final_estimate(problem, model, band, band.count)
+            estimate = final_estimate(problem, model, band, band.count, doubted=True)
             warnings = (WALLED, *warnings_about(model.regions, self._fitter.ghost), *estimate.warnings)
             return State(model, following), self._cropped(replace(estimate, warnings=warnings)), None
         band, searching = self._schedule[state.step]
@@ -143,4 +143,8 @@ class TissueFit:
         maps = {
             name: regrid(values, estimate.grid, grid).float() for name, values in maps.items() if values is not None
         }
+        if estimate.speed_errors is not None:
+            maps["speed_errors"] = torch.stack(
+                [regrid(draw, estimate.grid, grid) for draw in estimate.speed_errors]
+            ).float()
         return replace(estimate, grid=grid, **maps)
