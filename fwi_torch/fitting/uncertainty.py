@@ -35,12 +35,13 @@ def speed_errors(problem: Problem, model: Model, band: Band, cells: tuple[int, .
     regions, calibrating = model.reference[SPEED], problem.calibration != "none"
     filled = model.structure[SPEED] if doubted else model.image[SPEED]
     share = UNANCHORED if is_one_sided(problem.measurement) and not model.regions else GUESSED
-    variance = share**2 * smooth(filled**STRONGEST, widths).relu() ** (2 / STRONGEST)
+    typical = TYPICAL_CONTRAST * problem.speed  # in its units the power cannot overflow, even for microwaves
+    variance = (share * typical) ** 2 * smooth((filled / typical) ** STRONGEST, widths).relu() ** (2 / STRONGEST)
     variance += (REGION_ERROR**2 + calibrating * GAIN_ERROR**2) * regions.square()
     if model.spread is not None and model.regions:
         variance += smooth(model.spread.square(), [1.0] * grid.ndim)
     variance += (model.speckle_strength or 0.0) ** 2 / band.wavelength**grid.ndim + (LEAST_STRETCH * problem.speed) ** 2
     if problem.frequencies[0] > needed_frequency(problem.measurement) or (calibrating and not model.regions):
-        variance += (UNDECIDED * TYPICAL_CONTRAST * problem.speed) ** 2
+        variance += (UNDECIDED * typical) ** 2
     deviation = resample(stretched(variance.sqrt(), domain, model.stretch), cells).abs().cpu()
     return torch.stack([deviation, -deviation])
