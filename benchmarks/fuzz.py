@@ -68,10 +68,24 @@ def write_own(folder, suffixes):
         save_medium(folder / f"medium{suffix}", fwi.Medium(grid, speed, 0 * speed, speed > 0, speed))
 
 
+def wired_files():
+    """Files whose channels are not their elements: a multiplexer, a sum of inverse pulses, and half a matrix."""
+    traces = np.tile(SCENE.traces(SCENE.start), (2, 1, 1))
+    multiplexed, summed = (scans.multiplexed_variables(traces, np.zeros((4, 4)), [1, 1, 2, 2], 3) for _ in range(2))
+    multiplexed["TX"][1]["waveform"] = summed["TX"][1]["waveform"] = 2
+    summed["Receive"][1] = summed["Receive"][0] | {"mode": 1}
+    summed["Receive"][3]["bufnum"], summed["RcvData"] = 2, [summed["RcvData"][0].copy() for _ in range(2)]
+    summed["Trans"]["HVMux"] = {"ApertureES": summed["Trans"]["HVMux"]["Aperture"]}
+    summed["Trans"]["ConnectorES"] = summed["Trans"]["Connector"]
+    return multiplexed, summed, scans.trace_list_variables(traces, *np.triu_indices(4))
+
+
 def write_seeds(target, corpus):
     if target == "mat":
         scans.write_must(corpus / "must", SCENE)
         scans.write_mat5(corpus / "workspace", scans.verasonics_variables(SCENE), compress=False)
+        for i, variables in enumerate(wired_files()):
+            scans.write_mat5(corpus / f"wired{i}", variables, compress=False)
         write_own(corpus, [".mat"])
     elif target == "hdf5":
         for name in ("UFF", "PICMUS", "zea"):
@@ -133,6 +147,7 @@ def sound_files(folder):
     write_own(folder, [".npz"])
     own = [small_result(), *(dict(np.load(folder / name)) for name in ("measurement.npz", "medium.npz"))]
     files = [(write_npz, variables) for variables in own]
+    files += [(scans.write_mat5, variables) for variables in wired_files()]
     for iq in (False, True):
         files += [(scans.write_mat5, make(SCENE, iq)) for make in (scans.must_variables, scans.verasonics_variables)]
         files += [(scans.write_hdf5, tree) for tree in (scans.zea_tree(SCENE, iq), {"c": scans.uff_tree(SCENE, iq)})]

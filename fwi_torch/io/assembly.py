@@ -12,7 +12,9 @@ import torch
 from fwi_torch.acquisition import Probe, are_round_and_steep
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.lens import elevation_focus_of, lens_of
-from fwi_torch.io.scan import Scan
+from fwi_torch.io.pulse_inversion import heard_apodization
+from fwi_torch.io.sample_axes import check_axes
+from fwi_torch.io.scan import Scan, unrecorded_as_zeros
 from fwi_torch.medium import check_speed
 from fwi_torch.recording.recording import Lens, Recording
 from fwi_torch.recording.shifting import delayed
@@ -20,22 +22,15 @@ from fwi_torch.recording.shifting import delayed
 LOWEST_HEADER_FREQUENCY = 1e3  # Hz; anything below is in MHz
 LATEST_SAMPLE = 1e5  # a time of more samples than this is in µs
 MOST_PERIODS_PER_SAMPLE = 50  # no pulse is so narrow in band that sparser samples would hold it
-FEWEST_SAMPLES = 16
-USUAL_RECEIVERS = 256  # with more, and fewer samples than that, the axes are swapped
+FREE_LAYOUTS = ("generic", "MUST")  # formats whose axes are the user's word or habit
 MIRRORED = 0.1  # of the power; an analytic signal has less at negative frequencies
 USUAL_FILL = 0.9  # an element's width over the pitch
 
 
 def assemble(scan: Scan) -> Recording:
     """Check a scan, and bring its conventions of time zero and mixer phase to those of `Recording`."""
-    samples = scan.samples
-    if samples.shape[2] < FEWEST_SAMPLES or samples.shape[1] < 2 or not samples.size:
-        raise InputError(f"the samples read as {samples.shape} (transmits, receivers, times); check data.axes")
-    if samples.shape[1] > max(samples.shape[2], USUAL_RECEIVERS):
-        raise InputError(
-            f"the samples read as {samples.shape[1]} receivers of {samples.shape[2]} times each; "
-            "swap time and receiver in data.axes. k-Wave in MATLAB saves [receiver, time]"
-        )
+    check_axes(scan.samples, scan.format_name not in FREE_LAYOUTS)
+    samples = unrecorded_as_zeros(scan.samples)
     if (speed := _single(scan, "sound_speed")) is not None:
         check_speed("sound_speed", speed)
     rate, start_times = _clock(scan)
@@ -43,6 +38,8 @@ def assemble(scan: Scan) -> Recording:
         raise InputError(f"sampling_frequency is {rate:g} Hz; it looks like kHz, so set data.sampling_frequency in Hz")
     positions = _positions(scan)
     delays, apodization = _transmits(scan, positions, speed)
+    if (heard := heard_apodization(samples, delays, apodization)) is not apodization:
+        apodization, scan = heard, replace(scan, tx_apodization=heard)
     demodulation = 0.0
     if np.iscomplexobj(samples):
         demodulation = _frequency(scan, "demodulation_frequency") or _unstated_mixer(scan, rate)
@@ -143,7 +140,7 @@ def _clock(scan: Scan) -> tuple[float, np.ndarray]:
     """The sampling frequency and each transmit's first time. A time vector gives both."""
     transmits, _, count = scan.samples.shape
     rate, times = _frequency(scan, "sampling_frequency"), _values(scan, "start_time")
-    if times is None or times.shape != (count,) or count == transmits:
+    if times is None or times.shape != (count,) or (count == transmits and rate is not None):
         rate = rate or _missing("sampling_frequency", "Hz")
         return rate, _times(scan, "start_time", rate)
     even, step = np.linspace(times[0], times[-1], count, retstep=True)

@@ -16,8 +16,9 @@ from fwi_torch.io.formats.fresnel import COLUMNS, read_fresnel
 from fwi_torch.io.formats.generic import read_generic
 from fwi_torch.io.formats.must import read_must
 from fwi_torch.io.formats.picmus import read_picmus
+from fwi_torch.io.formats.trace_list import read_trace_list
 from fwi_torch.io.formats.uff import read_uff
-from fwi_torch.io.formats.verasonics import read_verasonics
+from fwi_torch.io.formats.verasonics.workspace import read_verasonics
 from fwi_torch.io.formats.zea import read_zea
 from fwi_torch.io.measurement_file import is_measurement_file, read_measurement
 from fwi_torch.io.options import Options
@@ -28,8 +29,9 @@ from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import BMode, form_bmode
 from fwi_torch.recording.recording import Recording
 
-# The keys' own description comes first, and MUST, the loosest layout, last.
-RECORDING_READERS = (read_generic, read_picmus, read_zea, read_verasonics, read_uff, read_must)
+# The keys' own description comes before any format but a list of traces, which no axes describe.
+# MUST, the loosest layout, comes last.
+RECORDING_READERS = (read_trace_list, read_generic, read_picmus, read_zea, read_verasonics, read_uff, read_must)
 
 
 def load(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Measurement:

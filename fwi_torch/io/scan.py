@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fwi_torch.errors import InputError
-from fwi_torch.io.containers.tree import Group, Index, Node, Variable, check_size
+from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.io.containers.tree import MOST_LISTED, Group, Index, Node, Variable, check_size
 from fwi_torch.recording.shifting import delayed
 
 Values = np.ndarray | float | None
@@ -91,6 +92,26 @@ def check_frame(frame: int | None, frames: int) -> None:
         raise InputError(f"data.frame is {frame}, but the file holds {frames}; count from 0 to {frames - 1}")
 
 
+def warn_of_others(names: Sequence[str], what: str) -> None:
+    """Say that only the first of several recordings in a file is read. `names` are values for `data.samples`."""
+    if len(names) > 1:
+        others = ", ".join(names[1:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
+        message = f"the file holds {len(names)} {what}, and only {names[0]} is read"
+        warnings.warn(f"{message}; set data.samples to it, or to {others}", FwiWarning, stacklevel=2)
+
+
+def unrecorded_as_zeros(samples: np.ndarray) -> np.ndarray:
+    """The samples (T, R, N) with zeros where NaN stands for a whole trace, or pads all the traces of a transmit.
+
+    Any other NaN is a fault, and stays.
+    """
+    if not np.isnan(samples[..., [0, -1]]).any() or (missing := np.isnan(samples)).all():
+        return samples
+    blank = missing.all(1, keepdims=True)
+    padding = np.logical_and.accumulate(blank, -1) | np.logical_and.accumulate(blank[..., ::-1], -1)[..., ::-1]
+    return np.where(missing.all(-1, keepdims=True) | padding, samples.dtype.type(0), samples)
+
+
 def single_precision(samples: np.ndarray) -> np.ndarray:
     dtype = np.dtype(np.complex64 if np.iscomplexobj(samples) else np.float32)
     check_size("one frame of the samples", samples.size * dtype.itemsize)
@@ -102,7 +123,8 @@ def _read(node: Node, index: Index) -> np.ndarray:
         return node.numbers(index)
     real = node.variable("real").numbers(index)
     imaginary = node.variable("imag").numbers(index) if node.find("imag") is not None else np.zeros(1)
-    return real + np.complex64(1j) * imaginary if imaginary.any() else real
+    # RF may come with an imaginary part that is zero, and NaN where nothing was recorded.
+    return real + np.complex64(1j) * imaginary if (np.abs(imaginary) > 0).any() else real
 
 
 def _read_cell(cell: Group, index: Index, axes: list[str]) -> np.ndarray:

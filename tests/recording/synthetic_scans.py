@@ -276,6 +276,43 @@ def write_verasonics(path: Path, scene: Scene, iq: bool = False) -> Path:
     return write_mat73(path, verasonics_variables(scene, iq))
 
 
+def multiplexed_variables(traces: np.ndarray, delays: np.ndarray, apertures: list[int], channels: int) -> dict:
+    """A workspace whose multiplexer puts `channels` neighbours, from each of `apertures` (from 1) on, to work.
+
+    Of `traces` (T, E, N) at 16 MHz and `delays` (T, E) in periods of 4 MHz, it keeps what those elements had.
+    """
+    elements, count = traces.shape[1:]
+    table = np.zeros((elements, elements - channels + 1))
+    for first, column in enumerate(table.T):
+        column[first : first + channels] = np.arange(first, first + channels) % channels + 1
+    buffer, sent, heard = np.zeros((len(traces), count, channels), np.float32), [], []
+    sampling = {"startDepth": 0.0, "decimSampleRate": 16.0, "sampleMode": "NS200BW", "bufnum": 1, "mode": 0}
+    for i, aperture in enumerate(apertures):
+        active = np.arange(channels) + aperture - 1
+        buffer[i][:, active % channels] = traces[i, active].T
+        sent.append({"aperture": aperture, "Apod": np.ones(channels), "Delay": delays[i, active], "waveform": 1})
+        rows = {"startSample": i * count + 1, "endSample": (i + 1) * count}
+        heard.append({"aperture": aperture, "Apod": np.ones(channels), **rows, **sampling})
+    positions = np.outer(0.3 * np.arange(elements), [1, 0, 0, 0])
+    trans = {"frequency": 4.0, "units": "mm", "ElementPos": positions, "elementWidth": 0.27}
+    return {
+        "Trans": trans | {"HVMux": {"Aperture": table}, "Connector": np.arange(elements) % channels + 1},
+        "TW": [{"type": "parametric", "Parameters": np.array([4, 0.67, 2, sign])} for sign in (1, -1)],
+        "TX": sent,
+        "Receive": heard,
+        "Event": [{"tx": i + 1, "rcv": i + 1} for i in range(len(sent))],
+        "RcvData": [buffer.reshape(-1, channels)],
+    }
+
+
+def trace_list_variables(matrix: np.ndarray, tx: np.ndarray, rx: np.ndarray) -> dict:
+    """BRAIN's struct with the pairs `tx` and `rx` (from 0) of a full matrix (E, E, N), at 16 MHz from 2 µs on."""
+    x = 0.3e-3 * np.arange(len(matrix))
+    array = {"el_xc": x, "el_x1": x + 0.125e-3, "el_x2": x, "el_yc": 0 * x, "el_y1": 0 * x, "el_y2": 0 * x + 2e-3}
+    listed = {"time_data": matrix[tx, rx].T, "tx": tx + 1, "rx": rx + 1, "array": array | {"centre_freq": 4e6}}
+    return {"exp_data": listed | {"time": 2e-6 + np.arange(matrix.shape[2]) / 16e6, "ph_velocity": 1480.0}}
+
+
 WRITERS = {
     "UFF": write_uff,
     "PICMUS": write_picmus,

@@ -34,7 +34,7 @@ def read_must(root: Group, options: Options) -> Scan | None:
     delays, angles = param.real("TXdelay", "TXdelays"), param.real("TXangle")
     if delays is not None and options.tx_delays is None and options.tx_angles is None:
         delays = _of_the_loop(delays, signals, root)
-    weights = param.real("TXapodization")
+    weights = _one_if_uniform(param.real("TXapodization"))
     axes = _axes(signals, root, options, delays, angles, weights)
     samples = read_samples(signals, axes, options.frame)
     keys = options.frame, options.tx_delays, options.tx_angles
@@ -63,9 +63,28 @@ def read_must(root: Group, options: Options) -> Scan | None:
         tx_apodization=weights,
         time_zero="first_element",
         mixer_time="absolute",
-        rx_delays=param.real("RXdelay"),
+        rx_delays=_receive_delays(param, samples.shape[:2]),
         frame_count=count_frames(signals, axes),
     )
+
+
+def _one_if_uniform(values: np.ndarray | None) -> np.ndarray | None:
+    """A row of equal values as one. MUST fills in such defaults, and they keep their length when the probe changes."""
+    if values is None or values.squeeze().ndim > 1 or (values != values.flat[0]).any():
+        return values
+    return np.array(values.flat[0])
+
+
+def _receive_delays(param: Group, shape: tuple[int, ...]) -> np.ndarray | None:
+    """In s, for samples of `shape` (T, R)."""
+    if (delays := _one_if_uniform(param.real("RXdelay"))) is None or not delays.any():
+        return None
+    if delays.squeeze().shape not in ((), shape[1:], shape, shape[::-1]):
+        raise InputError(
+            f"{param.name_of('RXdelay')} has shape {delays.shape}, but the samples have {shape[1]} receivers; "
+            "give it one delay for each, or remove it"
+        )
+    return delays
 
 
 def _signals(root: Group, options: Options) -> Node:

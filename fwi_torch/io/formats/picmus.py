@@ -5,7 +5,7 @@ from __future__ import annotations
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape, warn_of_others
 
 DATASET, STRUCT = "US/US_DATASET0000", "PARAM"
 AXES = ("frame", "transmit", "receiver", "time")
@@ -20,6 +20,8 @@ def read_picmus(root: Group, options: Options) -> Scan | None:
     if DATASET in root:
         group = root.group("/".join((options.samples or DATASET).strip("/").split("/")[:2]))
         _check_kind(group, options)
+        if options.samples is None:
+            warn_of_others(sorted(each.name for each in root.group("US").groups() if "data" in each), "datasets")
         data = group.group("data")
         axes = AXES[-max(len(samples_shape(data)), 2) :]
     elif all(f"{STRUCT}/{field}" in root for field in ("real", "probe_geometry", "angles")):

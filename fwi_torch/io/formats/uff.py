@@ -10,7 +10,7 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape
+from fwi_torch.io.scan import Scan, count_frames, read_samples, samples_shape, warn_of_others
 
 PLANE, PHOTOACOUSTIC = 0, 2  # wavefronts
 ON_ELEMENT = 1e-6  # m between a source and the one element that it stands for
@@ -57,12 +57,12 @@ def read_uff(root: Group, options: Options) -> Scan | None:
 
 def _channel_data(root: Group, options: Options) -> Group | None:
     candidates = [root.find(options.samples)] if options.samples else [root, *root.groups()]
-    for group in candidates:
-        if isinstance(group, Group) and "unique_waves" in group:
-            raise InputError("the file is UFF v0.3, not USTB's UFF; describe its layout with data=generic")
-        if isinstance(group, Group) and "sequence" in group and "sampling_frequency" in group and "scan" not in group:
-            return group
-    return None
+    groups = [group for group in candidates if isinstance(group, Group)]
+    found = [group for group in groups if "sequence" in group and "sampling_frequency" in group and "scan" not in group]
+    if not found and any("unique_waves" in group for group in groups):
+        raise InputError("the file is UFF v0.3, not USTB's UFF; describe its layout with data=generic")
+    warn_of_others([group.name for group in found], "sets of channel data")
+    return found[0] if found else None
 
 
 def _geometry(owner: Group) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, check_size
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, count_frames, read_samples, stacked_records, with_late_quadrature
+from fwi_torch.io.scan import Scan, count_frames, read_samples, stacked_records, warn_of_others, with_late_quadrature
 from fwi_torch.recording.recording import SILICONE
 
 AXES = ("frame", "transmit", "time", "receiver", "iq")
@@ -72,7 +72,8 @@ def _first_raw_data(root: Group) -> str:
     if "tracks" not in root:
         return "data/raw_data"
     paths = (f"tracks/track_{i}/data/raw_data" for i in range(len(root.group("tracks").names)))
-    return next((path for path in paths if path in root), "tracks/track_0/data/raw_data")
+    warn_of_others(found := [path for path in paths if path in root], "tracks of channel data")
+    return found[0] if found else "tracks/track_0/data/raw_data"
 
 
 def _in_step(samples: np.ndarray, mixer: float, rate: float | None) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""A Verasonics workspace saved from MATLAB."""
