@@ -104,7 +104,7 @@ def write_mat5(path: Path, variables: dict, compress: bool = True) -> Path:
             return {name: convert(field) for name, field in value.items()}
         if not isinstance(value, list):
             return value
-        is_struct = isinstance(value[0], dict)
+        is_struct = all(isinstance(entry, dict) for entry in value)
         entries = np.empty((1, len(value)), [(name, object) for name in value[0]] if is_struct else object)
         for i, entry in enumerate(value):
             entries[0, i] = tuple(convert(entry).values()) if is_struct else convert(entry)
