@@ -2,12 +2,15 @@
 
     python benchmarks/clinical.py FOLDER/*.mat                    # each beside its NAME.truth.npz
     python benchmarks/clinical.py FOLDER/nodule.mat --faults each
+    python benchmarks/clinical.py FOLDER/l8_*.mat --reference FOLDER/l8_phantom.mat
 
 Both maps of slowness are blurred by 1 mm before they are compared, since no method resolves strands of fascia. A
-lesion's contrast is its mean speed minus that of the tissue 2 to 5 mm round it.
+lesion's contrast is its mean speed minus that of the tissue 2 to 5 mm round it. Attenuation is blurred by 2 mm.
+A truth may hold a map `scored`, outside which nothing counts.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from dataclasses import replace
@@ -91,58 +94,97 @@ def sampled(values, grid, onto):
     return ndimage.map_coordinates(values.double().numpy(), np.meshgrid(*cells, indexing="ij"), order=1, mode="nearest")
 
 
-def compared(result, truth):
-    """The RMSE and the lesion's contrast as text, and the error by pixel."""
+def blurred(values, scored, width):
+    return (
+        ndimage.gaussian_filter(values * scored, width, mode="nearest")
+        / ndimage.gaussian_filter(1.0 * scored, width, mode="nearest").clip(1e-9)
+    )[scored]
+
+
+def compared(result, truth, scored):
+    """The RMSE and the lesion's contrast as text, and the error by scored pixel."""
     found, true, cell = sampled(result.speed, result.grid, truth.grid), truth.speed.numpy(), truth.grid.spacing[0]
-    error = np.subtract(
-        *(1 / ndimage.gaussian_filter(1 / speed, BLUR / cell, mode="nearest") for speed in (found, true))
-    )
+    error = np.subtract(*(1 / blurred(1 / speed, scored, BLUR / cell) for speed in (found, true)))
     contrast = ""
     if (inside := truth.targets.numpy() == 1).any():
         distance = ndimage.distance_transform_edt(~inside) * cell
-        ring = (distance > RING[0]) & (distance < RING[1])
+        ring = (distance > RING[0]) & (distance < RING[1]) & scored
         contrast = "{:+.1f} ({:+.1f})".format(
             *(values[inside].mean() - values[ring].mean() for values in (found, true))
         )
     return f"{np.sqrt(np.mean(error**2)):.2f}", contrast, error
 
 
-def judged(result, truth):
+def judged(result, truth, scored):
     """The table's cells; the errors and confidences by pixel; and each outline's error beside its bar."""
-    (*cells, error), true, outlines, lesion = compared(result, truth), truth.speed.numpy(), [], ""
+    (*cells, error), true, outlines = compared(result, truth, scored), truth.speed.numpy(), []
+    lesion = losses = loss = ""
+    if result.has_attenuation:
+        difference = sampled(result.attenuation, result.grid, truth.grid) - truth.attenuation.numpy()
+        losses = f"{np.sqrt(np.mean(blurred(difference, scored, 2 * BLUR / truth.grid.spacing[0]) ** 2)):.2f}"
     if (inside := truth.targets.numpy() == 1).any():
-        speed, bar = result.mean_speed(fwi.Outline(inside, truth.grid))
+        speed, bar = result.mean_speed(outline := fwi.Outline(inside, truth.grid))
         lesion = f"{speed:.0f} ± {bar:.0f} ({true[inside].mean():.0f})"
         outlines.append(("lesions", speed - true[inside].mean(), bar))
-    cells.append(lesion)
+        if mean := result.mean_attenuation(outline):
+            real = float(truth.attenuation[inside].mean())
+            loss = f"{mean.attenuation:.2f} ± {mean.error:.2f} ({real:.2f})"
+            outlines.append(("lesions' attenuations", mean.attenuation - real, mean.error))
+    cells += [lesion, losses, loss]
     (top, foot), (left, right) = truth.grid.domain.ranges
     z, x = np.meshgrid(*truth.grid.axes.values(), indexing="ij")
     for depth in np.linspace(top + PROBED_RADIUS, foot - PROBED_RADIUS, 4):
         for across in np.linspace(left + PROBED_RADIUS, right - PROBED_RADIUS, 3):
             disc = np.hypot(x - across, z - depth) < PROBED_RADIUS
+            if not scored[disc].all():
+                continue
             speed, bar = result.mean_speed(fwi.Outline(disc, truth.grid))
             outlines.append(("discs", speed - true[disc].mean(), bar))
-    return cells, np.stack([error, sampled(result.confidence, result.grid, truth.grid)]).reshape(2, -1), outlines
+    return cells, np.stack([error, sampled(result.confidence, result.grid, truth.grid)[scored]]), outlines
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", type=Path, nargs="+")
     parser.add_argument("--faults", choices=FAULTS, default="none")
+    parser.add_argument("--reference", type=Path, help="a scan of 1540 m/s and 0.5 dB/cm/MHz by the same probe")
     arguments, keys, rows, pixels, outlines = parser.parse_args(), Options.parse(None), [], [], []
     warnings.simplefilter("ignore", fwi.FwiWarning)
+    reference = arguments.reference and fwi.Reference(fwi.load(arguments.reference))
     for path in arguments.files:
+        stored = np.load(path.with_suffix(".truth.npz"))
+        scored = stored.get("scored", np.ones(stored["speed"].shape, bool))
         recording, truth = read_file(path, keys), fwi.load_medium(path.with_suffix(".truth.npz"))
         for name, fault in FAULTS[arguments.faults].items():
             start = time.perf_counter()
-            result = fwi.invert(measure(survey(fault(recording, np.random.default_rng(0)), keys), keys))
-            cells, by_pixel, by_outline = judged(result, truth)
+            result = fwi.invert(
+                measure(survey(fault(recording, np.random.default_rng(0)), keys), keys), reference=reference
+            )
+            cells, by_pixel, by_outline = judged(result, truth, scored)
             focus = f"{result.focus.plain_coherence:.2f} → {result.focus.coherence:.2f}"
-            rest = [focus, f"{result.focus.pulse_delay * 1e9:.0f}", len(result.warnings)]
+            rest = [
+                focus,
+                f"{result.focus.pulse_delay * 1e9:.0f}",
+                f"{result.focus.motion * 1e6:.1f}",
+                len(result.warnings),
+            ]
             rows.append([f"{path.stem} {name}".strip(), *cells, *rest, f"{time.perf_counter() - start:.0f}"])
+            print(*rows[-1], *result.warnings, sep=" | ", file=sys.stderr, flush=True)
             pixels.append(by_pixel)
             outlines += by_outline
-    header = ["Case", "RMSE", "Contrast (true)", "Lesion (true)", "Coherence", "Delay, ns", "Warnings", "Seconds"]
+    header = [
+        "Case",
+        "RMSE",
+        "Contrast (true)",
+        "Lesion (true)",
+        "Attenuation RMSE",
+        "Its mean (true)",
+        "Coherence",
+        "Delay, ns",
+        "Motion, µm",
+        "Warnings",
+        "Seconds",
+    ]
     print_table(header, rows)
     report_uncertainty(np.concatenate(pixels, 1), outlines)
 
@@ -155,7 +197,7 @@ def report_uncertainty(pixels, outlines):
             print(f"Confidence {low} to {high}: {chosen.mean():.0%} of pixels, RMSE {rmse:.1f}")
     for kind in sorted({kind for kind, *_ in outlines}):
         errors, bars = np.abs([values for name, *values in outlines if name == kind]).T
-        print(f"The bar holds {(errors <= bars).sum()} of {len(bars)} {kind}; its median is {np.median(bars):.1f} m/s")
+        print(f"The bar holds {(errors <= bars).sum()} of {len(bars)} {kind}; its median is {np.median(bars):.3g}")
 
 
 if __name__ == "__main__":

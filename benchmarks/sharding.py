@@ -51,10 +51,9 @@ class Ledger:
         from fwi_torch.linalg import cholesky
         from fwi_torch.optim import dense
         from fwi_torch.physics import green, helmholtz, pairing
-        from fwi_torch.recording import migration
         from fwi_torch.regions import fit, search
         from fwi_torch.sharding import Shards
-        from fwi_torch.tomography import phases, rays
+        from fwi_torch.tomography import migration, phases, rays
 
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
@@ -68,7 +67,7 @@ class Ledger:
             ("shared", search.LesionSearch, "_filters", "_peaks"),
             ("shared", dense, "hessian"),
             ("shared", migration.Migration, "__call__"),
-            ("shared", phases.Correlator, "_correlate"),
+            ("shared", phases, "_weighted"),
             ("shared", rays.Rays, "hessian"),
             ("dense", cholesky, "cholesky"),
             ("dense", fit, "_shared_out"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.grid import Domain, Grid
 from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
 from fwi_torch.io.result_file import estimate_from, named_values
-from fwi_torch.measurement import Measurement
+from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
 from fwi_torch.plain import from_plain, state_as_plain, to_plain
 from fwi_torch.priors.base import Prior
@@ -23,6 +23,7 @@ from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
 
 SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
+FREE_KEYS = ("fit", "tomography_steps")  # the first is recorded as it was resolved, and a resume may raise the second
 
 
 class Position(NamedTuple):
@@ -63,6 +64,8 @@ def resume(
     stored = saved["estimate"]
     estimate = estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
     estimate = replace(estimate, parts=from_plain(stored["parts"], device))
+    if saved["state"] is None:
+        return Position(saved["stage"], saved["steps"], estimate)
     state = replace(stages[saved["stage"]].start(estimate), **from_plain(saved["state"], device))
     return Position(saved["stage"], saved["steps"], estimate, state)
 
@@ -92,7 +95,7 @@ def describe_run(
         "speed_range": measurement.speed_range,
         "mask": measurement.mask,
         "data": measurement.data,
-        **{f"method.{name}": value for name, value in asdict(method).items() if name != "fit"},
+        **{f"method.{name}": value for name, value in asdict(method).items() if name not in FREE_KEYS},
         "calibration": calibration,
         "prior": [prior.name for prior in priors],
     }
@@ -105,6 +108,18 @@ def describe_run(
     return {
         name: value.detach().cpu().contiguous() if isinstance(value, Tensor) else value for name, value in run.items()
     }
+
+
+def describe_scan(measurement: Measurement, reference: Reference | None) -> dict[str, Any]:
+    """What decides tomography's result beside `describe_run`."""
+    assert measurement.echoes is not None
+    recording = measurement.echoes.recording
+    scan: dict[str, Any] = {"lens": recording.lens and astuple(recording.lens)}
+    scan["elevation_focus"] = recording.elevation_focus
+    scan["reference.path"] = reference and reference.measurement.data.cpu()
+    if reference:
+        scan |= {"reference.speed": reference.speed, "reference.attenuation": reference.attenuation}
+    return scan
 
 
 def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:

@@ -47,7 +47,7 @@ class Method:
     krylov_iterations: int = 2000
 
     fit: str = "auto"
-    tomography_steps: int = 6
+    tomography_steps: int = 16
     density: bool = True
     fit_background: bool = True
 

@@ -66,14 +66,14 @@ class Pipeline:
             if stage.done(state):
                 at = Position(at.stage + 1, at.steps, at.estimate)
                 continue
+            withdrawn = getattr(state, "provisional_warnings", ())
+            before = replace(at.estimate, warnings=tuple(w for w in at.estimate.warnings if w not in withdrawn))
             try:
                 state, estimate, report = stage.step(state)
             except PriorError as error:
                 error.result = Result.of(at.estimate)
                 raise
-            at = Position(
-                at.stage, at.steps + bool(report), _following(at.estimate, estimate), agreed(state, self.device)
-            )
+            at = Position(at.stage, at.steps + bool(report), _following(before, estimate), agreed(state, self.device))
             save(checkpoint, self.description, at)
             if report:
                 shown = StepReport(at.steps, self._progress(at.stage, report.progress), *report[1:], at.estimate)

@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
+from fwi_torch.errors import FwiWarning
 from fwi_torch.outline import SUBCELLS, MeanAttenuation, MeanSpeed, Outline
 from fwi_torch.regrid import averaged
 from fwi_torch.stage import Estimate
 
 RIM = 1.5  # cells, over which the map blurs an edge
 COVERAGE = 1.96  # deviations, for 95%
+UNDECIDED = 0.15  # of the confidence
 
 
 def mean_speed(estimate: Estimate, outline: Outline) -> MeanSpeed:
     """The mean speed inside an outline and its error, in m/s."""
-    return MeanSpeed(*_mean_and_error(estimate.speed, estimate.speed_errors, inside(estimate, outline)))
+    region = inside(estimate, outline)
+    if estimate.fit == "tomography" and (sure := float(_mean(estimate.confidence, region))) < UNDECIDED:
+        warnings.warn(
+            f"the echoes decide next to nothing inside the outline, where the confidence is {sure:.2f}, so its mean "
+            "is the prior's guess; draw it where speckle lies in and below it, nearer the probe's middle",
+            FwiWarning,
+            stacklevel=3,
+        )
+    return MeanSpeed(*_mean_and_error(estimate.speed, estimate.speed_errors, region))
 
 
 def mean_attenuation(estimate: Estimate, outline: Outline) -> MeanAttenuation | None:
@@ -37,15 +48,15 @@ def inside(estimate: Estimate, outline: Outline) -> Tensor:
 
 def _mean_and_error(values: Tensor, draws: Tensor | None, region: Tensor) -> tuple[float, float | None]:
     """The error adds that of the fit, from its draws, to what the blurred rim does to the mean."""
-
-    def mean(maps: Tensor, region: Tensor) -> Tensor:
-        shares = averaged(region.double(), tuple(values.shape))
-        return torch.tensordot(maps.double(), shares / shares.sum(), shares.ndim)
-
-    value = float(mean(values, region))
+    value = float(_mean(values, region))
     if draws is None:
         return value, None
     inset = torch.from_numpy(distance_transform_edt(np.pad(region.numpy(), 1))[(slice(1, -1),) * region.ndim])
-    rim = float(mean(values, inset >= min(RIM * SUBCELLS, float(inset.max())))) - value
-    deviation = float(mean(draws, region).square().mean().sqrt())
+    rim = float(_mean(values, inset >= min(RIM * SUBCELLS, float(inset.max())))) - value
+    deviation = float(_mean(draws, region).square().mean().sqrt())
     return value, COVERAGE * math.hypot(deviation, rim)
+
+
+def _mean(maps: Tensor, region: Tensor) -> Tensor:
+    shares = averaged(region.double(), tuple(maps.shape[-region.ndim :]))
+    return torch.tensordot(maps.double(), shares / shares.sum(), shares.ndim)

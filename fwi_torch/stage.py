@@ -102,7 +102,8 @@ class Stage(Protocol[S]):
 
     Its state S is a frozen dataclass of tensors, numbers and text, and of lists and dicts of those. A step depends
     on nothing else that changes, which is what lets a checkpoint resume it exactly. It may have an attribute
-    `work`, its share of the progress bar against the others'.
+    `work`, its share of the progress bar against the others'. A state may list `provisional_warnings`, which the
+    next step withdraws.
     """
 
     def memory(self) -> float:

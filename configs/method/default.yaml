@@ -1,7 +1,7 @@
 # docs/method.md explains the method behind these keys.
 
 fit: auto                # waveform or tomography; auto takes tomography for speckle with no low frequencies
-tomography_steps: 6      # at most; it stops when the map has settled
+tomography_steps: 16     # at most; it stops when the map has settled
 
 highest_frequency: null  # Hz; null takes as many as suit max_modes, or all without continuation
 continuation: true       # widen the band from the lowest frequency up

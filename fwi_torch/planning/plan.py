@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from fwi_torch.checkpoint import describe_run
+from fwi_torch.checkpoint import describe_run, describe_scan
 from fwi_torch.choice import choose_fit
 from fwi_torch.errors import InputError
 from fwi_torch.fitting.bands import is_one_sided
@@ -69,9 +69,9 @@ def plan(
         if waveform_only:
             raise InputError(f"tomography has no {waveform_only}; drop that setting, or use method=waveform")
         priors = _priors(entries, open_variation(method))
-        stages = [tomography := Tomography(measurement, method, priors, device)]
+        stages = [tomography := Tomography(measurement, method, priors, device, reference)]
         first, known = _first_estimate(measurement, tomography.grid), tomography.warnings
-        description = describe_run(measurement, method, priors, "none")
+        description = describe_run(measurement, method, priors, "none") | describe_scan(measurement, reference)
     else:
         if reference:
             raise InputError(f"only tomography takes a reference scan, and this is the waveform fit, because {reason}")

@@ -33,6 +33,7 @@ def cleaned_samples(recording: Recording) -> tuple[np.ndarray, np.ndarray, list[
     if not recording.is_iq:
         samples -= samples.mean(-1, keepdims=True)
     dead = (channel_levels(samples) < DEAD_LEVEL) & finite.any(0)
+    dead &= usable.any(0) | (recording.apodization != 0).any(0)  # a multiplexer may leave an element unused
     if dead.any():
         _warn("dead channels, at receiver", np.flatnonzero(dead).tolist())
     # An element that hears nothing is unlikely to send, so a transmit needs one that is alive.

@@ -8,16 +8,40 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.tomography.fit import DELAY_DEVIATION, Comparison, PhaseFit
+from fwi_torch.tomography.fit import DELAY_DEVIATION, PhaseFit
+from fwi_torch.tomography.phases import Phases
 
-OUTLIERS = 0.3  # a phase that is 1/√OUTLIERS deviations off counts half
-DATA_WEIGHT, SHARING = 525.0, 0.75  # over pairs^SHARING, since pairs share their waves and so their errors
-USUAL_WEIGHT, MOST_RAISED = 1.2, 4.0  # low coherence everywhere must not hand the map to the prior
+# Against a TV of weight one. The rays' errors are shared by all waves and grow with the angle, so neither more waves
+# nor a wider span add as much as their phases promise: the weight is divided by their number and the span^1.5.
+# Below the narrowest span it falls again, since such waves share their clutter too.
+DATA_WEIGHT, NARROWEST = 115.0, math.radians(30)
 DAMPING = 1 / 50**2  # per (m/s)² of one step
-CURVATURE = 0.01  # the same for a step's lateral second differences, which the waves see better than the rays do
-DELAY_SLOPE, DELAY_CORE = 2.5e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
+CURVATURE = 0.02  # the same for a step's lateral second differences, which the waves see better than the rays do
+DELAY_SLOPE, DELAY_CORE = 8e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
 # The pull toward zero ends at these delays, in s. Skin is fast, so a small early one is more likely tissue.
 LATE_TAIL, EARLY_TAIL = 40e-9, 110e-9
+HELD, CALIBRATED = 1e10, 20e-9  # a precision beyond any data's, and the s to which a phantom gives the delay
+
+
+class DelayPrior(NamedTuple):
+    """A Gaussian, in units of `DELAY_DEVIATION`."""
+
+    mean: float
+    precision: float
+
+    @classmethod
+    def near(cls, delay: float) -> DelayPrior:
+        """For a delay that is now so many s. A file is right, or wrong by far more than the phases can mistake."""
+        tail = LATE_TAIL if delay > 0 else EARLY_TAIL
+        return cls(0.0, DELAY_SLOPE * DELAY_DEVIATION**2 / (math.hypot(delay, DELAY_CORE) * (1 + (delay / tail) ** 4)))
+
+    @classmethod
+    def calibrated(cls, delay: float) -> tuple[DelayPrior, DelayPrior]:
+        """One that holds the delay in s that a reference scan has given, and one that is as sure as that scan."""
+        return cls(delay / DELAY_DEVIATION, HELD), cls(delay / DELAY_DEVIATION, (DELAY_DEVIATION / CALIBRATED) ** 2)
+
+
+FREE_DELAY = DelayPrior(0.0, 1.0)
 
 
 class Equations(NamedTuple):
@@ -25,7 +49,7 @@ class Equations(NamedTuple):
 
     Attributes:
         hessian: H of the data, (N, N).
-        descent: g, (N,).
+        descent: g, the negative gradient, (N,).
         delay_change: The delay's change, in its deviations, if the image stays.
         delay_coupling: By how much less it changes for each unit of δ, (N,).
     """
@@ -35,34 +59,26 @@ class Equations(NamedTuple):
     delay_change: Tensor
     delay_coupling: Tensor
 
-    def damped(self, columns: int) -> Tensor:
-        """H with the cost of a large or a rough step, for a map of so many columns."""
+    @classmethod
+    def without_last(cls, hessian: Tensor, descent: Tensor, value: Tensor, prior: DelayPrior) -> Equations:
+        """From the equations of all unknowns, whose last one has this value and prior."""
+        cross, own = hessian[-1, :-1], hessian[-1, -1] + prior.precision
+        change = (descent[-1] - prior.precision * (value - prior.mean)) / own
+        return cls(hessian[:-1, :-1].addr(cross, cross / -own), descent[:-1] - cross * change, change, cross / own)
+
+    def damped(self, columns: int, factor: float) -> Tensor:
+        """H with the cost of a large or a rough step, for a map of so many columns. `factor` raises the former."""
         hessian, rows = self.hessian.clone(), len(self.hessian) // columns
         second = torch.eye(columns, dtype=hessian.dtype, device=hessian.device).diff(2, dim=0)
         by_row = hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2)
         by_row += CURVATURE * (second.T @ second)[..., None]
-        hessian.diagonal().add_(DAMPING)
+        hessian.diagonal().add_(factor * DAMPING)
         return hessian
 
 
-def robust_weights(comparison: Comparison) -> tuple[Tensor, float]:
-    """Each phase's weight, by its coherence and by how far it lies out, and the phases' weighted RMS in radians."""
-    weights, squares = comparison.weights, comparison.phases.square()
-    count = weights.count_nonzero().clamp_min(1)
-    variance = ((weights * squares).sum() / count).clamp_min(1e-12)
-    weights = weights / (1 + OUTLIERS * weights * squares / variance)
-    raised = (USUAL_WEIGHT * count / weights.sum()).clamp(1, MOST_RAISED)
-    misfit = math.sqrt((weights * squares).sum() / weights.sum().clamp_min(1e-12))
-    return DATA_WEIGHT / len(weights) ** SHARING * raised * weights, misfit
-
-
-def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Tensor, weights: Tensor, first: bool) -> Equations:
-    """`first` leaves the delay free. After it, the delay is drawn to zero unless the phases insist on one."""
-    hessian, descent = fit.hessian(unknowns, weights), fit.descent(unknowns, weights * phases)
-    delay = DELAY_DEVIATION * float(unknowns[-1])
-    tail = LATE_TAIL if delay > 0 else EARLY_TAIL
-    heavy_tailed = DELAY_SLOPE / (math.hypot(delay, DELAY_CORE) * (1 + (delay / tail) ** 4))
-    precision = 1.0 if first else heavy_tailed * DELAY_DEVIATION**2
-    cross, own = hessian[-1, :-1], hessian[-1, -1] + precision
-    change = (descent[-1] - precision * unknowns[-1]) / own
-    return Equations(hessian[:-1, :-1].addr(cross, cross / -own), descent[:-1] - cross * change, change, cross / own)
+def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Phases) -> tuple[Tensor, Tensor]:
+    """The Hessian and the negative gradient of the weighted misfit, by all unknowns."""
+    angles = fit.viewer.angles
+    span = float(angles[-1] - angles[0])
+    weight = DATA_WEIGHT / len(angles) * min(span / NARROWEST, 1) / max(span, NARROWEST) ** 1.5
+    return weight * fit.hessian(unknowns, phases), weight * fit.descent(unknowns, phases.weighted)

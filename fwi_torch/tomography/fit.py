@@ -2,45 +2,47 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from fwi_torch.grid import Grid
 from fwi_torch.sharding import Shards
 from fwi_torch.tomography.migration import Migration
-from fwi_torch.tomography.pairs import Pairs
-from fwi_torch.tomography.phases import Correlator
+from fwi_torch.tomography.phases import MIDDLE_WIDTH, Correlator, Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.rays import Rays
+from fwi_torch.tomography.views import Viewer
 
-CHANCE_COHERENCE = 0.3  # what unrelated speckle reaches in one window
-BEST_COHERENCE = 0.95  # beyond it the rays' error exceeds the phase's
 DELAY_DEVIATION = 0.3e-6  # s, of a pulse delay that the file does not state
-
-
-class Comparison(NamedTuple):
-    """The pairs' phases (N, z, x) through one map, their weights, and the waves' images (T, z, x)."""
-
-    phases: Tensor
-    weights: Tensor
-    images: Tensor
+LOW_BAND = 1.3  # times the lowest wavenumber; below it grating lobes are weak, and phases small
+RESPONSE = 0.8  # of the phases to the rays' times; the rest of their weight is clutter that the waves share
+NANOSECOND = 1e-9  # s, the unit of the rays' times, which keeps their squares within single precision
 
 
 class PhaseFit:
-    """The residual and its derivatives. The unknowns are the image, flattened, and then the delay in its deviations.
+    """φ = -ω / cos h · (t_sent + t_received + delay) for each view, where ω reaches the view's mean |K| at h = 0.
 
-    Each rank migrates its share of the waves, and sums the Hessian over its share of the windows.
+    The unknowns are the image, flattened, and then the delay in its deviations. The image is c₀/2 (1 - c₀²/c²), which
+    is about c - c₀ in m/s. Each rank migrates its share of the waves, and sums the Hessian over its share of the rows.
+
+    Args:
+        waves: On the CPU.
+        grid: Of the image.
+        speed: c₀ in m/s.
+        device: Where to work.
+        shards: The ranks that share the work.
     """
 
-    def __init__(self, waves: PlaneWaves, grid: Grid, device: torch.device, shards: Shards) -> None:
-        self.grid, self.speed, self._shards, rows = grid, waves.speed, shards, grid.shape[0]
-        self.pairs, like = Pairs.of(waves, grid, rows), torch.empty(0, dtype=torch.float32, device=device)
-        self.migration = Migration(waves.part(shards.part(len(waves.angles)), device), grid, rows)
-        self._correlate = Correlator(self.pairs, self.migration, grid, like)
-        self._rays, self._reach = Rays(self.pairs, grid, waves.speed, like), self.pairs.reach(grid).to(like)
-        self._reach[:, 0] = 0  # the top windows hold the skin's own echo and the elements' near field
+    def __init__(self, waves: PlaneWaves, grid: Grid, speed: float, device: torch.device, shards: Shards) -> None:
+        self.grid, self.speed, self.shards = grid, speed, shards
+        self.like = like = torch.empty(0, dtype=torch.float32, device=device)
+        self.migration = Migration(waves.part(shards.part(len(waves.angles)), device), grid, grid.shape[0])
+        self.viewer = Viewer(waves, self.migration, grid, like)
+        self._correlate = Correlator(self.viewer, grid, like)
+        views, angles = self._correlate.views, waves.angles
+        self.rays = Rays(angles, views, MIDDLE_WIDTH, self._correlate.windows, grid, like)
+        rates = [-view.wavenumber / 2 * waves.speed / (angles - view.middle).cos() for view in views]
+        self._rates = (RESPONSE * NANOSECOND * torch.stack(rates)).to(like)  # (M, T), in rad/ns
 
     def medium(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         """The slowness (Z, X) in s/m and the pulse's delay in s."""
@@ -50,27 +52,27 @@ class PhaseFit:
     def images(self, unknowns: Tensor) -> Tensor:
         """Each wave's image (T, z, x), focused through the medium."""
         slowness, delay = self.medium(unknowns)
-        return self._shards.gather(self.migration(1 / slowness, float(delay)), len(self.pairs.angles))
+        return self.shards.gather(self.migration(1 / slowness, float(delay)), len(self.viewer.angles))
 
-    def compare(self, unknowns: Tensor) -> Comparison:
-        """Through the true medium, every phase is zero but for noise."""
-        images = self.images(unknowns)
-        correlation = self._correlate(images, self._shards)
-        coherence = correlation.abs().clamp_max(BEST_COHERENCE).square()
-        weights = self._reach * (coherence - CHANCE_COHERENCE**2).relu() / (1 - coherence)
-        return Comparison(correlation.angle(), weights, images)
+    def compare(self, images: Tensor, lag: float | None = None) -> Phases:
+        """Through the true medium, every phase is zero but for noise. A `lag` also keeps to the longest waves."""
+        spectra = self.viewer.spectra(images)
+        return self._correlate(
+            spectra if lag is None else self.viewer.longest_waves(spectra, LOW_BAND), lag, self.shards
+        )
 
     def modelled(self, unknowns: Tensor) -> Tensor:
-        """The phases that rays gather in the medium. Its Jacobian is J."""
-        return self._rays(*self.medium(unknowns))
+        """The phases (M, T, z, x) that rays gather in the medium. Its Jacobian is J."""
+        return self._rates[..., None, None] * self.rays(*(values / NANOSECOND for values in self.medium(unknowns)))
 
     def descent(self, unknowns: Tensor, weighted: Tensor) -> Tensor:
-        """Jᵀ applied to weighted phases."""
+        """Jᵀ applied to weighted phases, which is the misfit's negative gradient."""
         return torch.func.vjp(self.modelled, unknowns)[1](weighted)[0]
 
-    def hessian(self, unknowns: Tensor, weights: Tensor) -> Tensor:
-        """Jᵀ W J."""
+    def hessian(self, unknowns: Tensor, phases: Phases) -> Tensor:
+        """Jᵀ L J, with the phases' Laplacian L."""
         medium, pullback = torch.func.vjp(self.medium, unknowns)[:2]
         (scales,) = pullback(tuple(map(torch.ones_like, medium)))  # each value depends on its own unknown alone
-        rows = range(self._shards.rank, weights.shape[1], self._shards.size)
-        return self._shards.sum(self._rays.hessian(weights, scales, rows))
+        rates = self._rates[..., None] * self._rates[:, None]
+        rows = range(self.shards.rank, self.grid.shape[0], self.shards.size)
+        return self.shards.sum(self.rays.hessian(lambda row: rates * phases.laplacian(row), scales / NANOSECOND, rows))

@@ -10,8 +10,6 @@ from fwi_torch.recording.bmode import FLOOR
 from fwi_torch.spectral import gaussian_windows, transform
 from fwi_torch.tomography.migration import Migration
 
-SCANNER_SPEED = 1540.0  # m/s
-
 
 def decibels(images: Tensor) -> Tensor:
     """From the waves' images (T, z, x) to their sum's strength (z, x) in dB below its brightest pixel."""

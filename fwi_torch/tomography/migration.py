@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from fwi_torch.grid import Domain, Grid
 from fwi_torch.physics.one_way import FULL_SINE, OneWayPropagator
 from fwi_torch.resources import batch_size
 from fwi_torch.tensors import phasor
+from fwi_torch.tomography.lens import lens_phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 
 SHALLOWEST_ECHO = 0.8  # the least vertical wavenumber of an echo that is used, over twice the wave's
@@ -53,34 +55,56 @@ class Migration:
 
     @property
     def memory(self) -> int:
-        """Bytes of the propagator's tables, one wave's fields and products, and the images."""
-        table = len(self._wavenumbers) * self._propagator.columns * (self._rows + 1 + 2 * len(self._offsets))
-        return 8 * (12 * table + 4 * len(self._waves.angles) * len(self.z) * len(self.x))
+        """Bytes of the propagator's tables, a batch of waves' fields and products, the kernels and the images."""
+        count, plane = len(self._waves.angles), len(self._wavenumbers) * self._propagator.columns
+        fields = (6 + 6 * min(self._batch, count)) * plane * (self._rows + 1)
+        return 8 * (fields + count * (2 * plane * len(self._offsets) + 8 * len(self.z) * len(self.x)))
+
+    @property
+    def _batch(self) -> int:
+        sent = self._waves.sent
+        return batch_size(4 * sent.shape[1:].numel() * sent.itemsize, sent.device)
 
     def __call__(self, speed: Tensor, delay: float = 0.0) -> Tensor:
-        """The complex images (T, z, x), for a map in m/s and echoes that come `delay` s late."""
+        """The complex images (T, z, x), for a map in m/s and echoes that come `delay` s late, as `lens.py` has it."""
         waves, slowness = self._waves, (1 / speed[: self._rows]) @ self._to_columns
         propagate = self._propagator.through(1 / slowness)
-        returning = (waves.heard * phasor(self._wavenumbers * waves.speed * delay)[:, None]).conj()
+        returning = (waves.heard * phasor(self._wavenumbers * waves.speed * max(delay, 0.0))[:, None]).conj()
+        surface = self._through_lens(torch.stack([waves.sent, returning]), delay)
         images = waves.sent.new_empty(len(waves.angles), self._rows + 1, len(self._offsets), len(self.x))
-        batch = batch_size(4 * waves.sent.shape[1:].numel() * waves.sent.itemsize, speed.device)
-        for start in range(0, len(images), batch):
-            part = slice(start, start + batch)
-            sent, heard = propagate(torch.stack([waves.sent[part], returning[part]]))
-            images[part] = self._filled_in(sent * heard, waves.angles[part].to(slowness))
+        for start in range(0, len(images), self._batch):
+            part = slice(start, start + self._batch)
+            sent, heard = propagate(surface[:, part])
+            images[part] = self._filled_in(sent * heard, self._kernels[part])
         # Filling in took the waves' own speed. The local one shifts the carrier, or each edge would leave a seam.
         excess = slowness.repeat_interleave(2, 1)[self._own_rows] * waves.speed - 1
         return (images.conj() * phasor(2 * self._wavenumbers.mean() * excess * self._offsets[:, None])).flatten(1, 2)
 
-    def _filled_in(self, products: Tensor, angles: Tensor) -> Tensor:
+    def _through_lens(self, fields: Tensor, delay: float) -> Tensor:
+        """From the elements' fields (..., F, X) to those at the top of the map."""
+        waves, size = self._waves, self._propagator.columns
+        if not fields.numel() or (waves.lens is None and delay >= 0):
+            return fields
+        lateral = 2 * math.pi * torch.fft.fftfreq(size, waves.pitch, dtype=torch.float64, device="cpu")
+        turns = phasor(lens_phases(waves.lens, delay, waves.frequencies, lateral, waves.speed)).to(fields)
+        return torch.fft.ifft(torch.fft.fft(fields, size) * turns)[..., : fields.shape[-1]]
+
+    def _filled_in(self, products: Tensor, kernels: Tensor) -> Tensor:
         """From the fields' products (B, F, edges, X) to the images' conjugates (B, edges, offsets, 2 X)."""
-        size, pitch, k = self._propagator.columns, self._waves.pitch, self._wavenumbers
-        lateral = 2 * math.pi * torch.fft.fftfreq(2 * size, pitch / 2, dtype=k.dtype, device=k.device)
-        # The product's spectrum is aliased. The pitch samples the received wavenumber of one alias in two.
-        received = (lateral.view(2, size).T[..., None] + k * angles.sin()[:, None, None, None]).abs()
-        heard = (received < math.pi / pitch) & (received < FULL_SINE * k)
-        vertical = k * angles.cos()[:, None, None, None] + (k**2 - received**2).relu().sqrt()
-        kernel = phasor(-vertical[..., None, :] * self._offsets[:, None], heard[..., None, :].to(k))
-        spectra = kernel.flatten(2, 3) @ torch.fft.fft(products, size).permute(0, 3, 1, 2).contiguous()
+        spectra = kernels @ torch.fft.fft(products, self._propagator.columns).permute(0, 3, 1, 2).contiguous()
         spectra = spectra.unflatten(2, (2, -1)).permute(0, 4, 3, 2, 1).flatten(3)
         return torch.fft.ifft(spectra)[..., : len(self.x)]
+
+    @cached_property
+    def _kernels(self) -> Tensor:
+        """(T, columns, 2 offsets, F): how each wavenumber of the products goes on above and below an edge."""
+        size, pitch, k = self._propagator.columns, self._waves.pitch, self._wavenumbers
+        lateral = 2 * math.pi * torch.fft.fftfreq(2 * size, pitch / 2, dtype=k.dtype, device=k.device)
+        kernels = self._waves.sent.new_empty(len(self._waves.angles), size, 2 * len(self._offsets), len(k))
+        for kernel, angle in zip(kernels, self._waves.angles.tolist(), strict=True):
+            # The product's spectrum is aliased. The pitch samples the received wavenumber of one alias in two.
+            received = (lateral.view(2, size).T[..., None] + k * math.sin(angle)).abs()
+            heard = (received < math.pi / pitch) & (received < FULL_SINE * k)
+            vertical = k * math.cos(angle) + (k**2 - received**2).relu().sqrt()
+            kernel.copy_(phasor(-vertical[:, :, None] * self._offsets[:, None], heard[:, :, None].to(k)).flatten(1, 2))
+        return kernels

@@ -1,4 +1,4 @@
-"""The correlation of the speckle between the two views of each pair. Its phase is the residual."""
+"""The phase of each wave's view of the speckle against the other waves' views. That is the residual."""
 
 from __future__ import annotations
 
@@ -6,91 +6,115 @@ import math
 from typing import NamedTuple
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from fwi_torch.grid import Grid
-from fwi_torch.recording.spectrum import fade
-from fwi_torch.sharding import ALONE, Shards
-from fwi_torch.spectral import gaussian_windows, transform
-from fwi_torch.tomography.migration import Migration
-from fwi_torch.tomography.pairs import MIDDLE_WIDTH, WINDOW_WIDTHS, Pairs
+from fwi_torch.sharding import Shards
+from fwi_torch.spectral import smooth
+from fwi_torch.tomography.views import View, Viewer, Windows, mixed, power
 
-ENVELOPE_WIDTH = 1.5  # cells; wider than the grains of speckle, which must keep their contrast
-PADDING = 3.0  # cells, against wrapping round
-BAND_FADE = 0.15  # of the shared wavenumbers, at each end
-NEGLIGIBLE = 0.03  # of a filter's peak
+MIDDLES = tuple(math.radians(degrees) for degrees in range(-30, 31, 6))
+MIDDLE_WIDTH = math.radians(3)  # the deviation of the Gaussian that selects one mid-angle
+WINDOW_STRIDES, WINDOW_WIDTHS = (1, 2), (0.5, 1.0)  # cells, in z and x
+SHARED_CLUTTER = math.radians(7)  # waves that are closer also share their grating lobes' echoes
+CHANCE_COHERENCE = 0.2  # what clutter reaches in a few windows
+RAYS_ERROR = 0.25  # of the speckle's power: what the rays leave unexplained, however clean the echoes are
+OUTLIERS = 40.0  # per rad²: a window whose phases have an RMS of 1/√OUTLIERS counts half
 
 
-class _View(NamedTuple):
-    """One mid-angle: the box of the images' spectra that it passes, and the windows on that box's coarser grid."""
+class Phases(NamedTuple):
+    """By mid-angle, wave and window, (M, T, z, x).
 
-    pairs: slice
-    rows: Tensor
-    columns: Tensor
-    passed: Tensor
-    windows: list[Tensor]
+    Attributes:
+        weights: The information of each view's phase, up to one factor.
+        weighted: The sines of the phases, times their weights. They sum to zero over the waves.
+        coupling: (M, T, T): how far each wave takes part in another's reference.
+    """
+
+    weights: Tensor
+    weighted: Tensor
+    coupling: Tensor
+
+    @property
+    def misfit(self) -> float:
+        """The phases' weighted RMS in radians."""
+        phases = self.weighted / self.weights.clamp_min(1e-20)
+        return math.sqrt((self.weights * phases.square()).sum() / self.weights.sum().clamp_min(1e-20))
+
+    def laplacian(self, row: int) -> Tensor:
+        """L, (x, M, T, T): by how much the views' phases φ change `weighted` in a row of windows.
+
+        Two waves are tied by q_s κ_st q_t, with q scaled so that a wave's ties add up to its weight.
+        """
+        weights = self.weights[:, :, row].permute(2, 0, 1)
+        shares = weights
+        for _ in range(3):
+            shares = (shares * weights / ((shares[..., None, :] @ self.coupling)[..., 0, :] + 1e-12)).sqrt()
+        ties = shares[..., None] * shares[..., None, :] * self.coupling
+        return torch.diag_embed(ties.sum(-1)) - ties
 
 
 class Correlator:
-    """γ = <I₂ conj I₁> / √(<|I₁|²> <|I₂|²>), where <> is a window's mean and I holds one mid-angle of an image.
+    """c_t = <V_t conj Σ_s κ_ts V_s>, where V_t is wave t's view at one mid-angle and <> a window's mean.
 
-    Every view keeps the same range of |K|. Otherwise a pair's two spectra would differ, and bias its phase.
+    If each view is the same speckle under a phase φ_t, plus its own clutter, the log-likelihood of the phases is the
+    power of the views' sum, over the clutter's. Its gradient is Im c_t. The sum has far less clutter than any one
+    view, so this hears speckle where single pairs of waves are near chance.
+
+    Attributes:
+        windows: In which the phases are measured.
+        views: One for each mid-angle that two or more waves hold.
     """
 
-    def __init__(self, pairs: Pairs, migration: Migration, grid: Grid, like: Tensor) -> None:
-        self._pairs, axes = pairs, (migration.z - grid.domain.z[0], migration.x)
-        steps = [float(axis[1] - axis[0]) for axis in axes]
-        self._shape = [
-            next_fast_len(len(axis) + math.ceil(PADDING * cell / step))
-            for axis, cell, step in zip(axes, grid.spacing, steps, strict=True)
-        ]
-        self._to_envelope, self._from_envelope = [], []
-        for axis, cell in zip(axes, grid.spacing, strict=True):
-            centres = torch.arange(float(axis[0]), float(axis[-1]) + cell, cell, device="cpu")
-            self._to_envelope.append(gaussian_windows(centres, axis, 0.8 * ENVELOPE_WIDTH * cell).to(like))
-            self._from_envelope.append(gaussian_windows(axis, centres, 0.6 * ENVELOPE_WIDTH * cell).to(like))
+    def __init__(self, viewer: Viewer, grid: Grid, like: Tensor) -> None:
+        self.windows = Windows.on(grid, WINDOW_STRIDES, WINDOW_WIDTHS)
+        self.views = [view for middle in MIDDLES if (view := viewer.view(middle, MIDDLE_WIDTH, self.windows))]
+        self._distant, self._lags = (
+            distant_waves(viewer.angles).to(like),
+            (viewer.angles[:, None] - viewer.angles).to(like),
+        )
+        self._step = float(viewer.angles.diff().max())
 
-        kz, kx = (2 * math.pi * torch.fft.fftfreq(*axis, device="cpu") for axis in zip(self._shape, steps, strict=True))
-        lowest, highest = migration.depth_band
-        kz, (low, high) = lowest + (kz - lowest) % (highest - lowest), pairs.wavenumbers
-        length, direction = torch.hypot(kz[:, None], kx), torch.atan2(kx, kz[:, None])
-        ring = fade(torch.minimum(length - low, high - length) / (BAND_FADE * (high - low)))
-        self._views, start = [], 0
-        for middle, count in zip(*pairs.middles.unique(return_counts=True), strict=True):
-            passed = ring * torch.exp(-0.5 * ((direction - middle) / MIDDLE_WIDTH).square().clamp_max(40))
-            used, boxes, windows = passed > NEGLIGIBLE, [], []
-            for dim, (k, centres) in enumerate(((kz, pairs.z), (kx, pairs.x))):
-                order = k.argsort()
-                boxes.append(order[used.any(1 - dim)[order]])
-                # The margin keeps the products' aliases out of the windows' band.
-                width, period = WINDOW_WIDTHS[dim] * grid.spacing[dim], self._shape[dim] * steps[dim]
-                size = next_fast_len(len(boxes[-1]) + math.ceil(period / (2 * width)))
-                points = axes[dim][0] + period / size * torch.arange(size, device="cpu")
-                windows.append(gaussian_windows(centres, points, width).to(like))
-            passed, boxes = passed[boxes[0]][:, boxes[1]].to(like), [box.to(like.device) for box in boxes]
-            self._views.append(_View(slice(start, start := start + int(count)), boxes[0], boxes[1], passed, windows))
+    def __call__(self, spectra: Tensor, lag: float | None, shards: Shards) -> Phases:
+        """From `Viewer.spectra`. Ranks share the mid-angles.
 
-    def __call__(self, images: Tensor, shards: Shards = ALONE) -> Tensor:
-        """From the waves' images (T, z, x) to γ of shape (N, windows in z, windows in x). Ranks share the views."""
-        # Evening out the brightness keeps a bright edge from speaking for its whole window.
-        power = transform(transform(_power(images).mean(0), self._to_envelope), self._from_envelope)
-        level = power.clamp_min(1e-8 * power.max()).clamp_min(torch.finfo(power.dtype).tiny).rsqrt()
-        spectra = torch.fft.fft2(images * level, self._shape)
-        correlations = spectra.new_zeros(len(self._pairs.waves), len(self._pairs.z), len(self._pairs.x))
-        for view in self._views[shards.rank :: shards.size]:
-            correlations[view.pairs] = self._correlate(spectra, view)
-        return shards.sum(correlations)
-
-    def _correlate(self, spectra: Tensor, view: _View) -> Tensor:
-        waves, members = self._pairs.waves[view.pairs].to(spectra.device).unique(return_inverse=True)
-        box = spectra[waves[:, None, None], view.rows[:, None], view.columns] * view.passed
-        images = torch.fft.ifft2(box, [window.shape[1] for window in view.windows])
-        products = torch.view_as_real(images[members[:, 1]].mul_(images.conj().resolve_conj()[members[:, 0]]))
-        products = torch.view_as_complex((view.windows[0] @ products.flatten(2)).unflatten(2, (-1, 2)))
-        level = transform(_power(images), view.windows).clamp_min(1e-12).sqrt()
-        return transform(products, view.windows[1:]) / (level[members[:, 0]] * level[members[:, 1]])
+        With a `lag` in radians, only waves that are about so close are compared, whose phases stay within a cycle.
+        No window is then taken for clutter or for an outlier, since a poor map makes the telling ones look so.
+        """
+        count, coupling = len(spectra), self._distant
+        if lag is not None:
+            coupling = torch.exp(-0.5 * (self._lags / max(lag, self._step)).square().clamp_max(40)) * (self._lags != 0)
+        correlations = spectra.new_zeros(len(self.views), count, *self.windows.shape)
+        couplings = coupling.new_zeros(len(self.views), count, count)
+        for middle, view in enumerate(self.views):
+            own = coupling[view.waves[:, None], view.waves]
+            couplings[middle, view.waves[:, None], view.waves] = own * view.overlap
+            if middle % shards.size == shards.rank:
+                correlations[middle, view.waves] = _weighted(view, view.images(spectra), own, lag is None)
+        correlations = shards.sum(correlations)
+        return Phases(correlations.real, correlations.imag, couplings)
 
 
-def _power(values: Tensor) -> Tensor:
-    return values.real.square().addcmul_(values.imag, values.imag)
+def distant_waves(angles: Tensor) -> Tensor:
+    """κ, (T, T): near 1 for two waves that share speckle but no clutter, and 0 for a wave with itself."""
+    lags = (angles[:, None] - angles).abs()
+    return 1 - torch.exp(-0.5 * (lags / min(SHARED_CLUTTER, float(lags.max()) / 4)) ** 2)
+
+
+def _weighted(view: View, images: Tensor, coupling: Tensor, robust: bool) -> Tensor:
+    """Each view's weight, plus j times its weighted phase: (n, z, x). All waves of a window get the same factor."""
+    correlations = view.means(images * mixed(coupling, images).conj())
+    sizes = correlations.abs()
+    levels = view.means(power(images)).sqrt()
+    perfect = (levels * torch.tensordot(coupling, levels, 1)).sum(0)
+    perfect = (perfect + 1e-3 * perfect.max()).clamp_min(1e-30)
+    total = levels.square().sum(0).clamp_min(1e-30)
+    waves, references = levels.sum(0).square() / total, (perfect / total).clamp(0, len(images))
+    # One window holds too few grains to tell its own coherence.
+    coherence = (smooth(correlations.real.sum(0), [1.0, 0.5]) / smooth(perfect, [1.0, 0.5])).clamp(1e-6, 1)
+    speckle_in_reference = references * coherence / (1 - coherence + references * coherence).clamp_min(1e-6)
+    trust = speckle_in_reference / (1 - coherence + RAYS_ERROR)
+    if robust:
+        scatter = (sizes * correlations.angle().square()).sum(0) / sizes.sum(0).clamp_min(1e-30)
+        trust *= (1 - CHANCE_COHERENCE / coherence).relu() / (1 - CHANCE_COHERENCE) / (1 + OUTLIERS * scatter)
+    return torch.complex(sizes, correlations.imag) / perfect * (view.grains * waves * trust)

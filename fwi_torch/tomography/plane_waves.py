@@ -12,26 +12,28 @@ from torch import Tensor
 
 from fwi_torch.grid import Range
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.recording.echoes import Echoes, after_firing
-from fwi_torch.recording.gate import after_direct_wave
-from fwi_torch.recording.spectrum import fade, fft_bins, power_spectrum
+from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.recording import Lens
+from fwi_torch.recording.spectrum import fade, fft_bins
+from fwi_torch.recording.travel import central_firing_times
 from fwi_torch.resources import batch_size
-from fwi_torch.spectral import gaussian_windows, smooth
+from fwi_torch.spectral import gaussian_windows
 from fwi_torch.tensors import phasor
+from fwi_torch.tomography.levelling import levelled, wide_band
+from fwi_torch.tomography.traces import LeftOut, tissue_echoes
 
 MOST_WAVES = 25  # more would see much the same speckle again
 STEEPEST = math.radians(28)  # beyond it an element sends little, and the wave soon leaves the aperture
 LEAST_SENT = 0.25  # of the best-made wave's power; the transmits do not span a wave that gets less
 REGULARISATION = 0.02  # of the transmits' typical power, below which recombining would only raise the noise
-BAND_FLOOR = 10 ** (-22 / 10)  # of the peak's power; whitening would raise anything weaker into noise
-WIDEST_BAND = 3.0  # highest over lowest frequency; no probe sends more
 ALIASED_SINE = 0.34  # frequencies at which the pitch aliases even this sine compare no useful angles
-BAND_EDGE = 0.06  # of the band, faded at each end
 SLANT = 2.3  # the longest useful echo path, in depths
-CROSSTALK, QUIET = 30.0, 4.0  # times the echoes' power: where crosstalk begins, and where it has rung down
-GAIN_PULSES = 3.0  # over which the echoes' level is evened out
 MAIN_LOBE = 2.0  # pitches, over which a sent wave is evened out
 TAPERED_RECEIVERS = 3  # at each end, against edge waves
+SAME_ANGLE = math.radians(0.05)  # a scanner rounds the delays of each part of a multiplexed aperture
+BLIND_PULSES = 1.5  # after the ring-down or the first sample, until an echo is whole
+LEAST_APERTURE = 0.25  # of the elements; fewer send a beam and no plane wave
+LEAST_RECORDED = 0.1  # of a wave's transmits; a receiver that heard fewer is not made up for
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,10 @@ class PlaneWaves:
         first_column: Its x in m.
         pitch: Of the columns, in m.
         surface: Their z in m.
+        recorded: (T, X, X): how far the echoes of what one column sends of a wave were recorded at another, 0 to 1.
+        blind: The depth below the surface, in m, above which the record holds no whole echo.
+        lens: The one that the file states.
+        left_out: What was taken from the traces.
     """
 
     frequencies: Tensor
@@ -57,6 +63,10 @@ class PlaneWaves:
     first_column: float
     pitch: float
     surface: float
+    recorded: Tensor
+    blind: float
+    lens: Lens | None
+    left_out: LeftOut
 
     @property
     def x_range(self) -> Range:
@@ -71,10 +81,11 @@ class PlaneWaves:
         """At the middle of the band, in m."""
         return 2 * self.speed / sum(self.band)
 
-    def part(self, waves: slice, device: torch.device) -> PlaneWaves:
-        """Some of the waves, on a device."""
-        sent, heard = self.sent[waves].to(device), self.heard[waves].to(device)
-        return replace(self, angles=self.angles[waves], sent=sent, heard=heard)
+    def part(self, waves: slice, device: torch.device, band: slice = slice(None)) -> PlaneWaves:
+        """Some of the waves at some of the frequencies, on a device."""
+        sent, heard = self.sent[waves, band].to(device), self.heard[waves, band].to(device)
+        frequencies, angles, recorded = self.frequencies[band], self.angles[waves], self.recorded[waves]
+        return replace(self, frequencies=frequencies, angles=angles, sent=sent, heard=heard, recorded=recorded)
 
 
 def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
@@ -83,9 +94,10 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     With the transmits' weights W and a plane wave's P, the mixture C = P (WᴴW + ε)⁻¹ Wᴴ sends C W and hears C D.
     Both are kept, so a wave that the transmits make only in part is still modelled rightly.
     """
+    echoes, left_out = tissue_echoes(echoes, speed)
     recording, (x, z) = echoes.recording, echoes.recording.positions.T
     transmits, pitch = np.flatnonzero(echoes.usable.any(1)), column_pitch(echoes)
-    band, steering = _band(echoes, speed / (2 * pitch * ALIASED_SINE)), _steering(echoes, transmits, speed)
+    band, steering = wide_band(echoes, speed / (2 * pitch * ALIASED_SINE)), _steering(echoes, transmits, speed)
     steepest = min(STEEPEST, math.asin(min(1, speed / (pitch * sum(band)))))
     angles = np.linspace(-steepest, steepest, MOST_WAVES) if steering is None else _thinned(steering)
     arrivals = (np.outer(np.sin(angles), x - x.mean()) + np.outer(np.cos(angles), z - z.max())) / speed
@@ -94,16 +106,17 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     needed = np.nanmax(firing) + SLANT * (depth - z.min()) / speed + 2 * echoes.pulse_length
     count = min(recording.samples.shape[-1], math.ceil(needed * recording.sampling_frequency))
     # Recombining moves traces against each other, and none may wrap round onto another's echoes.
-    moved = 0 if steering is not None else np.nanmax(firing) - np.nanmin(firing) + np.ptp(arrivals)
+    are_whole = steering is not None and len(angles) == len(steering)
+    moved = 0 if are_whole else np.nanmax(firing) - np.nanmin(firing) + np.ptp(arrivals)
     late = max(0.0, -np.nanmin(firing))  # the silence before a late first sample needs room too
     length = next_fast_len(count + math.ceil((moved + late) * recording.sampling_frequency))
     frequencies, bins = fft_bins(recording, length, band)
-    gram, echoed = _decoded(echoes, transmits, speed, count, length, frequencies, bins)
+    gram, echoed = _decoded(echoes, transmits, count, length, frequencies, bins)
 
     omega = torch.from_numpy(2 * np.pi * frequencies)[:, None, None]
     ideal = phasor(-omega * torch.from_numpy(arrivals)).to(gram)
     typical = gram[len(gram) // 2].abs().square().sum() / gram[len(gram) // 2].trace().real
-    damped = gram + REGULARISATION * typical * torch.eye(len(x), device="cpu")
+    damped = gram + REGULARISATION * typical * torch.eye(len(x), dtype=gram.dtype, device="cpu")
     mixture = torch.cholesky_solve(ideal.mH, cholesky(damped)).mH
     sent, heard = mixture @ gram, mixture @ echoed
     power = sent.abs().square().mean((0, 2))
@@ -112,12 +125,19 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     # Sparse transmits also send grating lobes, whose speckle would bring the phases of other angles into a view.
     positions = torch.from_numpy(x.copy())
     sent = (sent * ideal.conj()) @ gaussian_windows(positions, positions, MAIN_LOBE * pitch).T.to(sent) * ideal
-    heard = _evened(heard[:, made] * ideal.conj(), echoes.pulse_length * recording.sampling_frequency / length) * ideal
+    middle = len(frequencies) // 2
+    recorded = _recorded(echoes, transmits, mixture[middle, made], float(frequencies[middle]))
+    heard = heard[:, made] / (best := recorded.amax(1).clamp_min(LEAST_RECORDED))
+    heard = levelled(heard * ideal.conj(), echoes.pulse_length * recording.sampling_frequency / length) * ideal
 
-    inset = torch.from_numpy(np.minimum(x - x.min(), x.max() - x) / pitch).float()
+    listening = x[echoes.usable.any(0)]
+    inset = torch.from_numpy(np.minimum(x - listening.min(), listening.max() - x) / pitch).float()
     heard *= fade((inset + 1) / (TAPERED_RECEIVERS + 1))
     # The echoes go back down conjugated, so that is how they are carried to the columns.
     sent, heard = _on_columns(torch.cat([sent, heard.conj()], 1), echoes, pitch, omega / speed).chunk(2)
+    columns = torch.from_numpy(x.min() + pitch * np.arange(sent.shape[-1]))
+    nearest = (columns[:, None] - positions).abs().argmin(1)
+    first = max(left_out.ring_down, np.median((recording.start_times - central_firing_times(recording))[transmits]))
     return PlaneWaves(
         torch.from_numpy(frequencies),
         torch.from_numpy(angles)[made],
@@ -127,6 +147,10 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
         float(x.min()),
         pitch,
         float(z.max()),
+        (recorded / best[:, None])[:, nearest[:, None], nearest],
+        float(speed / 2 * (first + BLIND_PULSES * echoes.pulse_length)),
+        recording.lens,
+        left_out,
     )
 
 
@@ -137,25 +161,12 @@ def column_pitch(echoes: Echoes) -> float:
     return float(np.ptp(x) / round(np.ptp(x) / np.median(steps))) if len(steps) else 0.0
 
 
-def _band(echoes: Echoes, aliased: float) -> Range:
-    """Where the echoes stand above the noise, which is far wider than their -6 dB band."""
-    if echoes.wanted is not None and echoes.wanted[0] < echoes.wanted[1]:
-        return echoes.wanted
-    (frequencies, power), (low, high) = power_spectrum(echoes.recording), echoes.band
-    peak = power[(frequencies >= low) & (frequencies <= high)].max()
-    weak = frequencies[power < max(BAND_FLOOR * peak, 2 * power.min())]
-    reach = (WIDEST_BAND - 1) / (WIDEST_BAND + 1) * echoes.center_frequency
-    lowest = max(weak[weak < low].max(initial=frequencies[0]), echoes.center_frequency - reach)
-    highest = min(weak[weak > high].min(initial=frequencies[-1]), WIDEST_BAND * lowest)
-    return float(lowest), float(min(highest, max(aliased, lowest + high - low)))
-
-
 def _steering(echoes: Echoes, transmits: np.ndarray, speed: float) -> np.ndarray | None:
-    """Each transmit's angle in radians, if all are plane waves from most of the aperture."""
+    """Each transmit's angle in radians, if all are plane waves from much of the aperture."""
     recording, angles = echoes.recording, []
     for transmit in transmits:
         firing = recording.apodization[transmit] != 0
-        if 2 * firing.sum() <= len(firing):
+        if firing.sum() < LEAST_APERTURE * len(firing):
             return None
         (x, z), delays, angle = recording.positions[firing].T, recording.delays[transmit, firing], 0.0
         for _ in range(3):  # a convex probe's depth adds a delay that itself depends on the angle
@@ -169,21 +180,29 @@ def _steering(echoes: Echoes, transmits: np.ndarray, speed: float) -> np.ndarray
 
 def _thinned(angles: np.ndarray) -> np.ndarray:
     """The distinct angles, or an even spread of them."""
-    distinct = angles[np.unique(angles.round(4), return_index=True)[1]]
+    ascending = np.sort(angles)
+    distinct = ascending[np.diff(ascending, prepend=-np.inf) > SAME_ANGLE]
     return distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_WAVES).round().astype(int))]
 
 
+def _recorded(echoes: Echoes, transmits: np.ndarray, mixture: Tensor, frequency: float) -> Tensor:
+    """(T, E, E): the share of what an element sends of a wave that comes from transmits to which another listened.
+
+    `mixture` (T, E) is P (WᴴW + ε)⁻¹ at this frequency in Hz.
+    """
+    recording = echoes.recording
+    delays = torch.from_numpy(recording.delays[transmits] - recording.start_times[transmits, None])
+    weights = phasor(-2 * math.pi * frequency * delays, torch.from_numpy(recording.apodization[transmits])).to(mixture)
+    sending = (mixture @ weights.mH).abs().square()[:, None] * weights.T.abs().square()
+    total = sending.sum(-1, keepdim=True)
+    return sending @ torch.from_numpy(echoes.usable[transmits]).to(sending) / (total + 1e-3 * total.amax(1, True))
+
+
 def _decoded(
-    echoes: Echoes,
-    transmits: np.ndarray,
-    speed: float,
-    count: int,
-    length: int,
-    frequencies: np.ndarray,
-    bins: np.ndarray,
+    echoes: Echoes, transmits: np.ndarray, count: int, length: int, frequencies: np.ndarray, bins: np.ndarray
 ) -> tuple[Tensor, Tensor]:
     """WᴴW and WᴴD, both (F, E, E), from each trace's first `count` samples and an FFT of `length`."""
-    recording, ringing = echoes.recording, _crosstalk(echoes)
+    recording = echoes.recording
     elements, omega = len(recording.probe), torch.from_numpy(2 * np.pi * frequencies)[:, None, None]
     scale = max(np.abs(recording.samples[transmit]).max() for transmit in transmits)
     ending = fade((count - np.arange(count)) / (echoes.pulse_length * recording.sampling_frequency)) / scale
@@ -191,9 +210,6 @@ def _decoded(
     batch = max(MOST_WAVES, batch_size(8 * elements * length, gram.device))
     for some in np.array_split(transmits, math.ceil(len(transmits) / batch)):
         traces = recording.samples[some, :, :count] * ending.astype(np.float32)
-        if ringing:
-            muted = replace(echoes, ring_down=ringing)
-            traces *= np.stack([after_direct_wave(muted, transmit, speed)[:, :count] for transmit in some])
         spectra = torch.fft.fft(torch.from_numpy(traces), length)[..., bins].permute(2, 0, 1)
         # Each transmit keeps its own clock, which starts at its first sample.
         delays = torch.from_numpy(recording.delays[some] - recording.start_times[some, None])
@@ -201,37 +217,6 @@ def _decoded(
         gram.baddbmm_(weights.mH, weights)
         echoed.baddbmm_(weights.mH, spectra.to(gram))
     return gram, echoed
-
-
-def _crosstalk(echoes: Echoes) -> float:
-    """How long, in s, the firing itself drowns the echoes. Unlike the skin's echo, it is there from the start."""
-    rate = echoes.recording.sampling_frequency
-    level, _ = after_firing(echoes.recording, echoes.usable, echoes.pulse_length)
-    early = level[: round(echoes.pulse_length * rate) + 1]
-    if not len(level) or early.max() <= CROSSTALK * (usual := np.median(level[len(level) // 2 :])):
-        return 0.0
-    return float(early.argmax() + (level[early.argmax() :] <= QUIET * usual).argmax()) / rate
-
-
-def _evened(spectra: Tensor, pulse_share: float) -> Tensor:
-    """Echoes (F, T, E), timed from their wave's passing, with a flat level over time and then over frequency.
-
-    The first keeps the wall's bright echoes from leaking over deep ones, and undoes any time gain. The second gives
-    all waves the same spectrum. `pulse_share` is a pulse's length over the record's.
-    """
-    count = len(spectra)
-    index = torch.arange(count, device="cpu")
-    edges = fade(torch.minimum(index + 1, count - index) / (BAND_EDGE * count))[:, None, None]
-    traces = torch.fft.ifft(spectra * edges, 2 * count, dim=0)
-    power = torch.view_as_real(traces).square().mean((1, 2, 3))
-    cycles = torch.fft.rfftfreq(2 * count, 1 / (2 * count), device="cpu")
-    blur = torch.exp(-0.5 * (2 * math.pi * GAIN_PULSES * pulse_share * cycles) ** 2)
-    power = torch.fft.irfft(torch.fft.rfft(power) * blur)
-    # The weaker half is not raised, since its end holds only noise.
-    level = power.clamp_min(max(float(power.median()), 1e-5 * float(power.max()), torch.finfo(power.dtype).tiny))
-    spectra = torch.fft.fft(traces * level.rsqrt()[:, None, None], dim=0)[:count]
-    level = smooth(torch.view_as_real(spectra).square().mean((1, 2, 3)).sqrt(), [count / 60])
-    return spectra * edges / level.clamp_min(torch.finfo(level.dtype).tiny)[:, None, None]
 
 
 def _on_columns(fields: Tensor, echoes: Echoes, pitch: float, wavenumbers: Tensor) -> Tensor:

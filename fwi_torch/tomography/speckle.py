@@ -6,6 +6,7 @@ import math
 from typing import Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,10 @@ EVEN = 0.4  # geometric over arithmetic mean of the intensity. Speckle and noise
 COHERENT = 0.27  # between two sets of waves; noise reaches about 0.15
 DYNAMIC_RANGE = 10 ** (-30 / 10)  # of the brightest window; below it lie a bright point's own side lobes
 LEAST_SHARE = 0.3  # of the windows, in a row and in the image, that must hold speckle
+SEARCH = np.linspace(0.86, 1.14, 9)  # times the stated speed; the peak of agreement is about one step wide
+SEARCHED_WAVES, SEARCHED_STEP, SEARCHED_BAND = 4, math.radians(7), 0.3
+CHANCE_AGREEMENT = 1.1  # the power of the images' sum over the sum of their powers, which is 1 for unrelated ones
+NEAR = 0.035  # of the stated speed. Within it, the steps of the fit find their own way.
 
 
 class Survey(NamedTuple):
@@ -31,7 +36,8 @@ class Survey(NamedTuple):
     Attributes:
         kind: "speckle", from unresolved scatterers; "points", from a few reflectors; or "noise".
         depth: The z in m down to which there is speckle.
-        waves: The plane waves that were imaged. None if the probe or the record is too small to make any.
+        waves: The plane waves that were imaged, for the speed that the echoes suggest if the stated one is far off.
+            None if the probe or the record is too small to make any.
     """
 
     kind: Literal["speckle", "points", "noise"]
@@ -56,8 +62,10 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
     if rows < FEWEST_WINDOWS or not in_a_row:
         return Survey("points", depth, None)
     waves = plane_waves(echoes, speed, depth)
-    first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
     grid = Grid(Domain(waves.x_range, (waves.surface, depth)), (rows, 2))
+    if abs((best := _best_speed(waves, grid)) / speed - 1) > NEAR:
+        waves, speed = plane_waves(echoes, best, depth), best
+    first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
     migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.device), grid, rows)
     images = migration(waves.sent.real.new_full(grid.shape, speed))
     centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
@@ -73,6 +81,31 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
     if len(filled) >= FEWEST_WINDOWS and speckled[:deepest].float().mean() >= LEAST_SHARE:
         return Survey("speckle", waves.surface + deepest * grid.spacing[0], waves)
     return Survey("noise" if (even & ~coherent).flatten()[level.argmax()] else "points", depth, waves)
+
+
+def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
+    """The uniform speed in m/s at which a few waves' images agree best, or the waves' own if none stands out.
+
+    The lowest frequencies serve, since their peak is the broadest, and they cost least.
+    """
+    count = len(waves.angles)
+    if count < 2:
+        return waves.speed
+    stride = max(1, round(min(SEARCHED_STEP / float(waves.angles.diff().median()), (count - 1) / (SEARCHED_WAVES - 1))))
+    first = max(0, (count - 1 - stride * (SEARCHED_WAVES - 1)) // 2)
+    band = slice(max(round(SEARCHED_BAND * len(waves.frequencies)), 2))
+    some = waves.part(slice(first, first + stride * SEARCHED_WAVES, stride), waves.sent.device, band)
+    grid = Grid(grid.domain, (max(grid.shape[0] // 2, 2), 2))
+    migration, agreements = Migration(some, grid, grid.shape[0]), []
+    for ratio in SEARCH:
+        images = migration(waves.sent.real.new_full(grid.shape, ratio * waves.speed))
+        together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))
+        agreements.append(float((together / (apart + 1e-3 * apart.max()).clamp_min(1e-30)).mean()))
+    best = int(np.argmax(agreements))
+    if not 0 < best < len(SEARCH) - 1 or agreements[best] < CHANCE_AGREEMENT:
+        return waves.speed
+    curvature, slope, _ = np.polyfit(SEARCH[best - 1 : best + 2], agreements[best - 1 : best + 2], 2)
+    return float(-slope / (2 * curvature)) * waves.speed
 
 
 def _coherence(images: Tensor, windows: list[Tensor]) -> Tensor:

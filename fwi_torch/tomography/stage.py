@@ -1,4 +1,4 @@
-"""Echo tomography: the speed from the phases of a clinical probe's speckle."""
+"""Echo tomography: the speed from the phases of a clinical probe's speckle, and the attenuation from its spectrum."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fwi_torch.grid import Domain, Grid
-from fwi_torch.measurement import Measurement
+from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
 from fwi_torch.optim.admm_gauss_newton import Regularisation, Split, iterate
 from fwi_torch.optim.cell_step import CellStep
@@ -23,21 +23,27 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.regrid import regrid
 from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Focus, Report
-from fwi_torch.tomography import focus
-from fwi_torch.tomography.equations import normal_equations, robust_weights
-from fwi_torch.tomography.fit import Comparison, PhaseFit
-from fwi_torch.tomography.suitability import usable_speckle, warnings_after, warnings_before
-from fwi_torch.tomography.uncertainty import confidence, posterior
-from fwi_torch.tomography.variation import OpenVariation
+from fwi_torch.tomography import diagnostics, focus
+from fwi_torch.tomography.attenuation import AttenuationFit, has_elevation
+from fwi_torch.tomography.continuation import Convergence
+from fwi_torch.tomography.equations import FREE_DELAY, DelayPrior, Equations, normal_equations
+from fwi_torch.tomography.fit import DELAY_DEVIATION, PhaseFit
+from fwi_torch.tomography.lens import SCANNER_SPEED, lens_thickness
+from fwi_torch.tomography.motion import Motion, largest_motion
+from fwi_torch.tomography.phases import Phases
+from fwi_torch.tomography.plane_waves import PlaneWaves
+from fwi_torch.tomography.reference import Calibration, calibration, check_reference
+from fwi_torch.tomography.suitability import usable_speckle
+from fwi_torch.tomography.traces import is_under_gel
+from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, posterior
+from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation
 
 Speed = TypeVar("Speed", float, Tensor)
 
-CELL = 2.2  # wavelengths; a window must hold several grains of speckle
-MOST_CELLS = 2000  # for a dense Hessian
+CELL = 1.8  # wavelengths; a window must hold several grains of speckle
+MOST_CELLS = 2200  # for a dense Hessian
 LEVEL = 2.0  # m/s, the scatter of one cell that priors are told of
-CONVEX_STEPS = 2  # before them, the edges that reweighting would keep are not yet in place
-SETTLED = 0.6  # m/s, the RMS change below which the map is final
-SOFT_TISSUE = 0.2  # of the background's speed, either way
+SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +52,21 @@ class State:
 
     Attributes:
         unknowns: As `PhaseFit` takes them.
-        steps: How many have changed them.
-        change: The last one's RMS in m/s.
+        displacements: Of the tissue between the transmits, as `Motion` takes them.
+        convergence: How far the steps have come.
         finished: Whether the echoes have been focused through the final map.
         splits: ADMM's variables.
         kept: What later steps report again: the image at 1540 m/s, and the posterior.
+        provisional_warnings: Those of the final map, which further steps would withdraw.
     """
 
     unknowns: Tensor
-    steps: int = 0
-    change: float = math.inf
+    displacements: Tensor
+    convergence: Convergence = field(default_factory=Convergence)
     finished: bool = False
     splits: list[Split] = field(default_factory=list)
     kept: dict[str, Tensor] = field(default_factory=dict)
+    provisional_warnings: tuple[str, ...] = ()
 
 
 class Tomography:
@@ -69,108 +77,181 @@ class Tomography:
         warnings: Those known beforehand.
     """
 
-    def __init__(self, measurement: Measurement, method: Method, priors: Sequence[Prior], device: torch.device) -> None:
-        self._measurement, self._method, self._device = measurement, method, device
-        self._waves, depth = usable_speckle(measurement)
-        waves, whole = self._waves, Domain(self._waves.x_range, (self._waves.surface, measurement.domain.z[1]))
-        cell = max(CELL * waves.wavelength, math.sqrt(whole.lengths[1] * (depth - waves.surface) / MOST_CELLS))
-        self.grid = Grid(whole, tuple(max(round(length / cell), 3) for length in whole.lengths))
-        rows = min(math.ceil((depth - waves.surface) / self.grid.spacing[0]), self.grid.shape[0])
-        imaged = Domain(whole.x, (waves.surface, waves.surface + rows * self.grid.spacing[0]))
-        self._cells = Grid(imaged, (rows, self.grid.shape[1]))
+    def __init__(
+        self,
+        measurement: Measurement,
+        method: Method,
+        priors: Sequence[Prior],
+        device: torch.device,
+        reference: Reference | None = None,
+    ) -> None:
+        self._measurement, self._method, self._device, self._reference = measurement, method, device, reference
+        (self._waves, depth), self._speed = usable_speckle(measurement), measurement.background.speed
+        assert measurement.echoes is not None
+        self._recording, under_gel = measurement.echoes.recording, is_under_gel(measurement.echoes)
+        if reference:
+            check_reference(reference, measurement.echoes)
+        self.grid, self._cells = _grids(self._waves, depth, measurement.domain.z[1])
         given = method.speed_range or measurement.speed_range
-        speeds = given or (waves.speed * (1 - SOFT_TISSUE), waves.speed * (1 + SOFT_TISSUE))
+        speeds = given or (self._waves.speed * (1 - SOFT_TISSUE), self._waves.speed * (1 + SOFT_TISSUE))
         self._limits = self._image_of(speeds[0]), self._image_of(speeds[1])
-        self._priors = [*priors, Bounds(*self._limits)] if given else list(priors)
-        self.warnings = warnings_before(waves)
-        self._reference = torch.zeros(1, *self._cells.shape, device=device)
+        top = partial(replace, under_gel=under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
+        self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in priors]
+        self._priors += [Bounds(*self._limits)] if given else []
+        self.warnings = diagnostics.warnings_before(self._waves)
+        self._anchor = torch.zeros(1, *self._cells.shape, dtype=torch.float32, device=device)
         if (start := measurement.initial_speed) is not None:
-            self._reference += self._image_of(regrid(start, Grid(measurement.domain, start.shape), self._cells)).to(
-                self._reference
-            )
+            start = regrid(start, Grid(measurement.domain, start.shape), self._cells)
+            self._anchor += self._image_of(start).to(self._anchor)
 
     @cached_property
     def _fit(self) -> PhaseFit:
-        return PhaseFit(self._waves, self._cells, self._device, Shards.current())
+        return PhaseFit(self._waves, self._cells, self._speed, self._device, Shards.current())
+
+    @cached_property
+    def _motion(self) -> Motion:
+        return Motion(self._fit.viewer, self._fit.migration, self._cells, self._fit.like)
+
+    @cached_property
+    def _calibration(self) -> Calibration | None:
+        return calibration(self._reference, self._waves, self._cells, self._device) if self._reference else None
 
     def memory(self) -> float:
-        return self._fit.migration.memory + 64 * self._cells.size**2
+        return self._fit.migration.memory * (2 if self._reference else 1) + 64 * self._cells.size**2
 
     def start(self, estimate: Estimate) -> State:
-        image = self._image_of(regrid(estimate.speed, estimate.grid, self._cells)).flatten()
-        return State(pad(image, [0, 1]).to(self._device, torch.float32))
+        """An estimate of tomography's own, such as an older checkpoint's, also brings its pulse delay."""
+        speed = regrid(estimate.speed, estimate.grid, self._cells)
+        if self._measurement.initial_speed is None and (speed == self._speed).all():
+            speed.fill_(self._waves.speed)  # nobody has given a start, and the survey may have found a better one
+        known = self._calibration.delay if self._calibration else estimate.focus.pulse_delay if estimate.focus else 0.0
+        image = self._image_of(speed).flatten().clamp(*self._limits)
+        unknowns = pad(image, [0, 1], value=known / DELAY_DEVIATION).to(self._fit.like)
+        return State(unknowns, unknowns.new_zeros(self._motion.shape))
 
     def done(self, state: State) -> bool:
-        return state.finished
+        return state.finished and not self._goes_on(state)
+
+    def _goes_on(self, state: State) -> bool:
+        return not state.convergence.settled and state.convergence.steps < self._method.tomography_steps
 
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, Report]:
-        """The last step changes nothing, so that its B-mode image and its misfit are those of the final map."""
-        comparison = self._fit.compare(state.unknowns)
-        weights, misfit = robust_weights(comparison)
+        """The last step leaves the speed, so that its image, its misfit and the attenuation are the final map's."""
+        fit, motion, images = self._fit, self._motion, self._fit.images(state.unknowns)
         if not state.kept:
-            state = replace(state, kept=self._plain(state, comparison))
+            state = replace(state, kept=self._plain(state, images))
         scalars: dict[str, float] = {}
-        if state.change < SETTLED or state.steps >= self._method.tomography_steps:
-            state = replace(state, finished=True)
+        if self._goes_on(state):
+            moved = motion.refined(motion.stilled(images, state.displacements), state.displacements, fit.shards)
+            images = motion.stilled(images, moved)
+            phases = fit.compare(images, state.convergence.lag)
+            state, scalars = self._improved(replace(state, displacements=moved), phases)
+            estimate = self._estimate(state, images, phases)
         else:
-            state, scalars = self._improved(state, comparison.phases, weights)
-        estimate = self._estimate(state, comparison.images, misfit)
-        assert estimate.focus is not None
-        scalars |= {"coherence": estimate.focus.coherence, "pulse_delay_ns": 1e9 * estimate.focus.pulse_delay}
-        progress = 1.0 if state.finished else state.steps / (self._method.tomography_steps + 1)
-        return state, estimate, Report(progress, {sum(self._waves.band) / 2: misfit}, scalars)
+            images = motion.stilled(images, state.displacements)
+            estimate = self._final(state, images)
+            state = replace(state, finished=True, provisional_warnings=estimate.warnings)
+        found = estimate.focus
+        assert found is not None
+        scalars |= {"coherence": found.coherence, "pulse_delay_ns": 1e9 * found.pulse_delay}
+        scalars |= {"motion_um": 1e6 * found.motion}
+        progress = 1.0 if state.finished else state.convergence.progress(self._method.tomography_steps)
+        return state, estimate, Report(progress, {sum(self._waves.band) / 2: estimate.misfit}, scalars)
 
-    def _improved(self, state: State, phases: Tensor, weights: Tensor) -> tuple[State, dict[str, float]]:
-        method, image = self._method, state.unknowns[:-1].view(1, *self._cells.shape)
-        equations = normal_equations(self._fit, state.unknowns, phases, weights, first=not state.steps)
-        convex = state.steps < CONVEX_STEPS
+    def _improved(self, state: State, phases: Phases) -> tuple[State, dict[str, float]]:
+        method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(1, *self._cells.shape)
+        hessian, descent = normal_equations(self._fit, state.unknowns, phases)
+        delay_prior, doubted_delay = self._delay_priors(state)
+        equations = Equations.without_last(hessian, descent, state.unknowns[-1], delay_prior)
+        convex = convergence.is_convex
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
-        context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._waves.speed)
-        linearise = partial(CellStep, equations.damped(image.shape[-1]), equations.descent, image, context)
-        terms = Regularisation(priors, self._reference, method.reference_weight)
+        context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
+        damped = equations.damped(image.shape[-1], convergence.damping)
+        linearise = partial(CellStep, damped, equations.descent, image, context)
+        terms = Regularisation(priors, self._anchor, method.reference_weight)
         solved, _ = iterate(linearise, terms, image, state.splits, method.admm_iterations, method.relaxation)
         change = (solved.image.clamp(*self._limits) - image).flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
-        coverage, errors = posterior(equations.hessian, self._cells)
+        doubted = Equations.without_last(hessian, descent, state.unknowns[-1], doubted_delay)
+        coverage, errors = posterior(doubted.hessian, self._cells, SPEED)
         size = float((change.square() @ coverage.flatten() / coverage.sum().clamp_min(1e-6)).sqrt())
         unknowns = state.unknowns + torch.cat([change, delay_change[None]])
         kept = state.kept | {"coverage": coverage, "errors": errors}
-        state = State(unknowns, state.steps + 1, size, splits=solved.splits, kept=kept)
+        state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=kept)
         return state, {"change": size, **solved.residuals}
 
-    def _plain(self, state: State, comparison: Comparison) -> dict[str, Tensor]:
-        """The image and the coherence at a scanner's speed, which is usually where the fit starts."""
-        plain = pad(torch.full_like(state.unknowns[:-1], self._image_of(focus.SCANNER_SPEED)), [0, 1])
-        images = comparison.images if plain.allclose(state.unknowns, atol=0.01) else self._fit.images(plain)
+    def _delay_priors(self, state: State) -> tuple[DelayPrior, DelayPrior]:
+        """The one that the step takes, and the wider one that the error bar does."""
+        if self._calibration:
+            return DelayPrior.calibrated(self._calibration.delay)
+        delay = DELAY_DEVIATION * float(state.unknowns[-1])
+        return DelayPrior.near(delay) if state.convergence.steps else FREE_DELAY, FREE_DELAY
+
+    def _plain(self, state: State, images: Tensor) -> dict[str, Tensor]:
+        """The image and the coherence at a scanner's speed, which is often where the fit starts."""
+        plain = pad(torch.full_like(state.unknowns[:-1], self._image_of(SCANNER_SPEED)), [0, 1])
+        images = images if plain.allclose(state.unknowns, atol=0.01) else self._fit.images(plain)
         coherence = focus.coherence(images, self._fit.migration, self._cells)
         return {"plain_bmode": focus.decibels(images), "plain_coherence": plain.new_tensor(coherence)}
 
-    def _estimate(self, state: State, images: Tensor, misfit: float) -> Estimate:
+    def _estimate(self, state: State, images: Tensor, phases: Phases) -> Estimate:
         (slowness, delay), migration, kept = self._fit.medium(state.unknowns), self._fit.migration, state.kept
-        below = [0, 0, 0, self.grid.shape[0] - self._cells.shape[0]]
-        speed = pad(1 / slowness[None], below, "replicate")[0].cpu()
-        bmodes = (
+        speed, below = self._whole(1 / slowness), self.grid.shape[0] - self._cells.shape[0]
+        bmode, plain = (
             BMode(values.cpu().numpy(), migration.x.numpy(), migration.z.numpy())
             for values in (focus.decibels(images), kept["plain_bmode"])
         )
         coherences = focus.coherence(images, migration, self._cells), float(kept["plain_coherence"])
-        found = Focus(next(bmodes), next(bmodes), *coherences, float(delay))
-        frequencies = self._waves.frequencies
+        lens, frequencies = lens_thickness(self._waves.lens, float(delay)), self._waves.frequencies
         return Estimate(
             self.grid,
             speed,
             torch.full_like(speed, self._measurement.background.attenuation),
-            pad(confidence(kept["coverage"], 1 / slowness), below).cpu(),
-            misfit,
+            pad(confidence(kept["coverage"], 1 / slowness), [0, 0, 0, below]).cpu(),
+            phases.misfit,
             frequencies,
             speed.new_ones(len(frequencies), len(self._measurement.acquisition.probe), dtype=torch.complex64),
-            tuple(warnings_after(found, misfit, state.change) if state.finished else ()),
-            state.finished,
-            "tomography",
-            found,
-            pad(kept["errors"], below, "replicate").cpu(),
+            finished=False,
+            fit="tomography",
+            focus=Focus(bmode, plain, *coherences, float(delay), lens, largest_motion(state.displacements)[0]),
+            speed_errors=beyond_the_speckle(kept["errors"], below, SPEED).cpu(),
         )
 
+    def _final(self, state: State, images: Tensor) -> Estimate:
+        """With the attenuation, the warnings and the notes."""
+        fit, waves, calibrated = self._fit, self._waves, self._calibration
+        estimate = replace(self._estimate(state, images, fit.compare(images)), finished=True)
+        assert estimate.focus is not None
+        warnings = diagnostics.warnings_after(waves, estimate, state.convergence, partial(fit.compare, images))
+        notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
+        losses = AttenuationFit(fit, waves.speed)
+        if calibrated:
+            warnings += calibrated.warnings
+        beam = None
+        if losses.meter.views and calibrated and calibrated.beam is not None:
+            beam = calibrated.beam if len(calibrated.beam) == len(losses.meter.views) else calibrated.beam.mean(0)
+        elif losses.meter.views and has_elevation(self._recording):
+            beam = losses.modelled_beam(self._recording)
+        notes.append(diagnostics.attenuation_note(self._reference, beam is not None, bool(losses.meter.views)))
+        if beam is not None:
+            attenuation, errors = losses.solved(images, beam, 1 / fit.medium(state.unknowns)[0], self._method)
+            errors = beyond_the_speckle(errors, self.grid.shape[0] - len(attenuation), ATTENUATION).cpu()
+            estimate = replace(estimate, attenuation=self._whole(attenuation), attenuation_errors=errors)
+        return replace(estimate, warnings=tuple(warnings), notes=tuple(notes))
+
+    def _whole(self, values: Tensor) -> Tensor:
+        """A map of the imaged rows on the whole grid, on the CPU."""
+        return pad(values[None], [0, 0, 0, self.grid.shape[0] - len(values)], "replicate")[0].cpu()
+
     def _image_of(self, speed: Speed) -> Speed:
-        return self._waves.speed / 2 * (1 - (self._waves.speed / speed) ** 2)
+        return self._speed / 2 * (1 - (self._speed / speed) ** 2)
+
+
+def _grids(waves: PlaneWaves, depth: float, foot: float) -> tuple[Grid, Grid]:
+    """The cells under the probe down to z = `foot`, and their rows down to the speckle's `depth`, both in m."""
+    whole = Domain(waves.x_range, (waves.surface, foot))
+    cell = max(CELL * waves.wavelength, math.sqrt(whole.lengths[1] * (depth - waves.surface) / MOST_CELLS))
+    grid = Grid(whole, tuple(max(round(length / cell), 3) for length in whole.lengths))
+    rows = min(math.ceil((depth - waves.surface) / grid.spacing[0]), grid.shape[0])
+    return grid, Grid(Domain(whole.x, (waves.surface, waves.surface + rows * grid.spacing[0])), (rows, grid.shape[1]))

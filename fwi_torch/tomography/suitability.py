@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 from fwi_torch.errors import InputError
 from fwi_torch.measurement import Measurement
 from fwi_torch.recording.sparsity import has_few_reflectors
 from fwi_torch.recording.speed import estimate_speed
-from fwi_torch.stage import Focus
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.speckle import FEWEST_ELEMENTS, survey_speckle
 
-NARROW = math.radians(12)  # from the first angle to the last
-LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2, and random phases 1.8
-UNSETTLED = 3.0  # m/s, about the error of a good map
 RECORD = "record 5 or more plane waves over ±10° or more, or single elements, or diverging or focused waves"
 
 
@@ -63,25 +57,3 @@ def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
     if kind != "speckle":
         raise IncoherentEchoes(f"{IncoherentEchoes.finding}; {IncoherentEchoes.remedy}")
     return waves, depth
-
-
-def warnings_before(waves: PlaneWaves) -> list[str]:
-    if (span := float(waves.angles[-1] - waves.angles[0])) >= NARROW:
-        return []
-    return [
-        f"the transmit angles span {math.degrees(span):.1f}°, which is too narrow to resolve much more than the "
-        f"mean speed; {RECORD}"
-    ]
-
-
-def warnings_after(focus: Focus, misfit: float, change: float) -> list[str]:
-    """For the final map, whose last step had an RMS of `change` m/s."""
-    found = []
-    if misfit > LARGEST_MISFIT or focus.coherence < 0.95 * focus.plain_coherence:
-        found.append(
-            f"the map leaves phases of {misfit:.2f} rad, and takes the coherence from {focus.plain_coherence:.2f} to "
-            f"{focus.coherence:.2f}; check the pitch, the transmit delays and the start time with fwi-inspect"
-        )
-    if change > UNSETTLED:
-        found.append(f"the map still moved by {change:.0f} m/s in its last step; raise method.tomography_steps")
-    return found

@@ -2,33 +2,60 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fwi_torch.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.spectral import smooth
 
-DEVIATION = 30.0  # m/s, of soft tissues about their mean
-LENGTH = 5.0  # cells, over which they stay alike
+LENGTH = 6.0  # cells, over which soft tissues stay alike
 MODES = 400  # of the prior; the others are too fine to move a mean
 DRAWS = 64  # they give an error bar to 9%
 EDGE_WIDTH, EDGE_HEIGHT = 1.5, 20.0  # cells and m/s: a map that varies so much nearby is half as sure
-INDEPENDENT = 0.2  # of the Hessian's weight: neighbouring windows and pairs share their errors
 
 
-def posterior(hessian: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error in m/s."""
+class ErrorModel(NamedTuple):
+    """In the map's unit.
+
+    Attributes:
+        deviation: Of soft tissues about their mean.
+        independent: The share of the Hessian's weight that counts, since neighbouring views share their errors.
+        common: The deviation of an error that the whole map shares. The TV flattens the wall, and the data cannot
+            tell the lens that it thereby takes away from a change of all that lies below.
+    """
+
+    deviation: float
+    independent: float
+    common: float
+
+
+SPEED = ErrorModel(30.0, 0.2, 3.0)
+ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
+
+
+def posterior(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
+    """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error."""
     (z_values, z_modes), (x_values, x_modes) = (_modes(cells, hessian) for cells in grid.shape)
     variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
     modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
-    modes = (modes * DEVIATION * variances.sqrt()).flatten(0, 1)
-    precision = INDEPENDENT * (modes.T @ hessian @ modes).double()
+    modes = (modes * model.deviation * variances.sqrt()).flatten(0, 1)
+    precision = model.independent * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
     roots = torch.linalg.solve_triangular(cholesky(precision), modes.T.double(), upper=False).to(hessian)
     coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
-    white = torch.randn(DRAWS, len(roots), generator=torch.Generator().manual_seed(0), device="cpu").to(roots)
+    roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
+    white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
     return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+
+
+def beyond_the_speckle(errors: Tensor, rows: int, model: ErrorModel) -> Tensor:
+    """The draws (D, Z, X) with so many more rows, of which the data say nothing."""
+    signs = 1 - 2 * (torch.arange(len(errors), device=errors.device) % 2).to(errors)
+    return torch.cat([errors, (errors[:, -1:] + model.deviation * signs[:, None, None]).expand(-1, rows, -1)], 1)
 
 
 def confidence(coverage: Tensor, speed: Tensor) -> Tensor:

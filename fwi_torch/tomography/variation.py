@@ -12,9 +12,10 @@ from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.spectral import smooth
 
-WALL, WALL_RELIEF = 9.0, 0.6  # cells, and the share of the cost that is waived at the top
-GEL = 1.0  # the extra cost of the jump from the gel, which the phases can hardly tell from a pulse delay
-EDGE = 2.0  # levels; a smaller one lets clutter draw edges, and a larger one lowers lesions
+WALL, WALL_RELIEF = 11.0, 0.68  # cells, and the share of the cost that is waived at the top
+GEL = 1.5  # the cost of the jump from the gel, which the phases can hardly tell from a pulse delay
+CALIBRATED_RELIEF = 0.82  # that share once a reference has fixed the lens, which the top's cost must otherwise decide
+EDGE = 2.5  # levels; a smaller one lets clutter draw edges, and a larger one lowers lesions
 
 
 @dataclass(frozen=True)
@@ -22,20 +23,26 @@ class OpenVariation(TotalVariation):
     """R(u) = weight / level · Σ w |D u|, with no cost on the map's sides and foot.
 
     The weight w falls at edges, so that they keep their height, and toward the top, where the thinnest layers lie.
-    Above the map is gel of the background's speed. It is isotropic, since rays cross side walls.
+    It is isotropic, since rays cross a lesion's sides.
+
+    Attributes:
+        under_gel: Whether gel of the background's speed lies above the map. Otherwise the top row is free.
+        relief: The share of the cost that is waived at the top.
     """
 
+    under_gel: bool = False
+    relief: float = WALL_RELIEF
     proposes_regions = False
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
         memory, inside = context.memory, torch.zeros_like(values)
-        inside[0, :, :-1, :-1] = inside[1, :, :-1, 1:-1] = 1
+        inside[0, :, int(not self.under_gel) : -1, :-1] = inside[1, :, :-1, 1:-1] = 1
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
             jumps = (memory["shrunk"] * inside).square().sum((0, 1)).sqrt() / context.level
             memory["weights"] = 1 / (1 + smooth(jumps, [REWEIGHT_BLUR] * 2) / self.edge)
         rows = torch.arange(values.shape[2], device="cpu").to(values)[:, None]
-        by_depth = (1 - WALL_RELIEF * torch.exp(-((rows / WALL) ** 2))) * (1 + GEL * (rows == 0))
-        limit = self.threshold * context.level * by_depth * memory.get("weights", values.new_ones(()))
+        weights = (1 - self.relief * torch.exp(-((rows / WALL) ** 2))) * memory.get("weights", values.new_ones(()))
+        limit = self.threshold * context.level * (weights.where(rows > 0, GEL) if self.under_gel else weights)
         lengths = (values * inside).square().sum((0, 1)).sqrt()
         memory["shrunk"] = values * (1 - inside * (limit / lengths.clamp_min(1e-20)).clamp_max(1))
         return memory["shrunk"]

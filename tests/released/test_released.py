@@ -1,4 +1,4 @@
-"""What commit 1a0026b offered keeps working, and the files that it wrote for `+scenario=tiny` keep opening."""
+"""What commit 1a0026b offered keeps working, and the files that it and 3c596fc wrote keep opening."""
 
 import inspect
 import json
@@ -14,6 +14,8 @@ from fwi_torch.app import cli
 from fwi_torch.app.configuration import compose_config
 
 FILES = Path(__file__).parent / "1a0026b"
+LATER = Path(__file__).parent / "3c596fc"
+DISC = fwi.Outline.ellipse((0, 6.5e-3), 2e-3)  # within the scan's, of 1590 m/s
 INTERFACE = json.loads((FILES / "interface.json").read_text(encoding="utf-8"))
 
 
@@ -66,3 +68,30 @@ def test_a_stopped_run_resumes(tmp_path):
     shutil.copy(FILES / "checkpoint_searching.pt", tmp_path / "checkpoint.pt")
     cli.invert([f"resume={tmp_path}", f"cache_dir={tmp_path}"])
     assert json.loads((tmp_path / "metrics.json").read_text())["rmse"] < 1.4
+
+
+def test_a_checkpoint_of_version_2_goes_on(tmp_path):
+    path = shutil.copy(LATER / "checkpoint_searching.pt", tmp_path)
+    assert rmse(fwi.invert(fwi.load(FILES / "measurement.npz"), checkpoint=path)) < 1.4
+
+
+def test_a_scans_result_opens_with_its_images_and_its_error_bar():
+    result = fwi.Result.load(LATER / "scan_result.npz")
+    assert result.focus.bmode.decibels.shape == (len(result.focus.bmode.z), len(result.focus.bmode.x))
+    assert result.mean_speed(DISC) == pytest.approx((1593.8, 10.5), abs=0.1)
+    assert not result.has_attenuation
+
+
+def test_a_scans_checkpoint_goes_on_from_its_map(tmp_path):
+    path, reports = shutil.copy(LATER / "scan_checkpoint.pt", tmp_path), []
+    result = fwi.invert(fwi.load(LATER / "scan.npz"), checkpoint=path, callbacks=[reports.append])
+    assert reports[0].step == 3
+    assert result.mean_speed(DISC).speed == pytest.approx(1590, abs=6)
+
+
+def test_a_scans_finished_checkpoint_keeps_its_map(tmp_path):
+    stored = torch.load(LATER / "scan_checkpoint.pt")
+    stored["state"]["state"] |= {"finished": True, "change": 0.5}
+    torch.save(stored, tmp_path / "finished.pt")
+    result = fwi.invert(fwi.load(LATER / "scan.npz"), checkpoint=tmp_path / "finished.pt")
+    assert torch.equal(result.speed, stored["state"]["estimate"]["values"]["speed"])

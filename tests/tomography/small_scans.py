@@ -18,7 +18,7 @@ from fwi_torch.regrid import regrid
 TISSUE, NODULE = 1555.0, 1600.0
 CENTRE, RADIUS = (0.5e-3, 8e-3), 2.8e-3
 INSIDE = fwi.Outline.ellipse(CENTRE, 0.7 * RADIUS)
-QUICK = fwi.Method(tomography_steps=4, admm_iterations=75)
+QUICK = fwi.Method(admm_iterations=75)
 ANGLES = np.radians(np.arange(-20, 21, 4))
 
 
@@ -40,6 +40,28 @@ def single_elements(elements=56, pitch=0.3e-3, points=False):
     medium = fwi.Medium(grid, speed, torch.zeros_like(speed))
     recording = simulate_echoes(medium, reflectivity, acquisition, (2.4e6, 4.6e6), noise=0.02)
     return replace(recording, sound_speed=1540.0)
+
+
+@cache
+def uniform(speed, attenuation=0.0, lesion=None, seed=6):
+    """Plane waves that are steered for 1540 m/s. `lesion` is the attenuation of a disc that is also 45 m/s faster."""
+    grid = fwi.Grid.covering(fwi.Domain(x=(-10e-3, 10e-3), z=(0.0, 20e-3)), 0.15e-3)
+    inside = (true_speed(grid) == NODULE) & (lesion is not None)
+    medium = fwi.Medium(grid, speed + 45.0 * inside, torch.where(inside, lesion or 0.0, attenuation))
+    acquisition = fwi.Acquisition.plane_waves(fwi.Probe.linear(56, 0.3e-3, 0.27e-3), [1e6], ANGLES, 1540)
+    reflectivity = torch.randn(grid.shape, generator=torch.Generator().manual_seed(seed))
+    return replace(simulate_echoes(medium, reflectivity, acquisition, (2.4e6, 4.6e6), noise=0.01), sound_speed=1540.0)
+
+
+def under_lens(recording, thickness, speed=1000.0):
+    """Single elements through a lens, whose delay straight down the scanner has taken off."""
+    count = recording.samples.shape[-1]
+    k = 2 * np.pi * np.fft.rfftfreq(count, 1 / recording.sampling_frequency) / speed
+    lateral = 2 * np.pi * np.fft.fftfreq(96, 0.3e-3)[:, None]
+    through = np.exp(1j * thickness * (k - np.sqrt((k**2 - lateral**2).clip(0))))
+    spectra = np.fft.fft2(np.fft.rfft(recording.samples), (96, 96), axes=(0, 1)) * through[:, None] * through
+    samples = np.fft.irfft(np.fft.ifft2(spectra, axes=(0, 1))[:56, :56], count)
+    return replace(recording, samples=samples.astype(np.float32))
 
 
 def sent(recording, delays, apodization=None):

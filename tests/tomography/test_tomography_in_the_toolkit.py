@@ -18,8 +18,9 @@ from fwi_torch.app import cli
 from fwi_torch.io.medium_file import load_outline
 from fwi_torch.spectral import smooth
 
-BRIEF = fwi.Method(tomography_steps=2, admm_iterations=20)
-pytestmark = pytest.mark.filterwarnings("ignore:the map still moved")
+UNESTIMATED = "attenuation", "attenuation_error"
+BRIEF = fwi.Method(tomography_steps=3, admm_iterations=20)
+pytestmark = pytest.mark.filterwarnings("ignore:the map has not converged")
 
 
 class Uniform(fwi.Prior):
@@ -87,24 +88,35 @@ def test_an_interrupted_run_resumes_exactly(tmp_path):
         assert resumed.focus.plain_coherence == scans.nodule_result().focus.plain_coherence
 
 
+def laplacian_times(phases, changes):
+    rows = [phases.laplacian(row) @ own[..., None] for row, own in enumerate(changes.permute(2, 3, 0, 1))]
+    return torch.stack(rows)[..., 0].permute(2, 3, 0, 1)
+
+
 def test_the_gradient_and_the_hessian_are_those_of_one_jacobian():
     fit = check_inversion(scans.nodule()).stages[0]._fit
-    generator = torch.Generator().manual_seed(0)
-    unknowns, change = 20 * torch.randn(2, fit.grid.size + 1, generator=generator)
-    pushed = torch.func.jvp(fit.modelled, (unknowns,), (change,))[1]
-    weights = torch.rand(pushed.shape, generator=generator)
-    product = fit.descent(unknowns, weights * pushed)
-    assert (fit.hessian(unknowns, weights) @ change - product).norm() < 1e-4 * product.norm()
+    unknowns, change = 20 * torch.randn(2, fit.grid.size + 1, generator=torch.Generator().manual_seed(0))
+    phases, pushed = fit.compare(fit.images(0 * unknowns)), torch.func.jvp(fit.modelled, (unknowns,), (change,))[1]
+    product = fit.descent(unknowns, laplacian_times(phases, pushed))
+    assert (fit.hessian(unknowns, phases) @ change - product).norm() < 1e-3 * product.norm()
 
 
 def test_the_rays_predict_what_a_change_of_the_map_does_to_the_phases():
     fit = check_inversion(scans.nodule()).stages[0]._fit
     near = torch.cat([(scans.true_speed(fit.grid) - 1540).flatten(), torch.zeros(1)]).float()
-    change = torch.cat([smooth(torch.eye(*fit.grid.shape), [2.0, 2.0]).flatten(), torch.zeros(1)]) * 30
-    before, after = fit.compare(near), fit.compare(near + change)
-    seen, predicted = before.phases - after.phases, torch.func.jvp(fit.modelled, (near,), (change,))[1]
-    slope = (before.weights * seen * predicted).sum() / (before.weights * predicted**2).sum()
-    assert slope == pytest.approx(1, abs=0.15)
+    change = torch.cat([smooth(torch.eye(*fit.grid.shape), [2.0, 2.0]).flatten(), torch.zeros(1)]) * 10
+    before, after = (fit.compare(fit.images(unknowns), lag=1.0) for unknowns in (near, near + change))
+    pushed = torch.func.jvp(fit.modelled, (near,), (change,))[1]
+    slope = ((before.weighted - after.weighted) * pushed).sum() / (laplacian_times(before, pushed) * pushed).sum()
+    assert slope == pytest.approx(1, abs=0.2)
+
+
+def test_more_steps_on_a_resume_withdraw_the_warning_that_asked_for_them(tmp_path):
+    early = fwi.invert(scans.nodule(), replace(scans.QUICK, tomography_steps=1), checkpoint=tmp_path / "run.pt")
+    assert "raise method.tomography_steps" in early.warnings[0]
+    resumed = fwi.invert(scans.nodule(), scans.QUICK, checkpoint=tmp_path / "run.pt")
+    assert resumed.warnings == ()
+    assert torch.equal(resumed.speed, scans.nodule_result().speed)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
@@ -146,12 +158,12 @@ def test_a_wrong_outline_is_refused(outline, message):
 def test_the_command_takes_a_scanners_file_to_a_nodules_speed(tmp_path, capsys):
     path, folder = scans.save_as_must(tmp_path / "scan.mat", scans.plane_waves()), tmp_path / "run"
     outline = [f"outline.centre={list(scans.CENTRE)}", f"outline.radius={0.7 * scans.RADIUS}"]
-    cli.invert([f"data.path={path}", f"output_dir={folder}", "method.tomography_steps=4", *outline])
+    cli.invert([f"data.path={path}", f"output_dir={folder}", "method.admm_iterations=75", *outline])
     assert "Echo tomography, because" in capsys.readouterr().out
 
     metrics, result = json.loads((folder / "metrics.json").read_text()), fwi.Result.load(folder / "result.npz")
     assert metrics["warnings"] == []
-    assert metrics["outline"] == result.mean_speed(scans.INSIDE)._asdict()
+    assert metrics["outline"] == result.mean_speed(scans.INSIDE)._asdict() | dict.fromkeys(UNESTIMATED)
     assert abs(metrics["outline"]["speed"] - scans.NODULE) < metrics["outline"]["error"]
     assert metrics["coherence_gain"] == pytest.approx(result.focus.coherence / result.focus.plain_coherence)
     images = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["images"]

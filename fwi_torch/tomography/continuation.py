@@ -1,0 +1,64 @@
+"""Which waves a step compares, and when the fit has converged.
+
+A lesion of 60 m/s turns the phase between waves 15° apart by several cycles. To avoid cycle skipping, the first steps
+compare only neighbouring waves, on the longest wavelengths, under a convex TV. The later ones use everything.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fwi_torch.plain import storable
+
+SHORT_LAG = math.radians(5)
+SHORT_DAMPING = 12.0  # times the usual. Close waves hardly see flat layers, and their errors would draw false ones.
+NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
+CONVEX_STEPS = 2  # of those that compare all waves
+USUAL_STEPS = 5
+SETTLED = 1.0  # m/s, the RMS change below which the map is final
+SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and above this share of the one before
+
+
+@storable
+class Convergence(NamedTuple):
+    """How far the steps have come.
+
+    Attributes:
+        is_near: Whether the map is near enough to compare all waves.
+        steps: How many have been taken.
+        full_steps: How many of those have compared all waves.
+        change: The last one's RMS in m/s.
+        settled: Whether further steps would only follow the errors of the rays.
+    """
+
+    is_near: bool = False
+    steps: int = 0
+    full_steps: int = 0
+    change: float = math.inf
+    settled: bool = False
+
+    @property
+    def lag(self) -> float | None:
+        """For the next step's `Correlator`."""
+        return None if self.is_near else SHORT_LAG
+
+    @property
+    def damping(self) -> float:
+        """A factor on the next step's."""
+        return 1.0 if self.is_near else SHORT_DAMPING
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the next step's TV must be. Reweighting would hold edges that are not yet in their place."""
+        return self.full_steps < CONVEX_STEPS
+
+    def progress(self, most_steps: int) -> float:
+        """A guess at the share of the work that is done, since the steps to come are not known."""
+        return max(self.steps / (most_steps + 1), 1 - math.exp(-self.steps / USUAL_STEPS))
+
+    def after(self, change: float) -> Convergence:
+        """After one more step, with an RMS of `change` m/s."""
+        settled = not self.is_convex and (change < SETTLED or STALLED * self.change < change <= self.change < SMALL)
+        is_near = self.is_near or change < NEAR or self.steps + 1 >= MOST_SHORT_STEPS
+        return Convergence(is_near, self.steps + 1, self.full_steps + self.is_near, change, settled)
