@@ -24,10 +24,10 @@ STILL = 2e-6  # m; the estimate of a still scan's motion stays below it
 
 def warnings_before(waves: PlaneWaves) -> list[str]:
     found, left_out = [], waves.left_out
-    if (span := float(waves.angles[-1] - waves.angles[0])) < NARROW:
+    if waves.span < NARROW:
         found.append(
-            f"the transmit angles span {math.degrees(span):.1f}°, which is too narrow to resolve much more than the "
-            f"mean speed; {RECORD}"
+            f"the transmit angles span {math.degrees(waves.span):.1f}°, which is too narrow to resolve much more "
+            f"than the mean speed; {RECORD}"
         )
     if left_out.off_skin:
         found.append(

@@ -80,5 +80,5 @@ def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Phases) -> tuple[T
     """The Hessian and the negative gradient of the weighted misfit, by all unknowns."""
     angles = fit.viewer.angles
     span = float(angles[-1] - angles[0])
-    weight = DATA_WEIGHT / len(angles) * min(span / NARROWEST, 1) / max(span, NARROWEST) ** 1.5
+    weight = DATA_WEIGHT / len(angles) * min(span / NARROWEST, 1) ** 2 / max(span, NARROWEST) ** 1.5
     return weight * fit.hessian(unknowns, phases), weight * fit.descent(unknowns, phases.weighted)

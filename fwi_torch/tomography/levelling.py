@@ -17,7 +17,7 @@ from fwi_torch.spectral import smooth
 BAND_FLOOR = 10 ** (-22 / 10)  # of the peak's power; whitening would raise anything weaker into noise
 WIDEST_BAND = 3.0  # highest over lowest frequency; no probe sends more
 BAND_EDGE = 0.06  # of the band, faded at each end
-LONGEST_GLINT = 12.0  # pulse lengths. A gain that followed a wire's echo would darken the speckle beside it.
+LONGEST_GLINT = 12.0  # pulse lengths; the gain ignores shorter echoes
 GAIN_PULSES = 3.0  # over which the gain is smoothed
 
 
@@ -51,6 +51,9 @@ def levelled(spectra: Tensor, pulse_share: float) -> Tensor:
     power, pulse = torch.view_as_real(traces).square().mean((1, 2, 3)).double().numpy(), 2 * count * pulse_share
     power = median_filter(power, min(2 * math.ceil(LONGEST_GLINT * pulse) + 1, count), mode="wrap")
     power = gaussian_filter1d(power, min(GAIN_PULSES * pulse, count), mode="wrap")
+    # Like a scanner's, the gain never falls with depth: a row of wires would else darken the speckle beside it.
+    peak = int(((power[:-1] >= np.median(power)) & (np.diff(power) < 0)).argmax())
+    power[peak : 3 * count // 2] = np.minimum.accumulate(power[peak : 3 * count // 2])
     # The weaker half is not raised, since its end holds only noise.
     floor = max(np.median(power), 1e-5 * power.max(), 1e-12 * float(traces.abs().max()) ** 2, 1e-30)
     gain = torch.from_numpy(power.clip(floor) ** -0.5).to(edges)

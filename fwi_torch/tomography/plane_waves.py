@@ -81,6 +81,11 @@ class PlaneWaves:
         """At the middle of the band, in m."""
         return 2 * self.speed / sum(self.band)
 
+    @property
+    def span(self) -> float:
+        """From the first angle to the last, in radians."""
+        return float(self.angles[-1] - self.angles[0])
+
     def part(self, waves: slice, device: torch.device, band: slice = slice(None)) -> PlaneWaves:
         """Some of the waves at some of the frequencies, on a device."""
         sent, heard = self.sent[waves, band].to(device), self.heard[waves, band].to(device)

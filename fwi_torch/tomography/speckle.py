@@ -27,6 +27,7 @@ LEAST_SHARE = 0.3  # of the windows, in a row and in the image, that must hold s
 SEARCH = np.linspace(0.86, 1.14, 9)  # times the stated speed; the peak of agreement is about one step wide
 SEARCHED_WAVES, SEARCHED_STEP, SEARCHED_BAND = 4, math.radians(7), 0.3
 CHANCE_AGREEMENT = 1.1  # the power of the images' sum over the sum of their powers, which is 1 for unrelated ones
+CLEARLY = 1.03  # times the agreement at the stated speed; waves of nearly one angle agree at any
 NEAR = 0.035  # of the stated speed. Within it, the steps of the fit find their own way.
 
 
@@ -101,8 +102,8 @@ def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
         images = migration(waves.sent.real.new_full(grid.shape, ratio * waves.speed))
         together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))
         agreements.append(float((together / (apart + 1e-3 * apart.max()).clamp_min(1e-30)).mean()))
-    best = int(np.argmax(agreements))
-    if not 0 < best < len(SEARCH) - 1 or agreements[best] < CHANCE_AGREEMENT:
+    best, stated = int(np.argmax(agreements)), agreements[len(SEARCH) // 2]
+    if not 0 < best < len(SEARCH) - 1 or agreements[best] < max(CHANCE_AGREEMENT, CLEARLY * stated):
         return waves.speed
     curvature, slope, _ = np.polyfit(SEARCH[best - 1 : best + 2], agreements[best - 1 : best + 2], 2)
     return float(-slope / (2 * curvature)) * waves.speed

@@ -166,11 +166,15 @@ class Tomography:
         equations = Equations.without_last(hessian, descent, state.unknowns[-1], delay_prior)
         convex = convergence.is_convex
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
+        if not convergence.is_near and not any(isinstance(prior, OpenVariation) for prior in priors):
+            priors.append(OpenVariation(edge=None))  # close waves draw false layers, which a smoother prior would keep
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
         damped = equations.damped(image.shape[-1], convergence.damping)
         linearise = partial(CellStep, damped, equations.descent, image, context)
         terms = Regularisation(priors, self._anchor, method.reference_weight)
-        solved, _ = iterate(linearise, terms, image, state.splits, method.admm_iterations, method.relaxation)
+        solved, _ = iterate(
+            linearise, terms, image, state.splits[: len(priors)], method.admm_iterations, method.relaxation
+        )
         change = (solved.image.clamp(*self._limits) - image).flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
         doubted = Equations.without_last(hessian, descent, state.unknowns[-1], doubted_delay)
@@ -185,6 +189,8 @@ class Tomography:
         """The one that the step takes, and the wider one that the error bar does."""
         if self._calibration:
             return DelayPrior.calibrated(self._calibration.delay)
+        if self._waves.span < diagnostics.NARROW:  # such waves hardly tell a delay from a speed, so it stays usual
+            return FREE_DELAY, FREE_DELAY
         delay = DELAY_DEVIATION * float(state.unknowns[-1])
         return DelayPrior.near(delay) if state.convergence.steps else FREE_DELAY, FREE_DELAY
 

@@ -112,7 +112,8 @@ def _ringing(echoes: Echoes) -> np.ndarray:
     """True for the elements (E,) that hear the same after each of their firings, as a lens does that faces air."""
     recording = echoes.recording
     firing = echoes.usable & (recording.apodization != 0)
-    firing &= firing.cumsum(0) <= MOST_COMPARED
+    # Neighbouring beams hear much the same tissue, so the few that are compared are spread over all.
+    firing &= firing.cumsum(0) % (firing.sum(0) // MOST_COMPARED + 1) == 0
     counts, length = firing.sum(0), recording.samples.shape[-1]
     frequencies, bins = fft_bins(recording, length, echoes.band)
     together, apart = np.zeros((len(counts), len(bins)), complex), np.zeros(len(counts))

@@ -33,7 +33,7 @@ class ErrorModel(NamedTuple):
     common: float
 
 
-SPEED = ErrorModel(30.0, 0.2, 3.0)
+SPEED = ErrorModel(30.0, 0.2, 5.0)
 ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
 
 

@@ -15,8 +15,8 @@ SINES = np.sin(np.radians(np.linspace(-16, 16, 7)))
 DELAYS = (np.outer(SINES, X) + np.abs(SINES[:, None]) * X[-1]) / 1540
 
 ELLIPSE = fwi.Outline.ellipse((0, 6e-3), 2e-3)
-QUICK = fwi.Method(tomography_steps=2, admm_iterations=30)
-METHOD_KEYS = ["method.tomography_steps=2", "method.admm_iterations=30"]
+QUICK = fwi.Method(tomography_steps=4, admm_iterations=30)
+METHOD_KEYS = ["method.tomography_steps=4", "method.admm_iterations=30"]
 QUICK_KEYS = [*METHOD_KEYS, "outline.centre=[0,6e-3]", "outline.radius=2e-3"]
 
 

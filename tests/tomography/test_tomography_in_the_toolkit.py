@@ -105,7 +105,7 @@ def test_the_rays_predict_what_a_change_of_the_map_does_to_the_phases():
     fit = check_inversion(scans.nodule()).stages[0]._fit
     near = torch.cat([(scans.true_speed(fit.grid) - 1540).flatten(), torch.zeros(1)]).float()
     change = torch.cat([smooth(torch.eye(*fit.grid.shape), [2.0, 2.0]).flatten(), torch.zeros(1)]) * 10
-    before, after = (fit.compare(fit.images(unknowns), lag=1.0) for unknowns in (near, near + change))
+    before, after = (fit.compare(fit.images(unknowns)) for unknowns in (near, near + change))
     pushed = torch.func.jvp(fit.modelled, (near,), (change,))[1]
     slope = ((before.weighted - after.weighted) * pushed).sum() / (laplacian_times(before, pushed) * pushed).sum()
     assert slope == pytest.approx(1, abs=0.2)

@@ -93,7 +93,7 @@ def test_motion_is_removed_in_any_order_of_firing(order):
     scan, depths = scans.plane_waves(), 6e-6 * (order - order.mean())
     moved = delayed(scan.samples, 2 * depths[:, None] / 1540, scan.sampling_frequency)
     result = inverted(replace(scan, samples=moved))
-    assert_found(result)
+    assert scans.errors(result) == pytest.approx(scans.errors(scans.nodule_result()), abs=3)
     assert result.focus.motion == pytest.approx(depths.std(), rel=0.25)
     assert result.notes[1].startswith("Removed the tissue's motion")
 
