@@ -39,9 +39,7 @@ def warnings_before(waves: PlaneWaves) -> list[str]:
     return found
 
 
-def warnings_after(
-    waves: PlaneWaves, estimate: Estimate, convergence: Convergence, compare: Callable[[float], Phases]
-) -> list[str]:
+def warnings_after(estimate: Estimate, convergence: Convergence, compare: Callable[[float], Phases]) -> list[str]:
     """For the final map. `compare` gives the phases between waves at a lag, through that map."""
     focus = estimate.focus
     assert focus is not None
@@ -57,10 +55,9 @@ def warnings_after(
             "start time with fwi-inspect"
         ]
     if (left := _worst_patch(compare(CHECKED_LAG))) > SKIPPED:
-        low, high = waves.band
         return [
-            f"close waves stay {left:.2f} rad out of phase in part of the map, so it has skipped a cycle there; start "
-            f"a new run on longer waves, with data.band=[{low:.3g},{(2 * low + high) / 3:.3g}]"
+            f"close waves stay {left:.2f} rad out of phase in part of the map, so it has skipped a cycle and may lack "
+            "a lesion; scan again through another part of the wall, or with a probe of lower frequency"
         ]
     return []
 

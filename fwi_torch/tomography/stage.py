@@ -229,7 +229,7 @@ class Tomography:
         fit, waves, calibrated = self._fit, self._waves, self._calibration
         estimate = replace(self._estimate(state, images, fit.compare(images)), finished=True)
         assert estimate.focus is not None
-        warnings = diagnostics.warnings_after(waves, estimate, state.convergence, partial(fit.compare, images))
+        warnings = diagnostics.warnings_after(estimate, state.convergence, partial(fit.compare, images))
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
         losses = AttenuationFit(fit, waves.speed)
         if calibrated:
