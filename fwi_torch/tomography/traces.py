@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_opening, uniform_filter
 
 from fwi_torch.recording.echoes import Echoes, after_firing
 from fwi_torch.recording.gate import after_direct_wave
@@ -24,6 +24,7 @@ HEAVY_CLIPPING = 0.25  # of a stretch's samples. Below it, clipping costs the ph
 CLIPPED_STRETCH = 5, 3.0  # elements and pulse lengths
 DEAF = 0.08  # of the echoes' power at the elements that touch the skin
 REPEATING = 0.5, 2.5  # the share of a trace that is the same after every firing, and its ratio to the other elements'
+NARROWEST_GAP = 4  # elements; fewer repeat themselves by chance, over one bright scatterer
 MOST_COMPARED = 16  # transmits
 
 
@@ -126,4 +127,5 @@ def _ringing(echoes: Echoes) -> np.ndarray:
     if not (judged := (counts >= 3) & (apart > 0)).any():
         return judged
     shares = np.square(np.abs(together)).sum(1) / np.where(judged, counts * apart, np.inf)
-    return shares > max(REPEATING[0], REPEATING[1] * np.percentile(shares[judged], 25))
+    repeating = shares > max(REPEATING[0], REPEATING[1] * np.percentile(shares[judged], 25))
+    return binary_opening(repeating, np.ones(NARROWEST_GAP, bool))

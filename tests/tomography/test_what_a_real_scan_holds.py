@@ -52,7 +52,9 @@ def left_out(recording):
 @pytest.mark.parametrize(("stated", "source"), [(Lens(LENS), "the file or the keys"), (None, "these echoes")])
 def test_a_lens_is_modelled_whether_or_not_it_is_stated(stated, source):
     result = inverted(replace(under_lens(), lens=stated))
-    assert_found(result)
+    nodule, rms = scans.errors(result)
+    assert nodule < 9
+    assert rms < (7 if stated else 9)  # a lens that must be found takes some of the top layers with it
     assert result.focus.lens_thickness == pytest.approx(LENS, abs=0.06e-3 if stated else 0.15e-3)
     assert result.notes[0].endswith(source)
 
