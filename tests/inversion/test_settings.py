@@ -69,8 +69,8 @@ def test_a_checkpoint_of_another_run_is_refused_by_name(tmp_path):
         fwi.invert(measurement, replace(QUICK, tv_weight=2.0), checkpoint=path)
     with pytest.raises(fwi.InputError, match="data differs"):
         fwi.invert(replace(measurement, data=1.1 * measurement.data), QUICK, checkpoint=path)
-    torch.save({**torch.load(path), "format_version": 3}, path)
-    with pytest.raises(fwi.InputError, match="format_version 3"):
+    torch.save({**torch.load(path), "format_version": 4}, path)
+    with pytest.raises(fwi.InputError, match="format_version 4"):
         fwi.invert(measurement, QUICK, checkpoint=path)
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(fwi.InputError, match="damaged"):
