@@ -18,9 +18,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.grid import Grid
-from fwi_torch.medium import Background, Medium
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.medium import Background, Medium
 
 Radial = Callable[[np.ndarray, complex], np.ndarray]
 

@@ -15,9 +15,9 @@ from unseen import SPACING, measured
 
 import fwi_torch as fwi
 from fwi_torch.api import check_inversion
-from fwi_torch.spectral import resample, smooth
-from fwi_torch.stages.waveform.detail import Detail, of_varying_variance
-from fwi_torch.unknowns import stacked
+from fwi_torch.linalg.spectral import resample, smooth
+from fwi_torch.physics.unknowns import stacked
+from fwi_torch.waveform.detail import Detail, of_varying_variance
 
 DRAWS = 8  # of other speckle, from which its variance is taken
 LEAST_VARIANCE = 1e-4  # (m/s)²

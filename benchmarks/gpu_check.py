@@ -16,8 +16,8 @@ from common import print_table
 import fwi_torch as fwi
 from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.scenario import Scenario
+from fwi_torch.parallel.sharding import Shards, process_group, sharded_over
 from fwi_torch.phantoms import from_mapping
-from fwi_torch.sharding import Shards, process_group, sharded_over
 
 
 def jobs(names):

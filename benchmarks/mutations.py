@@ -11,14 +11,14 @@ ROOT = Path(__file__).parents[1]
 ALGORITHM = "tests/inversion/test_algorithm_1.py"
 FAULTS = {  # the file, its right and its wrong text, and the tests
     "the dual is halved": ("optim/admm_gauss_newton.py", "u[i] = g[i] - point", "u[i] = (g[i] - point) / 2", ALGORITHM),
-    "the reference's weight is ignored": ("stages/waveform/step.py", "method.reference_weight + ", "", ALGORITHM),
+    "the reference's weight is ignored": ("waveform/step.py", "method.reference_weight + ", "", ALGORITHM),
     "the reference model is ignored": (
         "optim/admm_gauss_newton.py",
         "terms.weight * terms.reference",
         "0 * m",
         ALGORITHM,
     ),
-    "the hybrid Jacobian is always fresh": ("fitting/problem.py", "if stale is not None:", "if False:", ALGORITHM),
+    "the hybrid Jacobian is always fresh": ("waveform/problem.py", "if stale is not None:", "if False:", ALGORITHM),
     "the adjoint lacks its conjugate": (
         "physics/autograd.py",
         "return _conjugate(correlation)",

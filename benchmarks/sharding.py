@@ -50,10 +50,10 @@ class Ledger:
         from fwi_torch.app import run_writer
         from fwi_torch.linalg import cholesky
         from fwi_torch.optim import dense
+        from fwi_torch.parallel.sharding import Shards
         from fwi_torch.physics import green, helmholtz, pairing
-        from fwi_torch.regions import fit, search
-        from fwi_torch.sharding import Shards
         from fwi_torch.tomography import migration, phases, rays
+        from fwi_torch.waveform.regions import fit, search
 
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()

@@ -11,7 +11,7 @@ import torch
 from common import arguments, print_table, scored_run
 
 import fwi_torch as fwi
-from fwi_torch.metrics import resample
+from fwi_torch.analysis.metrics import resample
 
 PROBE = fwi.Probe.linear(64, pitch=0.78e-3, width=0.7e-3)
 FREQUENCIES = [0.2e6 * order for order in range(1, 7)]

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 import fwi_torch as fwi
+from fwi_torch.core.regrid import averaged
 from fwi_torch.phantoms import Blob, Ellipse, Layer, Phantom
-from fwi_torch.regrid import averaged
 
 MM = 1e-3
 BACKGROUND = fwi.Background(1540, 0.5)

@@ -3,33 +3,38 @@
 They load on first use, so that a command's `--help` need not wait for PyTorch.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
 
+from fwi_torch.released import ReleasedPaths
+
+sys.meta_path.append(ReleasedPaths())
+
 _MODULES = {
-    "acquisition": ("Acquisition", "Probe"),
+    "analysis.metrics": ("score",),
+    "analysis.outline": ("Outline",),
     "api": ("invert", "load_method"),
     "cine": ("invert_frames",),
-    "result": ("Result",),
+    "core.acquisition": ("Acquisition", "Probe"),
+    "core.grid": ("Domain", "Grid"),
+    "core.measurement": ("Measurement", "Reference"),
+    "core.medium": ("Background", "Medium"),
     "errors": ("ConvergenceError", "FwiError", "FwiWarning", "InputError", "PriorError"),
-    "grid": ("Domain", "Grid"),
-    "method": ("Method",),
-    "stage": ("Estimate", "Report", "Stage", "StepReport"),
     "io.frames": ("load_frames",),
     "io.loading": ("load",),
     "io.measurement_file": ("save_measurement",),
     "io.medium_file": ("load_medium",),
-    "measurement": ("Measurement", "Reference"),
-    "medium": ("Background", "Medium"),
-    "metrics": ("score",),
-    "outline": ("Outline",),
+    "method": ("Method",),
     "phantoms.generator": ("random_phantom",),
     "physics.helmholtz": ("SolverOptions",),
     "physics.one_way": ("OneWayPropagator",),
     "physics.operator": ("ForwardOperator",),
     "priors.base": ("Prior", "PriorContext"),
     "priors.learned": ("Denoiser", "Energy", "Generator"),
-    "simulation": ("simulate",),
+    "result": ("Result",),
+    "simulation.spectra": ("simulate",),
+    "stage": ("Estimate", "Report", "Stage", "StepReport"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -13,20 +13,20 @@ from typing import Any
 import torch
 import yaml
 
-from fwi_torch.agreement import REMEDY, are_alike
 from fwi_torch.checkpoint import resumed_method
-from fwi_torch.config_folder import config_folder
+from fwi_torch.core.config_folder import config_folder
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.problem import Misfit
-from fwi_torch.grid import Grid
-from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
+from fwi_torch.parallel.agreement import REMEDY, are_alike
+from fwi_torch.parallel.sharding import Group, resolve_device
 from fwi_torch.physics.operator import setup_values
 from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike, plan
 from fwi_torch.result import Result
-from fwi_torch.sharding import Group, resolve_device
 from fwi_torch.stage import Callback, Stage
+from fwi_torch.waveform.problem import Misfit
 
 
 def load_method(name: str) -> Method:

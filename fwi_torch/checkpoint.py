@@ -5,34 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
 from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
 from fwi_torch.io.result_file import estimate_from, named_values
-from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
-from fwi_torch.plain import from_plain, state_as_plain, to_plain
+from fwi_torch.parallel.serialisation import from_plain, state_as_plain, to_plain
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.trained import TrainedPrior
-from fwi_torch.sharding import Shards
-from fwi_torch.stage import Estimate, Stage
+from fwi_torch.stage import Estimate, Position, Stage
 
 SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
 FREE_KEYS = ("fit", "tomography_steps")  # the first is recorded as it was resolved, and a resume may raise the second
-
-
-class Position(NamedTuple):
-    """The stage at work, the steps of all stages so far, the latest estimate, and the stage's state once it has one."""
-
-    stage: int
-    steps: int
-    estimate: Estimate
-    state: Any = None
 
 
 Migration = Callable[[dict[str, Any], Sequence[Stage[Any]], Estimate, torch.device], Position]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fwi_torch.fitting.bands import needed_frequency
-from fwi_torch.measurement import Measurement
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.method import Method
 from fwi_torch.recording.sparsity import has_few_reflectors
 from fwi_torch.tomography.speckle import survey_speckle
+from fwi_torch.waveform.bands import needed_frequency
 
 WHITE = 0.8  # of the frequencies that the samples hold
 FEW_REFLECTORS = "the echoes hold no speckle"

@@ -11,19 +11,19 @@ from pathlib import Path
 
 import torch
 
+from fwi_torch.analysis.frame_mean import FrameMean
 from fwi_torch.api import check_inversion, load_method
 from fwi_torch.checkpoint import resumed_method
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Measurement, Reference
+from fwi_torch.core.regrid import regrid
 from fwi_torch.errors import FwiWarning, InputError, caught_warnings
-from fwi_torch.frame_mean import FrameMean
-from fwi_torch.grid import Grid
 from fwi_torch.io.frames import Frames
-from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
+from fwi_torch.parallel.sharding import Group
 from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike
-from fwi_torch.regrid import regrid
 from fwi_torch.result import Result
-from fwi_torch.sharding import Group
 from fwi_torch.stage import Callback, StepReport
 
 FINER = 4  # a start on other cells than the last map's has so many per cell and axis, to keep its edges in place

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
+from fwi_torch.core.tensors import as_number, hold_numbers
 from fwi_torch.errors import InputError
 from fwi_torch.priors.tv import TotalVariation
-from fwi_torch.tensors import as_number, hold_numbers
 
 FITS = ("auto", "waveform", "tomography")
 MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "detail_modes", "region_attempts")

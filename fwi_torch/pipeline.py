@@ -11,13 +11,13 @@ from typing import Any
 
 import torch
 
-from fwi_torch.checkpoint import Migration, Position, resume, save
+from fwi_torch.checkpoint import Migration, resume, save
+from fwi_torch.core.tensors import full_precision
 from fwi_torch.errors import FwiWarning, PriorError
-from fwi_torch.plain import agreed
+from fwi_torch.parallel.serialisation import agreed
+from fwi_torch.parallel.sharding import Group, Shards, sharded_over
 from fwi_torch.result import Result
-from fwi_torch.sharding import Group, Shards, sharded_over
-from fwi_torch.stage import Callback, Estimate, Stage, StepReport
-from fwi_torch.tensors import full_precision
+from fwi_torch.stage import Callback, Estimate, Position, Stage, StepReport
 
 
 @dataclass(frozen=True, eq=False)

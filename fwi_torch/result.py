@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from fwi_torch.analysis.outline import MeanAttenuation, MeanSpeed, Outline
+from fwi_torch.analysis.regional_mean import mean_attenuation, mean_speed
+from fwi_torch.core.grid import Range
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Range
 from fwi_torch.io.containers.opening import open_tree
 from fwi_torch.io.exports import export
 from fwi_torch.io.medium_file import load_medium
 from fwi_torch.io.result_file import REQUIRED, estimate_from, named_values, stored_values
 from fwi_torch.io.saving import save_arrays
-from fwi_torch.medium import Medium
-from fwi_torch.outline import MeanAttenuation, MeanSpeed, Outline
-from fwi_torch.regional_mean import mean_attenuation, mean_speed
 from fwi_torch.stage import Estimate
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.recording.bmode import BMode
 
 S = TypeVar("S")
@@ -117,6 +117,15 @@ class Stage(Protocol[S]):
 
     def done(self, state: S) -> bool:
         """Whether no step is left."""
+
+
+class Position(NamedTuple):
+    """The stage at work, the steps of all stages so far, the latest estimate, and the stage's state once it has one."""
+
+    stage: int
+    steps: int
+    estimate: Estimate
+    state: Any = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from importlib import import_module
 
 from fwi_torch.app.console import Console
 from fwi_torch.app.process import tune_process
-from fwi_torch.config_folder import config_folder
+from fwi_torch.core.config_folder import config_folder
 
 USES = {
     "invert": {

@@ -18,7 +18,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fwi_torch.config_folder import config_folder
+from fwi_torch.core.config_folder import config_folder
 from fwi_torch.errors import InputError
 
 Config = dict[str, Any]

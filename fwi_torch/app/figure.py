@@ -17,14 +17,14 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
+from fwi_torch.analysis.metrics import score
 from fwi_torch.app import sections
 from fwi_torch.app.marks import Mark, Outlines, marks
 from fwi_torch.app.page import Box, Page, lay_out
 from fwi_torch.app.sections import MM, Limits, Panel, Plane, Point
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
-from fwi_torch.medium import Medium
-from fwi_torch.metrics import score
 from fwi_torch.stage import Estimate
 
 if TYPE_CHECKING:

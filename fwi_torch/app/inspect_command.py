@@ -9,7 +9,7 @@ from fwi_torch.app.data_source import file_and_options
 from fwi_torch.app.inspection import inspect_data
 from fwi_torch.app.ranks import is_first_rank
 from fwi_torch.errors import InputError
-from fwi_torch.sharding import process_group
+from fwi_torch.parallel.sharding import process_group
 
 
 def run(config: Config, console: Console) -> None:

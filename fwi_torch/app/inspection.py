@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 
 from fwi_torch.app.inspection_figure import draw_measurement, draw_recording
 from fwi_torch.app.output_folder import write_metrics
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.header_check import better_header
@@ -23,7 +24,6 @@ from fwi_torch.io.loading import read_unchecked
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import recording_domain, survey
 from fwi_torch.io.scan import Scan
-from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import form_bmode
 from fwi_torch.recording.speed import USUAL_SPEED, estimate_speed
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from fwi_torch.grid import Domain
-from fwi_torch.measurement import Measurement
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.recording.channels import DEAD_LEVEL, channel_levels
 from fwi_torch.recording.echoes import Echoes

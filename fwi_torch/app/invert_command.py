@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import fields
 from pathlib import Path
 
+from fwi_torch.analysis.metrics import check_covers
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.api import check_inversion, invert
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import CONFIG_FILE, Config, read_yaml
@@ -19,21 +21,19 @@ from fwi_torch.app.scenario import Scenario
 from fwi_torch.app.scenario_cache import simulate_scenario
 from fwi_torch.checkpoint import resumed_method
 from fwi_torch.cine import frame_checkpoint, invert_frames
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
 from fwi_torch.io.exports import check_exports
 from fwi_torch.io.frames import Frames, load_frames
 from fwi_torch.io.loading import load
 from fwi_torch.io.medium_file import load_medium
 from fwi_torch.io.options import are_several_frames
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Medium
 from fwi_torch.method import Method
-from fwi_torch.metrics import check_covers
-from fwi_torch.outline import Outline
+from fwi_torch.parallel.sharding import process_group
 from fwi_torch.phantoms import from_mapping
 from fwi_torch.recording.bmode import BMode, form_bmode
-from fwi_torch.sharding import process_group
 
 
 def run(config: Config, console: Console) -> None:

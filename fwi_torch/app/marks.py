@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
+from fwi_torch.analysis.outline import MeanAttenuation, MeanSpeed, Outline
+from fwi_torch.analysis.regional_mean import inside, mean_attenuation, mean_speed
 from fwi_torch.app.sections import MM, Panel, Plane, Point, centroid
-from fwi_torch.grid import Grid
-from fwi_torch.outline import MeanAttenuation, MeanSpeed, Outline
-from fwi_torch.regional_mean import inside, mean_attenuation, mean_speed
+from fwi_torch.core.grid import Grid
 from fwi_torch.stage import Estimate
 
 CAPTION_LINE = 0.22  # inches

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.app.configuration import Config
 from fwi_torch.errors import InputError
 from fwi_torch.io.outline_file import load_outlines
-from fwi_torch.outline import Outline
 from fwi_torch.phantoms import from_mapping
 
 KINDS = {"path": "a mask", "polygon": "a polygon"} | dict.fromkeys(("centre", "radius", "rotation"), "an ellipse")

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
+from fwi_torch.analysis.outline import Outline
+from fwi_torch.analysis.regional_mean import inside
+from fwi_torch.core.grid import Grid
 from fwi_torch.errors import InputError, caught_warnings
-from fwi_torch.grid import Grid
-from fwi_torch.outline import Outline
-from fwi_torch.regional_mean import inside
 from fwi_torch.result import Result
 
 Means = dict[str, Any]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from fwi_torch.errors import FwiError, InputError
-from fwi_torch.sharding import Shards
+from fwi_torch.parallel.sharding import Shards
 
 Value = TypeVar("Value")
 

@@ -8,9 +8,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from fwi_torch.app.configuration import Config
+from fwi_torch.core.measurement import Reference
 from fwi_torch.errors import FwiWarning, InputError, caught_warnings
 from fwi_torch.io.loading import load
-from fwi_torch.measurement import Reference
 
 # These `data.*` keys pick a part of the patient's scan, or describe the patient.
 SCANS_OWN = ("path", "frame", "gate", "x_range", "y_range", "z_range", "background_attenuation")

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
+from fwi_torch.analysis.metrics import score
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import Config, flattened
 from fwi_torch.app.console import Console
 from fwi_torch.app.outline_means import LEFT_OUT, described, held_in_place, on_the_maps, outline_metrics
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError, PriorError, caught_warnings
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.exports import check_exports, export
 from fwi_torch.io.options import Options
-from fwi_torch.medium import Medium
-from fwi_torch.metrics import score
-from fwi_torch.outline import Outline
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.result import Result
 from fwi_torch.stage import Estimate, StepReport

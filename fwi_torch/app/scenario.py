@@ -10,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.echo_simulation import simulate_echoes
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background, Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background, Medium
 from fwi_torch.phantoms import Phantom, random_phantom
 from fwi_torch.phantoms.shapes import Shape
 from fwi_torch.phantoms.speckle import SPECKLE_CELL
 from fwi_torch.recording.conversion import to_measurement
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.simulation import simulate
+from fwi_torch.simulation.echoes import simulate_echoes
+from fwi_torch.simulation.spectra import simulate
 
 STARTING_MAP_SPACING = 0.25e-3  # m; ample for a map that is blurred by 1 mm
 SURROUNDINGS = 3e-3  # m of tissue that echoes, beside the probe and below the domain

@@ -12,14 +12,14 @@ import torch
 from fwi_torch.app.console import Console
 from fwi_torch.app.ranks import on_first_rank
 from fwi_torch.app.scenario import Scenario
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
 from fwi_torch.io.loading import load
 from fwi_torch.io.measurement_file import save_measurement
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Medium
 
 # The code that the data depend on. It is part of the key, so that an upgrade never meets stale data.
-SOURCES = ("phantoms/*.py", "physics/*.py", "acquisition.py", "medium.py", "*simulation.py", "spectral.py")
+SOURCES = ("phantoms/*.py", "physics/*.py", "core/*.py", "simulation/*.py", "linalg/*.py")
 
 
 def simulate_scenario(

@@ -13,13 +13,13 @@ from matplotlib import colormaps
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from fwi_torch.analysis.metrics import SCORING_CELL, resample
+from fwi_torch.analysis.outline import pixels
+from fwi_torch.core.grid import Grid, Range
+from fwi_torch.core.medium import Medium
+from fwi_torch.core.regrid import regrid
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid, Range
-from fwi_torch.medium import Medium
-from fwi_torch.metrics import SCORING_CELL, resample
-from fwi_torch.outline import pixels
 from fwi_torch.recording.bmode import BMode
-from fwi_torch.regrid import regrid
 from fwi_torch.stage import Estimate
 
 MM = 1e3  # per m

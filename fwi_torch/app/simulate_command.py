@@ -16,16 +16,16 @@ from fwi_torch.app.data_source import file_and_options, uses_scenario
 from fwi_torch.app.ranks import is_first_rank, on_first_rank, timeout_of
 from fwi_torch.app.scenario import Scenario, check_noise
 from fwi_torch.app.scenario_cache import simulate_scenario
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Medium
+from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
 from fwi_torch.io.loading import load
 from fwi_torch.io.measurement_file import save_measurement
 from fwi_torch.io.medium_file import load_medium, save_medium
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Medium
+from fwi_torch.parallel.sharding import process_group
 from fwi_torch.phantoms import from_mapping
-from fwi_torch.sharding import process_group
-from fwi_torch.simulation import simulate
-from fwi_torch.units import check_units
+from fwi_torch.simulation.spectra import simulate
 
 Job = Callable[[torch.device], Measurement]
 

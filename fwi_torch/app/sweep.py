@@ -22,7 +22,7 @@ from fwi_torch.app.configuration import explained, plain
 from fwi_torch.app.console import Console, one_line
 from fwi_torch.app.outline_means import FIGURES
 from fwi_torch.app.spreadsheet import as_text, figure_cells
-from fwi_torch.config_folder import config_folder
+from fwi_torch.core.config_folder import config_folder
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
 

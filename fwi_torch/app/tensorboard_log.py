@@ -15,8 +15,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
-from fwi_torch.grid import Grid
-from fwi_torch.medium import Medium
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.medium import Medium
 from fwi_torch.stage import Estimate, StepReport
 
 LONGEST_SIDE = 300  # pixels, as are the others

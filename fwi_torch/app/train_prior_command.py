@@ -13,13 +13,13 @@ from fwi_torch.app.configuration import Config, compose_config
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
 from fwi_torch.app.scenario import Scenario
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
 from fwi_torch.io.loading import load
 from fwi_torch.io.prior_file import save_prior
-from fwi_torch.measurement import Measurement
+from fwi_torch.parallel.sharding import resolve_device
 from fwi_torch.phantoms import from_mapping
 from fwi_torch.priors.trained import describe_setup, network_grid
-from fwi_torch.sharding import resolve_device
 from fwi_torch.training.trainer import train
 
 SHIPPED_SETUP = "+scenario=solid_cyst"

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from fwi_torch.acquisition import Probe, are_round_and_steep
+from fwi_torch.core.acquisition import Probe, are_round_and_steep
+from fwi_torch.core.medium import check_speed
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.lens import elevation_focus_of, lens_of
 from fwi_torch.io.pulse_inversion import heard_apodization
 from fwi_torch.io.sample_axes import check_axes
 from fwi_torch.io.scan import Scan, unrecorded_as_zeros
-from fwi_torch.medium import check_speed
 from fwi_torch.recording.recording import Lens, Recording
 from fwi_torch.recording.shifting import delayed
 

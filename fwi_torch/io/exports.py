@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fwi_torch.analysis.outline import pixels
+from fwi_torch.core.grid import Grid
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.patient_space import to_voxels
 from fwi_torch.io.result_file import QUANTITIES, named_values
 from fwi_torch.io.saving import FORMAT_VERSION, save_arrays
-from fwi_torch.outline import pixels
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate
 

@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
 
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.containers.opening import container_kind, open_tree, reporting_damage
 from fwi_torch.io.loading import read_tree, read_unchecked
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure, survey
 from fwi_torch.io.scan import Scan, check_frame
-from fwi_torch.measurement import Measurement
 
 
 def load_frames(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Frames:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from fwi_torch.core.medium import check_speed
 from fwi_torch.errors import InputError
-from fwi_torch.medium import check_speed
 from fwi_torch.recording.recording import SILICONE, Lens
 
 THICKEST_LENS = 0.01  # m; real ones have a millimetre or two

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.containers.opening import container_kind, open_tree
@@ -25,7 +26,6 @@ from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure, survey
 from fwi_torch.io.scan import Scan
 from fwi_torch.io.scan_keys import with_keys
-from fwi_torch.measurement import Measurement
 from fwi_torch.recording.bmode import BMode, form_bmode
 from fwi_torch.recording.recording import Recording
 

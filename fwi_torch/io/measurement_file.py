@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid, Range
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background, check_speed
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain, Grid, Range
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.lens import elevation_focus_of, lens_of
 from fwi_torch.io.options import Options
 from fwi_torch.io.overrides import COMMON_KEYS, chosen_frequencies
 from fwi_torch.io.saving import check_version, save_arrays
 from fwi_torch.io.scan import check_frame
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background, check_speed
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Lens, Recording
 

@@ -7,13 +7,13 @@ import os
 import numpy as np
 import torch
 
+from fwi_torch.analysis.outline import Outline
+from fwi_torch.core.grid import Domain, Grid, Range
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid, Range
 from fwi_torch.io.containers.opening import open_tree
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.saving import check_version, save_arrays
-from fwi_torch.medium import Medium
-from fwi_torch.outline import Outline
 
 SPACING_TOLERANCE = 0.01  # of a cell; allows for axes stored in single precision
 

@@ -11,8 +11,8 @@ from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 
+from fwi_torch.core.grid import Range
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Range
 
 UNITS = {
     "frequency": {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6},

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.opening import DAMAGE, container_kind, open_tree
 from fwi_torch.io.medium_file import read_grid
 from fwi_torch.io.outlines.labels import are_labels, check_pixels, outlines_by_label
 from fwi_torch.io.outlines.points import read_points
-from fwi_torch.outline import Outline
 
 KINDS = "a NIfTI or NRRD label map, a PNG mask, a table of points x and z, or an .npz, .mat or HDF5 file with `mask`"
 LONGEST_SIGNATURE = 348

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.options import Options
-from fwi_torch.measurement import Measurement
 
 COMMON_KEYS = ("background_speed", "background_attenuation", "x_range", "z_range", "y_range", "band", "frequencies")
 FREQUENCY_TOLERANCE = 1e-4  # relative; lets a typed frequency match one stored in single precision

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
 
 AXES = ("x", "z", "y")  # against right, anterior and superior
 MM_PER_M = 1e3

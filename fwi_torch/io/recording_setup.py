@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 
 from fwi_torch.choice import choose_fit
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.containers.tree import check_size
 from fwi_torch.io.options import Options
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background
 from fwi_torch.method import Method
 from fwi_torch.recording.conversion import ghost_free_count, to_measurement
 from fwi_torch.recording.echoes import Echoes

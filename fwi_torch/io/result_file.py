@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.io.containers.tree import Group, Variable
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.solution import LinearMap, Solution, ratio
-from fwi_torch.sharding import Shards
+from fwi_torch.parallel.sharding import Shards
 
 LOOK_INTERVAL = 5  # products between two looks at the residual; each look stalls a GPU
 LEAST_NEW = 100  # rounding errors, by which a direction must leave those searched

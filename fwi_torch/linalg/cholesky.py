@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fwi_torch.errors import ConvergenceError
 from fwi_torch.linalg.products import panels, row_products
-from fwi_torch.sharding import ALONE, Shards
+from fwi_torch.parallel.sharding import ALONE, Shards
 
 RAISES = 6  # tenfold each
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
+from fwi_torch.linalg.spectral import dst, dst_wavenumbers, idst
 from fwi_torch.optim.admm_gauss_newton import Regularisation
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import PriorContext
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import dst, dst_wavenumbers, idst
 
 
 class CellStep:

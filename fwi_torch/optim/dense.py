@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor, cholesky
+from fwi_torch.linalg.spectral import dst, dst_wavenumbers
 from fwi_torch.optim.levels import LOUDEST
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.hessian import hessian
-from fwi_torch.spectral import dst, dst_wavenumbers
-from fwi_torch.unknowns import SPEED
+from fwi_torch.physics.unknowns import SPEED
 
 NEGLIGIBLE_ROW = 1e-5  # of the largest curvature
 JITTER = 2e-6  # of each diagonal entry; it keeps rounding from making the Hessian indefinite

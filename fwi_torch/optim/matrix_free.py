@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cg import ConjugateGradients
+from fwi_torch.linalg.spectral import dst, idst
 from fwi_torch.optim.levels import LOUDEST, QUIETEST
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.jacobian import Jacobian
-from fwi_torch.spectral import dst, idst
-from fwi_torch.unknowns import completed
+from fwi_torch.physics.unknowns import completed
 
 STEP_BUDGET = 8e11  # floating-point operations for the products of one step
 PRODUCT_RANGE = (15, 450)  # fewer make no progress, and the kept directions of more fill the memory

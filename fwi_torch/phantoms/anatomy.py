@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from fwi_torch.grid import Domain
-from fwi_torch.medium import BACKGROUND_DENSITY, Background
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.medium import BACKGROUND_DENSITY, Background
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Lobe, Shape, Wave
 
 MM = 1e-3

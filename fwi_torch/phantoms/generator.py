@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.medium import Background
+from fwi_torch.core.tensors import as_number
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
-from fwi_torch.medium import Background
 from fwi_torch.phantoms.anatomy import mottle, roughened, thin_layers, with_density
 from fwi_torch.phantoms.phantom import Phantom
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Lobe, Wall, Wave
-from fwi_torch.tensors import as_number
 
 MM = 1e-3
 REFERENCE_DOMAIN = Domain(x=(-25 * MM, 25 * MM), z=(1 * MM, 37 * MM))

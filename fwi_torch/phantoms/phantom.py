@@ -9,12 +9,12 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import BACKGROUND_DENSITY, Background, Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.medium import BACKGROUND_DENSITY, Background, Medium
+from fwi_torch.parallel.memory import require_memory
 from fwi_torch.phantoms.shapes import Blob, Ellipse, Layer, Shape
 from fwi_torch.phantoms.speckle import SPECKLE_CELL, unit_speckle
-from fwi_torch.resources import require_memory
 
 BYTES_PER_CELL = 80  # the maps and the temporaries of one shape
 LONGEST_IN_DOMAINS = 3.0  # a length this many times the domain's reach was typed in mm

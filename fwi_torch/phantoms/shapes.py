@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.medium import check_attenuation, check_speed
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.medium import check_attenuation, check_speed
 
 LIGHTEST = 50.0  # kg/m³; anything below is in g/cm³, or a gas, which no grid for tissue resolves
 INTERIOR = 0.95  # of an ellipse's radius; the rest is its edge, which any mesh blurs

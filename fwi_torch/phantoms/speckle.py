@@ -7,7 +7,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 
 SPECKLE_CELL = 0.125e-3  # m
 

@@ -9,10 +9,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from fwi_torch.acquisition import Probe
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.resources import batch_size
-from fwi_torch.sharding import Shards
+from fwi_torch.core.acquisition import Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.parallel.memory import batch_size
+from fwi_torch.parallel.sharding import Shards
 
 TABLE_SIZE = 4096  # radii, in equal ratios, between which a field is interpolated
 TABLE_REFINEMENT = 4  # lateral table entries per cell; cubic interpolation is then good to 2e-4

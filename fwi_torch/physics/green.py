@@ -10,10 +10,10 @@ from scipy import special
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from fwi_torch.grid import Grid
-from fwi_torch.resources import batch_size
-from fwi_torch.sharding import ALONE, Shards
-from fwi_torch.spectral import transform
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import transform
+from fwi_torch.parallel.memory import batch_size
+from fwi_torch.parallel.sharding import ALONE, Shards
 
 
 def padded_shape(grid: Grid) -> tuple[int, ...]:

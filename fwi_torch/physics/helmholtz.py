@@ -10,19 +10,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fwi_torch.acquisition import Probe
+from fwi_torch.core.acquisition import Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Background
+from fwi_torch.core.tensors import hold_numbers
 from fwi_torch.errors import ConvergenceError, InputError
-from fwi_torch.grid import Domain, Grid
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.solution import Solution
-from fwi_torch.medium import Background
+from fwi_torch.parallel.memory import batch_size, look_interval, require_memory
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.elements import element_fields, shrunk, standoff
 from fwi_torch.physics.green import GreenOperator
 from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.sweep import Sweep, sweep_pays
-from fwi_torch.resources import batch_size, look_interval, require_memory
-from fwi_torch.sharding import Shards
-from fwi_torch.tensors import hold_numbers
 
 FEWEST_SCALES = 2.67  # an axis is sampled as if it held at least this many wavelengths
 NEAR_FIELD_SCALE = 2.25  # an element's field at distance d is as sharp as a wavelength of this many d

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.products import add_gram, panels
+from fwi_torch.linalg.spectral import sine_matrices, transform, used_orders
+from fwi_torch.parallel.memory import batch_size
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.jacobian import Fields, Jacobian
-from fwi_torch.resources import batch_size
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import sine_matrices, transform, used_orders
 
 ROWS_PER_UPDATE = 512  # complex rows of J per matrix product
 

@@ -9,12 +9,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.autograd import FieldSolve, Scattering
 from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.physics.small_change import AtNoChange, SmallChange
-from fwi_torch.sharding import Shards
-from fwi_torch.unknowns import NAMES
+from fwi_torch.physics.unknowns import NAMES
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,13 @@ from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from fwi_torch.acquisition import checked_frequencies
+from fwi_torch.core.acquisition import checked_frequencies
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.medium import NEPER_PER_M_HZ, Background, check_attenuation, check_speed
+from fwi_torch.core.tensors import as_tensor, phasor
+from fwi_torch.core.units import check_extent
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.medium import NEPER_PER_M_HZ, Background, check_attenuation, check_speed
 from fwi_torch.physics.split_step import SplitStep
-from fwi_torch.tensors import as_tensor, phasor
-from fwi_torch.units import check_extent
 
 MARGIN = 10.0  # wavelengths of absorber on each side
 ABSORPTION = 10.0  # nepers that a wave at 45° loses across both margins

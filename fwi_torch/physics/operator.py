@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fwi_torch.acquisition import Acquisition
-from fwi_torch.agreement import SameDerivatives, are_alike
+from fwi_torch.core.acquisition import Acquisition
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.medium import Background, checked_density
+from fwi_torch.core.tensors import as_tensor, full_precision, making_constants, unwrapped
+from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.medium import Background, checked_density
+from fwi_torch.parallel.agreement import SameDerivatives, are_alike
+from fwi_torch.parallel.sharding import Group, Shards, sharded_over
 from fwi_torch.physics.density import REFINEMENT
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.physics.jacobian import Fields, scattered
-from fwi_torch.sharding import Group, Shards, sharded_over
-from fwi_torch.tensors import as_tensor, full_precision, making_constants, unwrapped
-from fwi_torch.units import check_units
 
 SLOWER = 1.25  # the usual grid holds speeds down to the background's over this, and finer ones go by its powers
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fwi_torch.resources import batch_size
-from fwi_torch.sharding import ALONE, Shards
+from fwi_torch.parallel.memory import batch_size
+from fwi_torch.parallel.sharding import ALONE, Shards
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.products import row_products
+from fwi_torch.linalg.spectral import resample, resampling_matrix, transform
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.hessian import reciprocal_mixing
 from fwi_torch.physics.jacobian import Fields, Jacobian
-from fwi_torch.spectral import resample, resampling_matrix, transform
 
 RUN = 256  # rows at a time
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import making_constants
+from fwi_torch.linalg.spectral import cosine_basis, transform
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.helmholtz import Helmholtz
-from fwi_torch.spectral import cosine_basis, transform
-from fwi_torch.tensors import making_constants
-from fwi_torch.unknowns import contrast_of, log_density_of, stacked
+from fwi_torch.physics.unknowns import contrast_of, log_density_of, stacked
 
 
 class _Sampling(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 
 PADDING = 0.3  # of each lateral axis, filled with an absorber
 ABSORPTION = 12.0  # nepers that a wave at 45 degrees would lose across the padding at its peak rate

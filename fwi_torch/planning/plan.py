@@ -12,27 +12,27 @@ import torch
 
 from fwi_torch.checkpoint import describe_run, describe_scan
 from fwi_torch.choice import choose_fit
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Measurement, Reference
+from fwi_torch.core.regrid import regrid
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.bands import is_one_sided
-from fwi_torch.fitting.problem import Misfit
-from fwi_torch.fitting.verdict import warnings_before
-from fwi_torch.grid import Grid
 from fwi_torch.io.prior_file import load_prior
-from fwi_torch.measurement import Measurement, Reference
 from fwi_torch.method import Method
+from fwi_torch.parallel.memory import require_memory
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.pipeline import Pipeline
-from fwi_torch.planning.migration import from_version_1
 from fwi_torch.planning.refusal import check_recording
-from fwi_torch.planning.waveform import waveform_stages
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.learned import Denoiser
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
-from fwi_torch.regrid import regrid
-from fwi_torch.resources import require_memory
-from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Stage
 from fwi_torch.tomography.stage import Tomography
 from fwi_torch.tomography.variation import open_variation
+from fwi_torch.waveform.bands import is_one_sided
+from fwi_torch.waveform.migration import from_version_1
+from fwi_torch.waveform.plan import waveform_stages
+from fwi_torch.waveform.problem import Misfit
+from fwi_torch.waveform.warnings import warnings_before
 
 PriorLike = Prior | Callable[..., torch.Tensor] | str | os.PathLike[str]
 REMEDIES = {

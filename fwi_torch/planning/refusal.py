@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from fwi_torch.choice import FEW_REFLECTORS
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
 from fwi_torch.io.header_check import header_advice
-from fwi_torch.measurement import Measurement
 from fwi_torch.method import Method
 from fwi_torch.tomography.suitability import IncoherentEchoes, usable_speckle
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from fwi_torch.errors import FwiError, PriorError
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import smooth
+from fwi_torch.linalg.spectral import smooth
+from fwi_torch.parallel.sharding import Shards
 
 LOSS_BLUR = 1.0  # cells; enough to keep the attenuation from making echoes
 

@@ -20,9 +20,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from fwi_torch.core.tensors import as_number
 from fwi_torch.errors import InputError, PriorError
 from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
-from fwi_torch.tensors import as_number
 
 NOISE_ARGUMENTS = ("sigma", "noise_level")
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError, PriorError
-from fwi_torch.grid import Grid
-from fwi_torch.measurement import Measurement
+from fwi_torch.linalg.spectral import resample
 from fwi_torch.priors.blobs import BlobPrior
 from fwi_torch.priors.network import Anticipator
-from fwi_torch.spectral import resample
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 CELLS_PER_WAVELENGTH = 15.4  # at the lowest frequency, so that a scaled setup looks the same to the network

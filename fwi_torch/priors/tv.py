@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softshrink
 
+from fwi_torch.core.tensors import making_constants
 from fwi_torch.errors import InputError
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.priors.base import Prior, PriorContext
-from fwi_torch.spectral import smooth
-from fwi_torch.tensors import making_constants
 
 REWEIGHT_INTERVAL = 25  # ADMM iterations, which about solve one convex problem
 REWEIGHT_BLUR = 0.7  # cells; it lets an edge move by one cell between reweightings

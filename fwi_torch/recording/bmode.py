@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwi_torch.grid import Domain, Grid
+from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.recording.beamforming import delay_and_sum, spread_transmits
 from fwi_torch.recording.echoes import Echoes
 

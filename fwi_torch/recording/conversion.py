@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from fwi_torch.core.grid import Domain, Range
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background
+from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Range
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.gate import domain_window, fixed_window
 from fwi_torch.recording.spectrum import fourier_transform
-from fwi_torch.units import check_units
 
 SAFE_DECADES = 12  # either side of one, within which single precision can square the data
 

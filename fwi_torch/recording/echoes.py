@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
 
-from fwi_torch.acquisition import Acquisition
+from fwi_torch.core.acquisition import Acquisition
+from fwi_torch.core.grid import Domain, Range
+from fwi_torch.core.medium import Background
+from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Range
-from fwi_torch.medium import Background
 from fwi_torch.recording.channels import cleaned_samples
 from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.spectrum import detect_band
-from fwi_torch.units import check_units
 
 LONGEST_RING_DOWN = 20  # pulse lengths; what lasts longer is echoes
 RING_DOWN_LEVEL = 10 ** (-25 / 10)  # of the crosstalk's peak power

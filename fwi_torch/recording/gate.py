@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from fwi_torch.core.grid import Domain, Range
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Range
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.spectrum import fade
 from fwi_torch.recording.travel import central_firing_times, direct_arrival, distances, wave_arrival

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fwi_torch.acquisition import Probe
-from fwi_torch.grid import Range
+from fwi_torch.core.acquisition import Probe
+from fwi_torch.core.grid import Range
 
 SILICONE = 1000.0  # m/s, the speed in nearly every probe's lens
 

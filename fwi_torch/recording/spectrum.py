@@ -10,7 +10,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from fwi_torch.grid import Range
+from fwi_torch.core.grid import Range
 from fwi_torch.recording.recording import Recording
 
 BAND_LEVEL = 10 ** (-6 / 10)  # of the peak's power

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwi_torch.grid import Domain
+from fwi_torch.core.grid import Domain
 from fwi_torch.recording.beamforming import delay_and_sum, phase_agreement, spread_transmits
 from fwi_torch.recording.bmode import form_bmode
 from fwi_torch.recording.echoes import Echoes

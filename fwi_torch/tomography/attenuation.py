@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.medium import NEPER_PER_M_HZ
+from fwi_torch.core.medium import NEPER_PER_M_HZ
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
 from fwi_torch.optim.admm_gauss_newton import Regularisation, iterate
 from fwi_torch.optim.cell_step import CellStep
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.recording.recording import Recording
-from fwi_torch.spectral import smooth
 from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.rays import Rays
 from fwi_torch.tomography.tilt import MHZ, MIDDLE_WIDTH, TiltMeter, Tilts, elevation_tilt, weighted_blur

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fwi_torch.plain import storable
+from fwi_torch.parallel.serialisation import storable
 
 SHORT_LAG = math.radians(5)
 SHORT_DAMPING = 12.0  # times the usual. Close waves hardly see flat layers, and their errors would draw false ones.

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from itertools import groupby
 
-from fwi_torch.measurement import Reference
-from fwi_torch.spectral import smooth
+from fwi_torch.core.measurement import Reference
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.stage import Estimate, Focus
 from fwi_torch.tomography.continuation import Convergence
 from fwi_torch.tomography.phases import Phases

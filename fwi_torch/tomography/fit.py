@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
-from fwi_torch.sharding import Shards
+from fwi_torch.core.grid import Grid
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.phases import MIDDLE_WIDTH, Correlator, Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves

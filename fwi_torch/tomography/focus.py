@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import gaussian_windows, transform
 from fwi_torch.recording.bmode import FLOOR
-from fwi_torch.spectral import gaussian_windows, transform
 from fwi_torch.tomography.migration import Migration
 
 

@@ -9,10 +9,10 @@ import torch
 from scipy.ndimage import gaussian_filter1d, median_filter
 from torch import Tensor
 
-from fwi_torch.grid import Range
+from fwi_torch.core.grid import Range
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.spectrum import fade, power_spectrum
-from fwi_torch.spectral import smooth
 
 BAND_FLOOR = 10 ** (-22 / 10)  # of the peak's power; whitening would raise anything weaker into noise
 WIDEST_BAND = 3.0  # highest over lowest frequency; no probe sends more

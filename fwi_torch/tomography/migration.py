@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Domain, Grid
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.tensors import phasor
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.one_way import FULL_SINE, OneWayPropagator
-from fwi_torch.resources import batch_size
-from fwi_torch.tensors import phasor
 from fwi_torch.tomography.lens import lens_phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 

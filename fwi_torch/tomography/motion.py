@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import phasor
+from fwi_torch.linalg.spectral import gaussian_windows, smooth, transform
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.recording.spectrum import fade
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import gaussian_windows, smooth, transform
-from fwi_torch.tensors import phasor
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.views import View, Viewer, Windows, power
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import smooth
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import smooth
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.tomography.views import View, Viewer, Windows, mixed, power
 
 MIDDLES = tuple(math.radians(degrees) for degrees in range(-30, 31, 6))

@@ -10,15 +10,15 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from fwi_torch.grid import Range
+from fwi_torch.core.grid import Range
+from fwi_torch.core.tensors import phasor
 from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.spectral import gaussian_windows
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Lens
 from fwi_torch.recording.spectrum import fade, fft_bins
 from fwi_torch.recording.travel import central_firing_times
-from fwi_torch.resources import batch_size
-from fwi_torch.spectral import gaussian_windows
-from fwi_torch.tensors import phasor
 from fwi_torch.tomography.levelling import levelled, wide_band
 from fwi_torch.tomography.traces import LeftOut, tissue_echoes
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.grid import Grid
-from fwi_torch.tensors import phasor
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import phasor
 from fwi_torch.tomography.views import View, Windows
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated

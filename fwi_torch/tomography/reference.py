@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Reference
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.measurement import Reference
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Recording
-from fwi_torch.sharding import Shards
 from fwi_torch.tomography.attenuation import AttenuationFit
 from fwi_torch.tomography.continuation import SHORT_LAG
 from fwi_torch.tomography.fit import PhaseFit

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Domain, Grid
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.linalg.spectral import gaussian_windows, transform
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.spectral import gaussian_windows, transform
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.plane_waves import PlaneWaves, plane_waves
 

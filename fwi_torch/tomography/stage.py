@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.measurement import Measurement, Reference
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.measurement import Measurement, Reference
+from fwi_torch.core.regrid import regrid
 from fwi_torch.method import Method
 from fwi_torch.optim.admm_gauss_newton import Regularisation, Split, iterate
 from fwi_torch.optim.cell_step import CellStep
+from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import Prior, PriorContext
 from fwi_torch.priors.bounds import Bounds
 from fwi_torch.recording.bmode import BMode
-from fwi_torch.regrid import regrid
-from fwi_torch.sharding import Shards
 from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
 from fwi_torch.tomography.attenuation import AttenuationFit, has_elevation

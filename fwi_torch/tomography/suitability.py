@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
-from fwi_torch.measurement import Measurement
 from fwi_torch.recording.sparsity import has_few_reflectors
 from fwi_torch.recording.speed import estimate_speed
 from fwi_torch.tomography.plane_waves import PlaneWaves

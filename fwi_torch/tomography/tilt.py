@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.grid import Grid
-from fwi_torch.spectral import smooth
-from fwi_torch.tensors import phasor
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import phasor
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.tomography.phases import WINDOW_STRIDES, distant_waves
 from fwi_torch.tomography.views import View, Viewer, Windows, mixed, power
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.grid import Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.spectral import smooth
+from fwi_torch.linalg.spectral import smooth
 
 LENGTH = 6.0  # cells, over which soft tissues stay alike
 MODES = 400  # of the prior; the others are too fine to move a mean

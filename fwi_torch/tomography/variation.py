@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation
-from fwi_torch.spectral import smooth
 
 WALL, WALL_RELIEF = 11.0, 0.68  # cells, and the share of the cost that is waived at the top
 GEL = 1.5  # the cost of the jump from the gel, which the phases can hardly tell from a pulse delay

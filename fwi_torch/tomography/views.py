@@ -16,9 +16,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from fwi_torch.grid import Grid, Range
+from fwi_torch.core.grid import Grid, Range
+from fwi_torch.linalg.spectral import gaussian_windows, smooth, transform
 from fwi_torch.recording.spectrum import fade
-from fwi_torch.spectral import gaussian_windows, smooth, transform
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.plane_waves import PlaneWaves
 

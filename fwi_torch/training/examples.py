@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fwi_torch.measurement import Measurement
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.linalg.spectral import resample
 from fwi_torch.phantoms import Blob, Ellipse, Phantom, random_phantom
 from fwi_torch.priors.blobs import WIDTHS
 from fwi_torch.priors.trained import network_grid
-from fwi_torch.spectral import resample
 from fwi_torch.training.resolution import resolution
 
 FIRST_SEED = 10_000  # phantoms below it are for tuning and for reports

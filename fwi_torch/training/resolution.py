@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
-from fwi_torch.fitting.bands import choose_bands
-from fwi_torch.fitting.model import Model
-from fwi_torch.fitting.problem import Problem
-from fwi_torch.measurement import Measurement
+from fwi_torch.linalg.spectral import dst, idst
 from fwi_torch.method import Method
 from fwi_torch.optim.dense import NEGLIGIBLE_ROW, visible_modes
 from fwi_torch.optim.levels import LOUDEST, QUIETEST
 from fwi_torch.physics.hessian import hessian
-from fwi_torch.spectral import dst, idst
-from fwi_torch.unknowns import stacked
+from fwi_torch.physics.unknowns import stacked
+from fwi_torch.waveform.bands import choose_bands
+from fwi_torch.waveform.model import Model
+from fwi_torch.waveform.problem import Problem
 
 WEAKEST = 1e-5  # of the largest diagonal entry; no level of speckle lets a weaker direction through
 

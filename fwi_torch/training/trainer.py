@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fwi_torch.measurement import Measurement
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.priors.network import Anticipator
 from fwi_torch.training.examples import Example, Examples
 

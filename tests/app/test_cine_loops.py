@@ -10,10 +10,10 @@ import torch
 from tiny_scans import ELLIPSE, QUICK, QUICK_KEYS, save_scan
 
 import fwi_torch as fwi
+from fwi_torch.analysis.frame_mean import FrameMean
 from fwi_torch.api import check_inversion
 from fwi_torch.app import cli, figure
 from fwi_torch.app.run_writer import RunWriter
-from fwi_torch.frame_mean import FrameMean
 
 pytestmark = pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
 

@@ -13,8 +13,8 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fwi_torch.app import cli, figure, invert_command, scenario
+from fwi_torch.core.grid import Grid
 from fwi_torch.errors import FwiWarning, InputError, PriorError
-from fwi_torch.grid import Grid
 from fwi_torch.io.loading import load
 from fwi_torch.result import Result
 from fwi_torch.stage import StepReport

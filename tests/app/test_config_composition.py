@@ -5,7 +5,7 @@ import pytest
 
 from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.scenario import Scenario
-from fwi_torch.config_folder import config_folder
+from fwi_torch.core.config_folder import config_folder
 from fwi_torch.phantoms import from_mapping
 
 SCENARIOS = sorted(path.stem for path in (config_folder() / "scenario").glob("*.yaml"))

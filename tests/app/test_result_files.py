@@ -11,10 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from fwi_torch.app.figure import draw_result
 from fwi_torch.app.tensorboard_log import MARGIN, TensorBoardLog
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.medium import Background
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.medium_file import save_medium
-from fwi_torch.medium import Background
 from fwi_torch.phantoms import Ellipse, Phantom
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.result import Result

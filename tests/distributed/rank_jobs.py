@@ -19,18 +19,18 @@ import torch
 import torch._dynamo  # torch.func imports it on first use, which would cost every rank a second
 import torch.distributed as dist
 
-from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Background, Medium
 from fwi_torch.errors import ConvergenceError, FwiError, InputError
-from fwi_torch.grid import Domain, Grid
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.medium import Background, Medium
 from fwi_torch.method import Method
+from fwi_torch.parallel.sharding import Shards, sharded_over
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.pairing import Pairing
-from fwi_torch.sharding import Shards, sharded_over
-from fwi_torch.simulation import simulate
+from fwi_torch.simulation.spectra import simulate
 
 SIZES, LEARNED_SIZES = (1, 2, 3, 6), (1, 2)
 PATIENCE = 420  # s after which a group counts as hung

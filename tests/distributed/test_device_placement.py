@@ -13,22 +13,23 @@ import torch
 from rank_jobs import ACQUISITION, DENSE, GRID, MATRIX_FREE, PROBE, TISSUE
 from stand_in_devices import META, PRETEND, PretendDevice, StrictMeta, on_host
 
-from fwi_torch import sharding, spectral
-from fwi_torch.acquisition import Acquisition, Probe
 from fwi_torch.api import invert
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
+from fwi_torch.linalg import spectral
 from fwi_torch.linalg.cg import ConjugateGradients
-from fwi_torch.medium import Medium
+from fwi_torch.parallel import sharding
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
-from fwi_torch.regions import shapes
-from fwi_torch.resources import batch_size
 from fwi_torch.result import Result
-from fwi_torch.simulation import simulate
+from fwi_torch.simulation.spectra import simulate
+from fwi_torch.waveform.regions import shapes
 
 BOX = Domain(x=(-2e-3, 2e-3), z=(2e-3, 4e-3), y=(-1e-3, 1e-3))
 both_spaces = pytest.mark.parametrize("grid", [GRID, Grid(BOX, (4, 3, 5))], ids=["2D", "3D"])

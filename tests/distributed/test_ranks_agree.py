@@ -8,8 +8,8 @@ import pytest
 import rank_jobs
 import torch
 
-from fwi_torch.sharding import Shards
-from fwi_torch.spectral import resample
+from fwi_torch.linalg.spectral import resample
+from fwi_torch.parallel.sharding import Shards
 
 several_ranks = pytest.mark.parametrize("size", rank_jobs.SIZES[1:])
 SAME_SPEED = 0.5  # m/s

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import fwi_torch as fwi
+from fwi_torch.linalg.spectral import resample
 from fwi_torch.priors.tv import TotalVariation
-from fwi_torch.spectral import resample
 
 BACKGROUND, NOISE, STEPS = fwi.Background(1540, 0.5), 0.02, 5
 MESH = fwi.Grid(fwi.Domain(x=(-3e-3, 3e-3), z=(2e-3, 8e-3)), (8, 8))

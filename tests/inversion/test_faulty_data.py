@@ -7,7 +7,7 @@ from small_cases import QUICK, SHALLOW_CYST, case, scores
 
 import fwi_torch as fwi
 from fwi_torch.api import check_inversion
-from fwi_torch.fitting.noise import reciprocity_noise
+from fwi_torch.waveform.noise import reciprocity_noise
 
 
 def with_gains(gains):

@@ -5,10 +5,10 @@ import torch
 from small_cases import CYST, FAT, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
-from fwi_torch.metrics import resample
-from fwi_torch.regions.shapes import Lesion, Region
-from fwi_torch.stages.regions import stage as search
-from fwi_torch.stages.regions.signs import warnings_about
+from fwi_torch.analysis.metrics import resample
+from fwi_torch.waveform.regions.shapes import Lesion, Region
+from fwi_torch.waveform.search import stage as search
+from fwi_torch.waveform.search.signs import warnings_about
 
 
 def test_a_cyst_gets_its_speed_and_its_attenuation():

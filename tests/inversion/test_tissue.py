@@ -7,10 +7,10 @@ import torch
 from small_cases import CYST, QUICK, SHALLOW_CYST, case, clean_result, scores
 
 import fwi_torch as fwi
-from fwi_torch.fitting.density import RATIO_RANGE, has_turned, with_slant_change
-from fwi_torch.fitting.model import Model
 from fwi_torch.phantoms import Blob
-from fwi_torch.stages.regions.tissue import mottle
+from fwi_torch.waveform.density import RATIO_RANGE, has_turned, with_slant_change
+from fwi_torch.waveform.model import Model
+from fwi_torch.waveform.texture import mottle
 
 
 def test_a_denser_cyst_gets_its_speed_and_its_density(tmp_path):

@@ -10,7 +10,7 @@ from small_cases import CYST, QUICK, case, scores
 
 import fwi_torch as fwi
 from fwi_torch.phantoms import Layer, Wave
-from fwi_torch.stages.regions.tissue.texture import FIELDS, Texture
+from fwi_torch.waveform.texture.texture import FIELDS, Texture
 
 pytestmark = pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
 LESION = replace(CYST, centre=(0.5e-3, 8.2e-3), radius=2.3e-3)

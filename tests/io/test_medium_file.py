@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
 from fwi_torch.io.medium_file import load_medium, save_medium
-from fwi_torch.medium import Medium
 
 PLAIN = {"speed": np.full((2, 3), 1540), "z": [1e-3, 3e-3], "x": [-1e-3, 0, 1e-3]}
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from torch.nn.functional import avg_pool2d
 
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.medium import Background
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
-from fwi_torch.medium import Background
 from fwi_torch.phantoms import Blob, Ellipse, Layer, Lobe, Phantom, Wall, Wave, from_mapping
 
 MM = 1e-3

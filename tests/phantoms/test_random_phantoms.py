@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from fwi_torch.core.grid import Domain
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain
 from fwi_torch.phantoms import Phantom, random_phantom
 
 MM = 1e-3

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from fwi_torch.analysis.metrics import score
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.medium import Medium
-from fwi_torch.metrics import score
 
 MM = 1e-3
 PLANE = Domain(x=(0, 4 * MM), z=(0, 4 * MM))

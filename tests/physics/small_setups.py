@@ -5,9 +5,9 @@ from pathlib import Path
 
 import torch
 
-from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.medium import Background
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Background
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
 

@@ -8,14 +8,14 @@ import pytest
 import torch
 from small_setups import CPU, PLANE, PROBE, TISSUE, error, operator, plane_waves, random, unresampled_shape
 
-from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background, Medium
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background, Medium
 from fwi_torch.physics.elements import element_fields
 from fwi_torch.physics.operator import ForwardOperator
-from fwi_torch.simulation import simulate
+from fwi_torch.simulation.spectra import simulate
 
 GRID = Grid(PLANE, (8, 8))
 SPEED = 1540 + 30 * random(8, 8, dtype=torch.float32)

@@ -6,11 +6,11 @@ import pytest
 import torch
 from small_setups import BOX, PLANE, TISSUE, equation, error, random
 
-from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.grid import Domain, Grid
-from fwi_torch.medium import Background
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Background
 from fwi_torch.physics.operator import ForwardOperator
-from fwi_torch.simulation import simulate
+from fwi_torch.simulation.spectra import simulate
 
 from exact_series import ball_medium, disc_data, sphere_data  # isort: skip
 

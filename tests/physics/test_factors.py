@@ -5,7 +5,7 @@ import torch
 from small_setups import error, random
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.regions.curvature import OverData, OverSines
+from fwi_torch.waveform.regions.curvature import OverData, OverSines
 
 COLUMNS = random(9, 14, dtype=torch.float64)
 HESSIAN, SAME = COLUMNS.T @ COLUMNS, torch.eye(14, dtype=torch.float64)

@@ -8,8 +8,9 @@ import pytest
 import torch
 from small_setups import BOX, PLANE, TISSUE, equation, error, random
 
-from fwi_torch.acquisition import Acquisition, Probe
-from fwi_torch.grid import Grid
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import dst, idst
 from fwi_torch.physics import hessian as hessian_module
 from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.elements import shrunk
@@ -18,9 +19,8 @@ from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.rows import Rows
 from fwi_torch.physics.small_change import SmallChange
-from fwi_torch.spectral import dst, idst
-from fwi_torch.stages.learned.marginal import Marginal
-from fwi_torch.unknowns import contrast_of, log_density_of, stacked
+from fwi_torch.physics.unknowns import contrast_of, log_density_of, stacked
+from fwi_torch.waveform.learned.marginal import Marginal
 
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)

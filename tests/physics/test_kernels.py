@@ -8,11 +8,11 @@ import torch
 from scipy import special
 from small_setups import BOX, CPU, PLANE, error, random
 
-from fwi_torch.acquisition import Probe
-from fwi_torch.grid import Domain, Grid
+from fwi_torch.core.acquisition import Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.linalg.spectral import dst, idst, resample, used_orders
 from fwi_torch.physics.elements import element_fields
 from fwi_torch.physics.green import GreenOperator, truncated_spectrum
-from fwi_torch.spectral import dst, idst, resample, used_orders
 
 from exact_series import face_points, wavenumber  # isort: skip
 

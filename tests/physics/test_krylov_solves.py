@@ -6,8 +6,8 @@ import pytest
 import torch
 from small_setups import equation, error, operator, random
 
+from fwi_torch.core.grid import Domain
 from fwi_torch.errors import ConvergenceError, InputError
-from fwi_torch.grid import Domain
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.cg import ConjugateGradients
 from fwi_torch.physics import helmholtz

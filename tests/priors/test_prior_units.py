@@ -8,7 +8,7 @@ from prior_cases import SPEED, Ball, Shrinkage, blurring_convolution
 from torch import nn
 
 import fwi_torch as fwi
-from fwi_torch.spectral import smooth
+from fwi_torch.linalg.spectral import smooth
 
 LEVEL = 2.0
 exact_denoiser = partial(fwi.Denoiser, blend=1.0)

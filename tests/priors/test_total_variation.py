@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import fwi_torch as fwi
+from fwi_torch.linalg.spectral import dst, dst_wavenumbers
 from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
-from fwi_torch.spectral import dst, dst_wavenumbers
 
 SHAPES = [(1, 5, 7), (2, 5, 7), (1, 4, 3, 6), (2, 4, 3, 6)]
 

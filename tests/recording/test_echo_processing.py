@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import synthetic_scans as scans
 
-from fwi_torch.acquisition import Probe
 from fwi_torch.app.inspection import inspect_data
+from fwi_torch.core.acquisition import Probe
+from fwi_torch.core.grid import Domain
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.loading import load, load_with_bmode
 from fwi_torch.io.measurement_file import save_measurement
 from fwi_torch.recording.bmode import form_bmode

@@ -4,15 +4,15 @@ from functools import partial
 import pytest
 import torch
 
-from fwi_torch.regions.curvature import OverData
-from fwi_torch.regions.drawing import averaged, cover, draw, refined
-from fwi_torch.regions.fit import Misfit, _evaluate, _Layout, refit
-from fwi_torch.regions.search import LesionSearch
-from fwi_torch.regions.segmentation import find_interfaces, find_lesions
-from fwi_torch.regions.shapes import ROUND_LOBE, Interface, Lesion, Region
-from fwi_torch.regions.spectrum import Spectrum
-from fwi_torch.regions.tracing import traced
-from fwi_torch.spectral import dst_wavenumbers, resample
+from fwi_torch.linalg.spectral import dst_wavenumbers, resample
+from fwi_torch.waveform.regions.curvature import OverData
+from fwi_torch.waveform.regions.drawing import averaged, cover, draw, refined
+from fwi_torch.waveform.regions.fit import Misfit, _evaluate, _Layout, refit
+from fwi_torch.waveform.regions.search import LesionSearch
+from fwi_torch.waveform.regions.segmentation import find_interfaces, find_lesions
+from fwi_torch.waveform.regions.shapes import ROUND_LOBE, Interface, Lesion, Region
+from fwi_torch.waveform.regions.spectrum import Spectrum
+from fwi_torch.waveform.regions.tracing import traced
 
 FLAT, SOLID = (60, 80), (30, 20, 36)
 

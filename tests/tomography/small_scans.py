@@ -9,11 +9,11 @@ from scipy.io import savemat
 from scipy.signal import hilbert
 
 import fwi_torch as fwi
-from fwi_torch.echo_simulation import simulate_echoes
+from fwi_torch.core.regrid import regrid
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.regrid import regrid
+from fwi_torch.simulation.echoes import simulate_echoes
 
 TISSUE, NODULE = 1555.0, 1600.0
 CENTRE, RADIUS = (0.5e-3, 8e-3), 2.8e-3

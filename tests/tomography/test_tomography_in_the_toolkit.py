@@ -16,7 +16,7 @@ import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.app import cli
 from fwi_torch.io.medium_file import load_outline
-from fwi_torch.spectral import smooth
+from fwi_torch.linalg.spectral import smooth
 
 UNESTIMATED = "attenuation", "attenuation_error"
 BRIEF = fwi.Method(tomography_steps=3, admm_iterations=20)

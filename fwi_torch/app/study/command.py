@@ -22,7 +22,7 @@ from fwi_torch.app.study.rows import Row, write_table
 from fwi_torch.app.study.search import SCAN_SUFFIXES, find_entries
 from fwi_torch.app.study.table import read_entries
 from fwi_torch.errors import InputError
-from fwi_torch.sharding import Shards, process_group
+from fwi_torch.parallel.sharding import Shards, process_group
 
 ONCE = ("output_dir", "overwrite", "resume")  # keys that a study which goes on does not take from its first command
 MOST_NAMED = 6  # skipped files of one kind

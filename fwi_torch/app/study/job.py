@@ -26,7 +26,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.io.containers.opening import container_kind
 from fwi_torch.io.exports import check_exports
 from fwi_torch.io.options import Options
-from fwi_torch.sharding import sharded_over
+from fwi_torch.parallel.sharding import sharded_over
 
 # The keys that belong to the study as a whole, those that change no result, and those that change no map.
 STUDYS_OWN = ("study", "output_dir", "overwrite", "resume", "timeout", "cache_dir")

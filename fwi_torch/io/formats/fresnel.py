@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from scipy.special import hankel2
 
-from fwi_torch.acquisition import Acquisition, Probe
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import Background
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.grid import Domain
 from fwi_torch.io.containers.text_table import Table
 from fwi_torch.io.containers.tree import check_size
 from fwi_torch.io.options import Options
 from fwi_torch.io.overrides import chosen_domain, chosen_frequencies
-from fwi_torch.measurement import Measurement
-from fwi_torch.medium import Background
 
 COLUMNS = 7
 LIGHT_SPEED = 299_792_458.0

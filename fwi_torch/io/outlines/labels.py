@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fwi_torch.analysis.outline import Outline
+from fwi_torch.core.grid import Grid
 from fwi_torch.errors import InputError
-from fwi_torch.grid import Grid
-from fwi_torch.outline import Outline
 
 MOST_PIXELS = 2**25
 MOST_LABELS = 64

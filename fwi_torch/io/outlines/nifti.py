@@ -10,10 +10,10 @@ import nibabel
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.errors import InputError
 from fwi_torch.io.outlines.labels import check_pixels, outlines_by_label
 from fwi_torch.io.patient_space import from_voxels
-from fwi_torch.outline import Outline
 
 MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # by NIfTI's code for m and µm; ITK takes any other for mm
 FARTHEST_DATA = 2**24  # bytes into the file

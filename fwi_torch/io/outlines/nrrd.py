@@ -12,10 +12,10 @@ from typing import Any
 import nrrd
 import numpy as np
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.errors import InputError
 from fwi_torch.io.outlines.labels import MOST_LABELS, check_count, check_pixels, outlines_by_label
 from fwi_torch.io.patient_space import from_voxels
-from fwi_torch.outline import Outline
 
 UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
 MOST_BYTES_PER_VOXEL = 8

@@ -8,9 +8,9 @@ import numpy as np
 from PIL import PngImagePlugin
 from scipy import ndimage
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.errors import InputError
 from fwi_torch.io.outlines.labels import check_count, check_pixels, outlines_by_label
-from fwi_torch.outline import Outline
 
 DIMMEST = 32  # of 255; nobody paints darker than this, so such levels are labels as they stand
 WHITES = (255, 65535)  # a mask in black and white has the label 1

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fwi_torch.analysis.outline import Outline
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.text_table import Table, read_table
 from fwi_torch.io.outlines.labels import are_labels, check_count
-from fwi_torch.outline import Outline
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 NAMES = {"x": "x", "z": "z", "y": "z", "depth": "z", "label": "label"}  # drawing tools call the downward axis y

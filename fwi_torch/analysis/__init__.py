@@ -1,0 +1,1 @@
+"""What is read off a result: scores, outlines and their means."""

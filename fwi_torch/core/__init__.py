@@ -1,0 +1,1 @@
+"""The plain types: grids, media, acquisitions and measurements."""

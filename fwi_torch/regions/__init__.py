@@ -1,1 +1,0 @@
-"""Lesions and layers as smooth surfaces, found in the data and fitted to them."""

@@ -1,0 +1,1 @@
+"""The waveform fit: full-waveform inversion with frequency continuation."""

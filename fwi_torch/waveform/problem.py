@@ -1,0 +1,255 @@
+"""A measurement made ready to fit: its wave solves, its weights, and its linearisation about a medium."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fwi_torch.core.grid import Grid
+from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.medium import NEPER_PER_M_HZ
+from fwi_torch.errors import InputError
+from fwi_torch.linalg.spectral import dst, resample, smooth
+from fwi_torch.method import Method
+from fwi_torch.optim.linearisation import Linearisation
+from fwi_torch.optim.matrix_free import affordable_products
+from fwi_torch.parallel.sharding import Shards
+from fwi_torch.physics.elements import shrunk
+from fwi_torch.physics.helmholtz import SolverOptions, field_grid
+from fwi_torch.physics.jacobian import Fields, Jacobian
+from fwi_torch.physics.operator import ForwardOperator
+from fwi_torch.physics.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
+from fwi_torch.waveform.background import widest_gap
+from fwi_torch.waveform.bands import Band, slowdown
+from fwi_torch.waveform.model import TYPICAL_CONTRAST, Model
+from fwi_torch.waveform.noise import LEAST_NOISE, reciprocity_noise
+
+SOFT_TISSUE = (0.8, 1.2)  # of the background's speed
+MOST_LOSS = 0.1  # imaginary contrast, of either sign
+LOSS_SCALE = 0.6  # dB/cm/MHz by which a region may differ from its surroundings
+PROBES = 4  # draws of noise; smoothing does the rest
+
+
+Misfit = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""(prediction, data) ↦ (residual, weights), all (F, T, R) in units of the noise.
+
+A step fits Σ weights |residual - J δ|².
+"""
+
+
+class Problem:
+    """The data on the device, and caches: the kernels, and the last fields.
+
+    With `warm_starts` each solve begins at the last fields, so its result depends on them within its tolerance.
+    """
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        method: Method,
+        calibration: str,
+        device: torch.device,
+        warm_starts: bool,
+        misfit: Misfit | None = None,
+        clearance: float = 0.0,
+    ) -> None:
+        self._warm_starts, self._misfit, self.shards = warm_starts, misfit, Shards.current()
+        points = method.points_per_wavelength * slowdown(measurement, method)
+        options = SolverOptions(points, method.krylov_tolerance, method.krylov_iterations, clearance)
+        whole = Grid(
+            measurement.domain, (1,) * measurement.domain.ndim
+        )  # the meshes vary, and the fields have their own
+        self.operator = ForwardOperator(measurement.acquisition, whole, measurement.background, options)
+        self._stretched = 1.0, self.operator
+        self.measurement, self.method, self.calibration, self.device = measurement, method, calibration, device
+        self.speed, self.frequencies = measurement.background.speed, measurement.acquisition.frequencies.tolist()
+        self.unit = -2 / self.speed
+        self.loss_unit = LOSS_SCALE * NEPER_PER_M_HZ * self.speed / (2 * math.pi * TYPICAL_CONTRAST)  # as an amplitude
+        # Each frequency is scaled before it is narrowed, so that no unit of the data can underflow.
+        data = measurement.data.detach().to(torch.complex128)
+        mask = torch.ones_like(data.real) if measurement.mask is None else measurement.mask.to(data.real)
+        rms = (data.abs().square().sum((1, 2)) / mask.sum((1, 2)).clamp_min(1)).sqrt()
+        self.rms = rms.where(rms > 0, rms.max() if rms.any() else 1.0).cpu()
+        self.data = (data / self.rms.to(data.device)[:, None, None]).to(device, torch.complex64)
+        self.mask = mask.to(device, torch.float32)
+        self.weights = measurement.acquisition.weights().detach().to(device, torch.complex64)
+        self.known_noise = self._known_noise()
+        limits = method.speed_range or measurement.speed_range or [share * self.speed for share in SOFT_TISSUE]
+        self.limits = [((self.speed / speed) ** 2 - 1) / self.unit for speed in limits]
+        self._gap = widest_gap(measurement.acquisition.probe)
+        self._latest = self.mask.new_empty(0)
+        self._solved: dict[int, tuple[Tensor, Fields]] = {}
+        self._stale: dict[int, tuple[Tensor, Tensor]] = {}
+        self._sensitivities: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
+
+    def _known_noise(self) -> Tensor | None:
+        if self.method.noise is not None:
+            return self.mask.new_full((len(self.data),), max(self.method.noise, LEAST_NOISE))
+        if self.measurement.mask is not None or self.calibration == "elements":
+            return None
+        return reciprocity_noise(self.data, self.weights)
+
+    def start(self, model: Model) -> Tensor:
+        """The starting medium, which is the reference model, on a model's mesh and for its background."""
+        speed = self.measurement.initial_speed
+        return torch.zeros_like(model.image) if speed is None else self.medium_of(speed / model.stretch, model.mesh)
+
+    def can_stretch(self, band: Band) -> bool:
+        """Whether a step on this band fits the background's speed. One frequency alone would mistake it."""
+        return self.method.fit_background and band.count > 1 and band.modes > 0 and self._gap < band.wavelength / 2
+
+    def medium_of(self, speed: Tensor, mesh: tuple[int, ...]) -> Tensor:
+        """From a map in m/s on any grid over the domain."""
+        contrast = self.measurement.background.contrast(speed).real.to(self.mask)
+        return self.bounded(stacked(speed=resample(contrast, mesh) / self.unit))
+
+    def grid(self, model: Model) -> Grid:
+        return Grid(self.measurement.domain, model.mesh)
+
+    def bounded(self, medium: Tensor) -> Tensor:
+        loss = MOST_LOSS / abs(self.unit)
+        return replaced(medium, speed=medium[SPEED].clamp(*self.limits), loss=medium[LOSS].clamp(-loss, loss))
+
+    def contrast(self, medium: Tensor) -> Tensor:
+        return contrast_of(self.bounded(medium), self.unit)
+
+    def field_grids(self, count: int) -> list[Grid]:
+        """Where the lowest `count` frequencies are solved."""
+        return self._field_grids[:count]
+
+    @cached_property
+    def _field_grids(self) -> list[Grid]:
+        measurement, options = self.measurement, self.operator.options
+        probe = measurement.acquisition.probe
+        return [field_grid(probe, measurement.domain, self.speed / f, options) for f in self.frequencies]
+
+    def products(self, count: int) -> int:
+        """With JᴴJ, in one matrix-free step on the lowest `count` frequencies."""
+        return self.method.cg_iterations or affordable_products(self.data.shape[-1], self.field_grids(count))
+
+    def fields(self, indices: Sequence[int], medium: Tensor, density_ratio: float = 0.0) -> list[Fields]:
+        """Some frequencies solved at a medium."""
+        medium = replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=density_ratio))
+        if self.shards.any(not torch.equal(self._latest, medium)):
+            self._latest = medium
+        missing = [index for index in indices if self._solved.get(index, [None])[0] is not self._latest]
+        for index, fields in self._solve(missing, self._latest, self._warm_starts):
+            self._solved[index] = self._latest, fields
+        return [self._solved[index][1] for index in indices]
+
+    def _use(self, stretch: float) -> None:
+        """The fields of another probe are no use, not even as a guess, since their grid may differ."""
+        stated = self.operator
+        acquisition = replace(stated.acquisition, probe=shrunk(stated.acquisition.probe, stretch))
+        setup = acquisition, stated.grid, stated.background, stated.options
+        self._stretched, self._solved, self._stale = (
+            (stretch, stated if stretch == 1 else ForwardOperator(*setup)),
+            {},
+            {},
+        )
+
+    def _solve(self, indices: Sequence[int], medium: Tensor, warm: bool = False) -> Iterator[tuple[int, Fields]]:
+        """One at a time, so that each frequency's old fields can go before the next are made."""
+        if not indices:
+            return
+        contrast, log_density = (
+            self.contrast(medium),
+            log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None),
+        )
+        for index in indices:
+            equation = self._stretched[1].equation(index, self.data.dtype, self.device)
+            guess = self._solved[index][1].sources if warm and index in self._solved else None
+            yield index, Fields.solve(equation, contrast, guess, log_density)
+
+    def whitening(self, model: Model, count: int) -> Tensor:
+        """The factor (F,) that brings the noise in each real part of the normalised data to one."""
+        noise = model.noise[:count]
+        if not self.method.balance:
+            rms = (self.rms[:count] / self.rms[:count].max()).to(noise)
+            noise = (noise * rms).square().mean().sqrt() / rms
+        return 2**0.5 / noise
+
+    def scale(self, model: Model, count: int) -> Tensor:
+        """The gain over the noise of every sample (F, T, R), masked or not."""
+        scale = (self.whitening(model, count) * model.gains[:count])[:, None, None] * model.element_gains[:count, None]
+        return scale.expand_as(self.data[:count])
+
+    def linearise(self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None) -> Linearisation:
+        """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
+        if model.stretch != self._stretched[0]:
+            self._use(model.stretch)
+        fields = self.fields(range(count), medium, model.density_ratio)
+        if stale is not None:
+            fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
+        whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]
+        scale = self.scale(model, count) * self.mask[:count]
+        weights = self.weights[:count] * model.element_gains[:count, None]
+        prediction = scale * (weights @ torch.stack([entry.response for entry in fields]))
+        data = whitening * self.data[:count]
+        residual = data - prediction
+        if self._misfit is not None:
+            residual, root = _weighed(self._misfit, prediction, data, self.mask[:count] > 0)
+            scale, prediction = root * scale, root * prediction
+        jacobian = Jacobian(fields, weights, scale, model.mesh, self.unit, model.density_ratio or None)
+        return Linearisation(medium, jacobian, prediction, residual)
+
+    def misfits(self, model: Model, residual: Tensor) -> Tensor:
+        """|residual| / |data| per frequency, (F,), of a residual in units of the noise."""
+        count = len(residual)
+        power = residual.abs().square().sum((1, 2)) / self.mask[:count].sum((1, 2))
+        return power.sqrt() / self.whitening(model, count)
+
+    def noise_after(self, model: Model, residual: Tensor) -> Tensor:
+        """The noise (F,), given the residual of a solved subproblem. What no medium can explain counts as noise."""
+        count, found = len(residual), self.misfits(model, residual).clamp(LEAST_NOISE, 1)
+        if self.known_noise is not None:
+            return torch.cat([found.maximum(self.known_noise[:count]), model.noise[count:]])
+        return torch.cat([found, found[-1:].expand(len(model.noise) - count)])
+
+    def _receivers(self, index: int, medium: Tensor) -> Tensor:
+        if self.shards.any(index not in self._stale or not torch.equal(self._stale[index][0], medium)):
+            solved, fields = self._solved[index]
+            if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
+                fields = next(self._solve([index], medium))[1]
+            self._stale[index] = medium, fields.sources
+        return self._stale[index][1]
+
+    def sensitivity(self, model: Model, count: int) -> tuple[Tensor, Tensor]:
+        """About the diagonal of Re(JᴴJ) in the background: over the DST's modes (N,), and over the cells (*mesh)."""
+        strengths = (self.whitening(model, count) * model.gains[:count].abs()).square()
+        by_mode, cells = zip(*(self.unit_sensitivity(index, model.mesh) for index in range(count)), strict=True)
+        return strengths @ torch.stack(by_mode), torch.tensordot(strengths, torch.stack(cells), 1)
+
+    def unit_sensitivity(self, index: int, mesh: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """`sensitivity` of one frequency's unweighted data, from the back-projections of white noise."""
+        if (index, mesh) not in self._sensitivities:
+            equation, part = self.operator.equation(index, self.data.dtype, self.device), slice(index, index + 1)
+            silent = self.data.new_zeros(equation.elements, equation.elements)
+            fields = Fields(equation, equation.incident, equation.incident, silent, 0)
+            jacobian = Jacobian([fields], self.weights[part], self.mask[part] + 0j, mesh, self.unit)
+            shape, generator = (PROBES, *self.data[part].shape), torch.Generator().manual_seed(index)
+            noise = torch.randn(shape, dtype=self.data.dtype, generator=generator, device="cpu").to(self.device)
+            images = torch.stack([jacobian.adjoint(probe) for probe in noise])
+            by_mode = dst(images, mesh).square().sum(1).mean(0).reshape(mesh)
+            # Not across elevation, where every other sine is odd and invisible.
+            widths = [1.0, *[0.01] * (len(mesh) - 2), 1.0]
+            cells = smooth(images.square().sum(1).mean(0), [cells / 25 for cells in mesh])
+            self._sensitivities[index, mesh] = smooth(by_mode, widths).flatten(), cells
+        return self._sensitivities[index, mesh]
+
+
+def _weighed(misfit: Misfit, prediction: Tensor, data: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+    """A user's residual times the root of its weights, and that root."""
+    residual, weights = misfit(prediction, data)
+    root = torch.as_tensor(weights).to(data.real).sqrt().where(measured, 0)
+    residual = (root * residual).where(measured, 0)
+    if residual.shape != data.shape or not residual.sum().isfinite():
+        raise InputError(
+            f"the misfit must return a finite residual and weights of zero or more, of shape {tuple(data.shape)}"
+        )
+    return residual, root

@@ -1,0 +1,37 @@
+"""The prior on several regions together: each one's own, and what makes a stack of layers close."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fwi_torch.waveform.regions.shapes import Interface, Kind, constant
+
+OPEN_STACK, OPEN_STACK_WEIGHT = 0.005, 3.0  # heavy-tailed prior that the layers return to the background
+UNEVEN_FADE = 5e-4  # of the domain's width; interfaces whose ends fade differently leave stripes below them
+
+
+def joint_prior(kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The negative log prior (B,) of the regions' parameters (B, P), its gradient (B, P) and curvature (B, P, P)."""
+    priors = [kind.prior(part) for kind, part in zip(kinds, values.split(sizes, 1), strict=True)]
+    precision = torch.cat([prior.precision for prior in priors], 1)
+    gradient = precision * torch.cat([prior.offset for prior in priors], 1)
+    cost = torch.stack([prior.cost for prior in priors]).sum(0)
+    if not any(isinstance(kind, Interface) for kind in kinds):
+        return cost, gradient, torch.diag_embed(precision)
+    orders = [i if isinstance(k, Interface) else -1 for k, size in zip(kinds, sizes, strict=True) for i in range(size)]
+    jumps, fades = (constant(tuple(order == wanted for order in orders), values.device) for wanted in (0, 2))
+
+    total = values @ jumps
+    stiffness = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
+    scatter = fades.diag() - torch.outer(fades, fades) / fades.sum().clamp_min(1)
+    scatter /= (UNEVEN_FADE * kinds[0].mesh[-1]) ** 2
+    uneven = values @ scatter
+    stack = OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2) + 0.5 * (uneven * values).sum(1)
+    return (
+        stack + cost,
+        gradient + (stiffness * total)[:, None] * jumps + uneven,
+        torch.diag_embed(precision) + stiffness[:, None, None] * torch.outer(jumps, jumps) + scatter,
+    )
