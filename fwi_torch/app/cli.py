@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
 from importlib import import_module
 
 from fwi_torch.app.console import Console
@@ -90,11 +89,7 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
         if parsed.cfg:
             print(as_yaml(config), end="")
             return
-
-        from fwi_torch.app.without_compiler import without_compiler
-
-        with without_compiler() if arguments is None and "model" not in config.get("prior", {}) else nullcontext():
-            import_module(f"fwi_torch.app.{command}_command").run(config, console)
+        import_module(f"fwi_torch.app.{command}_command").run(config, console)
 
 
 def _parser(command: str) -> argparse.ArgumentParser:

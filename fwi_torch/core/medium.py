@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import as_tensor, hold_numbers, making_constants, unwrapped
+from fwi_torch.core.torch_private import is_wrapped
 from fwi_torch.errors import FwiWarning, InputError
 
 NEPER_PER_M_HZ = math.log(10) / 20 * 1e2 / 1e6  # one dB/cm/MHz
@@ -65,7 +66,7 @@ def checked_density(values: Tensor, grid: Grid) -> Tensor:
     density = as_tensor(values)
     if density.shape != grid.shape or density.is_complex():
         raise InputError(f"density has shape {tuple(density.shape)}; give real values on the grid, {grid.shape}")
-    if not torch._C._functorch.is_functorch_wrapped_tensor(density):  # under vmap it has no single value
+    if not is_wrapped(density):  # under vmap it has no single value
         check_density("density", float(density.detach().min()))
     return density
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fwi_torch.core.torch_private import is_wrapped, unwrap_once, without_transforms
 from fwi_torch.errors import InputError
 
 
@@ -38,8 +39,8 @@ def hold_numbers(instance: Any, *names: str) -> None:
 
 def unwrapped(values: Tensor) -> Tensor:
     """The plain tensor under those of `torch.func`. Under `vmap` it holds the whole batch."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(values):
-        values = torch._C._functorch.get_unwrapped(values)
+    while is_wrapped(values):
+        values = unwrap_once(values)
     return values
 
 
@@ -66,5 +67,5 @@ def phasor(phase: Tensor, magnitude: Tensor | float = 1.0) -> Tensor:
 @contextmanager
 def making_constants() -> Iterator[None]:
     """For tensors that are cached. Made inside a transform or inference mode, they would fail outside it."""
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False), torch.no_grad():
+    with without_transforms(), torch.inference_mode(False), torch.no_grad():
         yield

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from fwi_torch.core.torch_private import onednn_linear
+
 PANEL = 256  # rows per block of a symmetric product, of which only the lower blocks are formed
 SMALLEST = 8  # rows, below which a product only waits for memory
 # MKL, which `@` calls, leaves half of an AMD processor's vector width unused. oneDNN uses all of it.
@@ -13,7 +15,7 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
     """left (..., K) times the transpose of right (N, K), without a derivative."""
     suits = ONEDNN and left.device == torch.device("cpu") and left.dtype == torch.float32
     if suits and left.numel() >= SMALLEST * left.shape[-1] > 0:
-        return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
+        return onednn_linear(left, right)
     return left @ right.T
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from fwi_torch.core.torch_private import with_forward_mode
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.physics.pairing import Pairing
 
@@ -28,7 +29,7 @@ def primals(ctx: Any) -> Iterator[list[Tensor]]:
 
     PyTorch runs the rule with forward mode off, so a `jvp` of a `jvp` would silently lose its second-order term.
     """
-    with forward_ad._set_fwd_grad_enabled(True):
+    with with_forward_mode():
         yield [forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
 
 

@@ -14,6 +14,7 @@ from fwi_torch.core.acquisition import checked_frequencies
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.medium import NEPER_PER_M_HZ, Background, check_attenuation, check_speed
 from fwi_torch.core.tensors import as_tensor, phasor
+from fwi_torch.core.torch_private import is_wrapped
 from fwi_torch.core.units import check_extent
 from fwi_torch.errors import InputError
 from fwi_torch.physics.split_step import SplitStep
@@ -67,10 +68,10 @@ class OneWayPropagator(nn.Module):
         if speed.shape != self.grid.shape or speed.is_complex():
             raise InputError(f"speed has shape {tuple(speed.shape)}; give real values on the grid, {self.grid.shape}")
         speed = speed.to(torch.promote_types(speed.dtype, torch.float32))
-        if not torch._C._functorch.is_functorch_wrapped_tensor(speed):  # under vmap it has no single value
+        if not is_wrapped(speed):  # under vmap it has no single value
             check_speed("speed", float(speed.detach().min()))
         attenuation = as_tensor(attenuation).to(speed)
-        if not torch._C._functorch.is_functorch_wrapped_tensor(attenuation):
+        if not is_wrapped(attenuation):
             check_attenuation("attenuation", max(float(attenuation.detach().min()), 0.0))
         tables = self._tables(1 / speed, attenuation.expand_as(speed))
         shape = len(self.frequencies), self.grid.shape[1]
