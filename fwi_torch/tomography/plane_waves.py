@@ -14,7 +14,7 @@ from fwi_torch.core.grid import Range
 from fwi_torch.core.tensors import phasor
 from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.linalg.spectral import gaussian_windows
-from fwi_torch.parallel.memory import batch_size
+from fwi_torch.parallel.memory import batch_size, require_memory
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Lens
 from fwi_torch.recording.spectrum import fade, fft_bins
@@ -34,6 +34,7 @@ SAME_ANGLE = math.radians(0.05)  # a scanner rounds the delays of each part of a
 BLIND_PULSES = 1.5  # after the ring-down or the first sample, until an echo is whole
 LEAST_APERTURE = 0.25  # of the elements; fewer send a beam and no plane wave
 LEAST_RECORDED = 0.1  # of a wave's transmits; a receiver that heard fewer is not made up for
+WAVE_COPIES = 15  # of the waves' spectra, while they are levelled and carried to the columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +117,17 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     late = max(0.0, -np.nanmin(firing))  # the silence before a late first sample needs room too
     length = next_fast_len(count + math.ceil((moved + late) * recording.sampling_frequency))
     frequencies, bins = fft_bins(recording, length, band)
-    gram, echoed = _decoded(echoes, transmits, count, length, frequencies, bins)
+    require_memory(
+        _recombining_memory(echoes, len(transmits), len(angles), len(frequencies), round(np.ptp(x) / pitch) + 1),
+        torch.device("cpu"),
+        "narrow data.z_range or data.band, or save fewer transmits",
+    )
 
     omega = torch.from_numpy(2 * np.pi * frequencies)[:, None, None]
-    ideal = phasor(-omega * torch.from_numpy(arrivals)).to(gram)
-    typical = gram[len(gram) // 2].abs().square().sum() / gram[len(gram) // 2].trace().real
-    damped = gram + REGULARISATION * typical * torch.eye(len(x), dtype=gram.dtype, device="cpu")
-    mixture = torch.cholesky_solve(ideal.mH, cholesky(damped)).mH
-    sent, heard = mixture @ gram, mixture @ echoed
+    ideal = phasor(-omega * torch.from_numpy(arrivals)).to(torch.complex64)
+    mixture, sent, heard = _recombined(
+        echoes, transmits, ideal, omega, _spectra(echoes, transmits, count, length, bins)
+    )
     power = sent.abs().square().mean((0, 2))
     made = power >= LEAST_SENT * power.max()
     sent, ideal = sent[:, made], ideal[:, made]
@@ -131,7 +135,7 @@ def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:
     positions = torch.from_numpy(x.copy())
     sent = (sent * ideal.conj()) @ gaussian_windows(positions, positions, MAIN_LOBE * pitch).T.to(sent) * ideal
     middle = len(frequencies) // 2
-    recorded = _recorded(echoes, transmits, mixture[middle, made], float(frequencies[middle]))
+    recorded = _recorded(echoes, transmits, mixture[middle, made], omega[middle])
     heard = heard[:, made] / (best := recorded.amax(1).clamp_min(LEAST_RECORDED))
     heard = levelled(heard * ideal.conj(), echoes.pulse_length * recording.sampling_frequency / length) * ideal
 
@@ -190,38 +194,67 @@ def _thinned(angles: np.ndarray) -> np.ndarray:
     return distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_WAVES).round().astype(int))]
 
 
-def _recorded(echoes: Echoes, transmits: np.ndarray, mixture: Tensor, frequency: float) -> Tensor:
-    """(T, E, E): the share of what an element sends of a wave that comes from transmits to which another listened.
+def _recombining_memory(echoes: Echoes, transmits: int, waves: int, frequencies: int, columns: int) -> float:
+    """Bytes of the traces and their copy, the spectra of transmits and waves, and the tables over pairs of elements."""
+    elements = max(len(echoes.recording.probe), columns)
+    spectra = 8 * frequencies * elements * max(transmits + 4 * waves, WAVE_COPIES * waves)
+    return 2 * echoes.recording.samples.nbytes + spectra + (12 * waves + 48) * elements**2
 
-    `mixture` (T, E) is P (WᴴW + ε)⁻¹ at this frequency in Hz.
-    """
+
+def _weights(echoes: Echoes, transmits: np.ndarray, omega: Tensor) -> Tensor:
+    """W, (..., T, E). Each transmit keeps its own clock, which starts at its first sample."""
     recording = echoes.recording
     delays = torch.from_numpy(recording.delays[transmits] - recording.start_times[transmits, None])
-    weights = phasor(-2 * math.pi * frequency * delays, torch.from_numpy(recording.apodization[transmits])).to(mixture)
-    sending = (mixture @ weights.mH).abs().square()[:, None] * weights.T.abs().square()
+    return phasor(-omega * delays, torch.from_numpy(recording.apodization[transmits])).to(torch.complex64)
+
+
+def _recorded(echoes: Echoes, transmits: np.ndarray, mixture: Tensor, omega: Tensor) -> Tensor:
+    """(T, E, E): the share of what an element sends of a wave that comes from transmits to which another listened.
+
+    `mixture` is C at the angular frequency `omega`.
+    """
+    sending = mixture.abs().square()[:, None] * _weights(echoes, transmits, omega).T.abs().square()
     total = sending.sum(-1, keepdim=True)
     return sending @ torch.from_numpy(echoes.usable[transmits]).to(sending) / (total + 1e-3 * total.amax(1, True))
 
 
-def _decoded(
-    echoes: Echoes, transmits: np.ndarray, count: int, length: int, frequencies: np.ndarray, bins: np.ndarray
-) -> tuple[Tensor, Tensor]:
-    """WᴴW and WᴴD, both (F, E, E), from each trace's first `count` samples and an FFT of `length`."""
+def _spectra(echoes: Echoes, transmits: np.ndarray, count: int, length: int, bins: np.ndarray) -> Tensor:
+    """D, (F, T, E), from each trace's first `count` samples and an FFT of `length`."""
     recording = echoes.recording
-    elements, omega = len(recording.probe), torch.from_numpy(2 * np.pi * frequencies)[:, None, None]
     scale = max(np.abs(recording.samples[transmit]).max() for transmit in transmits)
     ending = fade((count - np.arange(count)) / (echoes.pulse_length * recording.sampling_frequency)) / scale
-    gram, echoed = torch.zeros(2, len(frequencies), elements, elements, dtype=torch.complex64, device="cpu")
-    batch = max(MOST_WAVES, batch_size(8 * elements * length, gram.device))
-    for some in np.array_split(transmits, math.ceil(len(transmits) / batch)):
-        traces = recording.samples[some, :, :count] * ending.astype(np.float32)
-        spectra = torch.fft.fft(torch.from_numpy(traces), length)[..., bins].permute(2, 0, 1)
-        # Each transmit keeps its own clock, which starts at its first sample.
-        delays = torch.from_numpy(recording.delays[some] - recording.start_times[some, None])
-        weights = phasor(-omega * delays, torch.from_numpy(recording.apodization[some])).to(gram)
-        gram.baddbmm_(weights.mH, weights)
-        echoed.baddbmm_(weights.mH, spectra.to(gram))
-    return gram, echoed
+    spectra = torch.empty(len(bins), len(transmits), len(recording.probe), dtype=torch.complex64, device="cpu")
+    for place, transmit in enumerate(transmits):
+        traces = recording.samples[transmit, :, :count] * ending.astype(np.float32)
+        spectra[:, place] = torch.fft.fft(torch.from_numpy(traces), length)[:, bins].T
+    return spectra
+
+
+def _recombined(
+    echoes: Echoes, transmits: np.ndarray, ideal: Tensor, omega: Tensor, spectra: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """C, C W and C D by frequency, for the plane waves' weights P = `ideal`.
+
+    Since (WᴴW + ε)⁻¹ Wᴴ = Wᴴ (W Wᴴ + ε)⁻¹, the smaller of those two matrices is factored.
+    """
+    is_wide = spectra.shape[1] <= spectra.shape[2]
+
+    def gram(weights: Tensor) -> Tensor:
+        return weights @ weights.mH if is_wide else weights.mH @ weights
+
+    middle = gram(_weights(echoes, transmits, omega[len(omega) // 2]))
+    damping = REGULARISATION * middle.abs().square().sum() / middle.trace().real
+    mixture = ideal.new_empty(*ideal.shape[:2], len(transmits))
+    sent, heard = torch.empty_like(ideal), torch.empty_like(ideal)
+    for band in torch.arange(len(omega), device="cpu").split(batch_size(spectra[0].nbytes, spectra.device)):
+        weights = _weights(echoes, transmits, omega[band])
+        factor = cholesky(gram(weights) + damping * torch.eye(len(middle), dtype=middle.dtype, device="cpu"))
+        if is_wide:
+            mixture[band] = torch.cholesky_solve(weights @ ideal[band].mH, factor).mH
+        else:
+            mixture[band] = (weights @ torch.cholesky_solve(ideal[band].mH, factor)).mH
+        sent[band], heard[band] = mixture[band] @ weights, mixture[band] @ spectra[band]
+    return mixture, sent, heard
 
 
 def _on_columns(fields: Tensor, echoes: Echoes, pitch: float, wavenumbers: Tensor) -> Tensor:
@@ -231,6 +264,11 @@ def _on_columns(fields: Tensor, echoes: Echoes, pitch: float, wavenumbers: Tenso
     columns = round(float(offsets.max())) + 1
     waves = 2 * math.pi * torch.fft.fftfreq(2 * columns, pitch, dtype=x.dtype, device="cpu")
     spread = phasor(-waves * (offsets * pitch)[:, None]).to(fields)
-    if behind.any():
-        spread = spread * phasor(-(wavenumbers**2 - waves**2).clamp_min(0).sqrt() * behind[:, None]).to(fields)
-    return torch.fft.ifft(fields @ spread)[..., :columns].transpose(0, 1).contiguous()
+    carried = fields.new_empty(fields.shape[1], len(fields), columns)
+    batch = batch_size(spread.nbytes, spread.device) if behind.any() else len(fields)
+    for band in (slice(start, start + batch) for start in range(0, len(fields), batch)):
+        turns: Tensor | float = 1.0
+        if behind.any():
+            turns = phasor(-(wavenumbers[band] ** 2 - waves**2).clamp_min(0).sqrt() * behind[:, None]).to(fields)
+        carried[:, band] = torch.fft.ifft(fields[band] @ (spread * turns))[..., :columns].transpose(0, 1)
+    return carried

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.linalg.spectral import gaussian_windows, transform
+from fwi_torch.parallel.memory import require_memory
 from fwi_torch.recording.echoes import Echoes
+from fwi_torch.recording.travel import central_firing_times
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.plane_waves import PlaneWaves, plane_waves
 
@@ -29,6 +31,9 @@ SEARCHED_WAVES, SEARCHED_STEP, SEARCHED_BAND = 4, math.radians(7), 0.3
 CHANCE_AGREEMENT = 1.1  # the power of the images' sum over the sum of their powers, which is 1 for unrelated ones
 CLEARLY = 1.03  # times the agreement at the stated speed; waves of nearly one angle agree at any
 NEAR = 0.035  # of the stated speed. Within it, the steps of the fit find their own way.
+FIRST_LOOK = 300.0  # wavelengths; tissue takes some 45 dB from an echo that deep
+GOES_ON = 0.9  # of the imaged depth; speckle that reaches it has not been seen to end
+REMEDY = "narrow data.z_range or data.band"
 
 
 class Survey(NamedTuple):
@@ -52,8 +57,23 @@ _surveys: WeakKeyDictionary[Echoes, tuple[tuple[float, float], Survey]] = WeakKe
 def survey_speckle(echoes: Echoes, speed: float, depth: float) -> Survey:
     """Image a recording at `speed` in m/s down to z = `depth` in m. The answer is kept while the echoes live."""
     if echoes not in _surveys or _surveys[echoes][0] != (speed, depth):
-        _surveys[echoes] = (speed, depth), _survey(echoes, speed, depth)
+        _surveys[echoes] = (speed, depth), _deepening_survey(echoes, speed, depth)
     return _surveys[echoes][1]
+
+
+def _deepening_survey(echoes: Echoes, speed: float, depth: float) -> Survey:
+    """An image costs the square of its depth, so a long record is imaged only as far as its speckle goes on."""
+    recording, reach = echoes.recording, FIRST_LOOK * speed / echoes.center_frequency
+    unrecorded = max(float(np.median(recording.start_times - central_firing_times(recording))), 0.0)
+    top = float(recording.positions[:, 1].max()) + speed * unrecorded / 2
+    while top + reach < depth:
+        found = _survey(echoes, speed, top + reach)
+        if found.waves is None or found.kind != "speckle":
+            return found._replace(depth=depth)
+        if found.depth < top + GOES_ON * reach:
+            return found._replace(waves=plane_waves(echoes, found.waves.speed, found.depth))
+        reach *= 2
+    return _survey(echoes, speed, depth)
 
 
 def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
@@ -68,6 +88,7 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
         waves, speed = plane_waves(echoes, best, depth), best
     first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
     migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.device), grid, rows)
+    require_memory(migration.memory, waves.sent.device, REMEDY)
     images = migration(waves.sent.real.new_full(grid.shape, speed))
     centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
     axes = zip(centres, (migration.z, migration.x), strict=True)
@@ -98,6 +119,7 @@ def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
     some = waves.part(slice(first, first + stride * SEARCHED_WAVES, stride), waves.sent.device, band)
     grid = Grid(grid.domain, (max(grid.shape[0] // 2, 2), 2))
     migration, agreements = Migration(some, grid, grid.shape[0]), []
+    require_memory(migration.memory, waves.sent.device, REMEDY)
     for ratio in SEARCH:
         images = migration(waves.sent.real.new_full(grid.shape, ratio * waves.speed))
         together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))
