@@ -35,6 +35,10 @@ class FwiWarning(UserWarning):
     """The run goes on, but the user should know."""
 
 
+class MachineWarning(FwiWarning):
+    """It concerns the machine, such as a GPU that cannot be used, and casts no doubt on the result."""
+
+
 @contextmanager
 def caught_warnings() -> Iterator[list[str]]:
     """Collect the package's warnings in a list, each once, in place of showing them. Any others still show."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,12 @@ from torch import Tensor
 from fwi_torch.errors import RankError
 
 CPU = torch.device("cpu")
+# How a wait ends without an answer, by the words of gloo, NCCL and the store.
+WAITS = {
+    "timed out": r"\btimed?[ -]?out\b",
+    "lost its connection": r"connection (closed|reset|refused)|broken pipe|remote process exit",
+}
+LONGEST_CAUSE = 400  # characters
 
 
 @dataclass(frozen=True)
@@ -66,15 +73,24 @@ class Wires:
                 for work in dist.batch_isend_irecv(calls):
                     work.wait()
 
+    def count_up(self, counter: str) -> int:
+        """Add one to a counter that all ranks share, and return its value. No other rank need be listening."""
+        group = self.group or dist.group.WORLD
+        assert group is not None
+        with self._explained():
+            return group.get_group_store().add(counter, 1)
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
-            cause = "timed out" if "time" in str(error).lower() else "lost its connection"
+            text = " ".join(str(error).split())[:LONGEST_CAUSE]
+            if not (cause := next((cause for cause, words in WAITS.items() if re.search(words, text, re.I)), None)):
+                raise RankError(f"rank {self.rank} failed in an exchange with the others: {text}") from error
             raise RankError(
                 f"rank {self.rank} {cause} while it waited for the others: one has failed, is far slower, or does not "
-                f"make the same calls; see the other ranks' messages, or raise the timeout ({str(error)[-160:]})"
+                f"make the same calls; see the other ranks' messages, or raise the timeout ({text})"
             ) from error
 
     def _device(self, device: torch.device) -> torch.device:
@@ -87,9 +103,12 @@ class Wires:
 
 
 def own_gpu() -> torch.device:
-    """The one that the caller has chosen, or else the one of this rank's number on its node."""
-    local = int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count()
-    return torch.device("cuda", torch.cuda.current_device() or local)
+    """The current GPU, if the caller has chosen or used one. Otherwise that of this rank's number on its node."""
+    if torch.cuda.is_initialized():  # `set_device` starts CUDA, which tells a choice of GPU 0 from no choice
+        return torch.device("cuda", torch.cuda.current_device())
+    gpu = torch.device("cuda", int(os.environ.get("LOCAL_RANK", dist.get_rank())) % torch.cuda.device_count())
+    torch.cuda.set_device(gpu)  # so that the next call finds the same
+    return gpu
 
 
 def as_real(values: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,25 +17,67 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fwi_torch.errors import FwiError, InputError
-from fwi_torch.parallel.collectives import Wires, as_real, from_wire, own_gpu
+from fwi_torch.errors import FwiError, InputError, MachineWarning
+from fwi_torch.parallel.collectives import CPU, Wires, as_real, from_wire, own_gpu
 
 Shared = TypeVar("Shared")
 Group: TypeAlias = "dist.ProcessGroup | Literal['none'] | None"
 _group: ContextVar[Group] = ContextVar("group", default=None)
+# Counting the GPUs asks the driver's management library, which answers even if the driver is too old for CUDA.
+NO_DRIVER = "PyTorch sees a GPU but cannot start CUDA, as when the driver is too old"
 
 
 def resolve_device(name: str | torch.device | None) -> torch.device:
-    """The device of that name, checked to exist. None means the CPU."""
+    """The device of that name, checked to work. None means the CPU, and "auto" a GPU if each local rank has one."""
+    device = _named_device(name)
+    if device.type == "cuda" and device.index is None and Shards.current().size > 1:
+        device = own_gpu()
+    return _working(device, may_fall_back=name == "auto" and Shards.current().size == 1)
+
+
+def _named_device(name: str | torch.device | None) -> torch.device:
+    """As far as it can be checked without starting CUDA."""
+    if name == "auto":
+        if not _has_gpu_per_rank():
+            return CPU
+        if not torch.cuda.is_available():
+            warnings.warn(f"running on the CPU, because {NO_DRIVER}", MachineWarning, stacklevel=3)
+            return CPU
+        return torch.device("cuda")
     try:
         device = torch.device(name or "cpu")
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise InputError(f"device is {name!r}; give cpu, cuda or cuda:N") from None
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"device is {name!r}; give cpu, cuda or cuda:N")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} GPUs; use device=cpu")
-    return own_gpu() if device.type == "cuda" and device.index is None and Shards.current().size > 1 else device
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise InputError(f"device is {name!r}, but {NO_DRIVER}; update the driver, or use device=cpu")
+    return device
+
+
+def _has_gpu_per_rank() -> bool:
+    return torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def _working(device: torch.device, may_fall_back: bool) -> torch.device:
+    """Only a kernel shows that a GPU is too old or too new for this build of PyTorch, or is another process's alone.
+
+    One of several ranks may not fall back to the CPU, since the others would not know of it.
+    """
+    if device.type == "cuda" and torch.backends.cuda.is_built():
+        try:
+            torch.ones(1, device=device).item()
+        except RuntimeError as error:
+            cause = str(error).partition("\n")[0]
+            if not may_fall_back:
+                raise InputError(f"PyTorch cannot use {device} ({cause}); use device=cpu") from error
+            warnings.warn(
+                f"running on the CPU, because PyTorch cannot use the GPU ({cause})", MachineWarning, stacklevel=3
+            )
+            return CPU
+    return device
 
 
 @contextmanager
@@ -43,16 +87,15 @@ def process_group(device: str = "auto", timeout: float | None = None) -> Iterato
     "auto" takes a GPU when each local rank can have its own. NCCL needs exactly that; otherwise gloo serves.
     `timeout` ends a wait for another rank after so many seconds. None keeps PyTorch's limit.
     """
-    enough = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    chosen = resolve_device(("cuda" if enough else "cpu") if device == "auto" else device)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
-        yield chosen
+        yield resolve_device(device)
         return
-    nccl = chosen.type == "cuda" and chosen.index is None and enough and dist.is_nccl_available()
+    chosen = _named_device(device)
+    nccl = chosen.type == "cuda" and chosen.index is None and _has_gpu_per_rank() and dist.is_nccl_available()
     if chosen.type == "cuda":
         if chosen.index is None:
             chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        torch.cuda.set_device(chosen)
+        torch.cuda.set_device(_working(chosen, may_fall_back=False))
     limit: dict[str, Any] = {} if timeout is None else {"timeout": timedelta(seconds=timeout)}
     dist.init_process_group("nccl" if nccl else "gloo", device_id=chosen if nccl else None, **limit)
     try:
@@ -99,6 +142,19 @@ class Shards:
     def counts(self, count: int) -> list[int]:
         """The size of every rank's share."""
         return [len(range(count)[self.part(count, rank)]) for rank in range(self.size)]
+
+    def take_turns(self, count: int) -> Iterator[int]:
+        """This rank's share of `count` tasks: the one of its own number, and then always the first that is not taken.
+
+        No rank waits for another after the start, so tasks of unequal length keep all ranks busy.
+        """
+        if self.size == 1:
+            yield from range(count)
+            return
+        counter, task = f"turns/{self.share(uuid.uuid4().hex)}", self.rank
+        while task < count:
+            yield task
+            task = self.size + self._wires.count_up(counter) - 1
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over the ranks, on every rank. It may overwrite `values`."""

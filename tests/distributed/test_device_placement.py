@@ -167,6 +167,8 @@ def test_nccl_is_chosen_only_with_a_gpu_per_rank(gpus, asked, backend, device, m
     for name, value in {"WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4", "LOCAL_RANK": "3"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)  # no kernel is tried on these GPUs
     monkeypatch.setattr(torch.cuda, "set_device", calls.append)
     monkeypatch.setattr(sharding.dist, "is_nccl_available", lambda: True)
     monkeypatch.setattr(sharding.dist, "init_process_group", lambda name, device_id: calls.append((name, device_id)))
