@@ -12,7 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fwi_torch.errors import FwiError, FwiWarning
+from fwi_torch.errors import FwiError, FwiWarning, MachineWarning
+from fwi_torch.io.atomic import is_disk_full
 
 INTERRUPTED = 130  # the shell's code for Ctrl-C
 BAR = "{desc} {percentage:3.0f}% |{bar:24}| {remaining} left{postfix}"
@@ -75,7 +76,9 @@ class Console:
         return Progress(task, shown=self._rank == "0")
 
     def _show_warning(self, message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if issubclass(category, FwiWarning):
+        if issubclass(category, MachineWarning):
+            self.say(f"warning: {message}", error=True)
+        elif issubclass(category, FwiWarning):
             self.warn(str(message))
         else:
             self._show_other(message, category, *details, **more)
@@ -136,6 +139,7 @@ class _HandedOn(Progress):
 def one_line(error: BaseException) -> str:
     """The message of an error, after its kind if it was not raised for the user."""
     if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
+        remedy = "; make room, and go on with resume= where there is a checkpoint" if is_disk_full(error) else ""
+        return f"{error.filename}: {error.strerror}{remedy}"
     kind = "" if isinstance(error, FwiError | OSError) else type(error).__name__
     return ": ".join(filter(None, [kind, " ".join(str(error).split())])) or type(error).__name__

@@ -20,13 +20,10 @@ def run(config: Config, console: Console) -> None:
         if not is_first_rank():
             return
         output_folder.check_free(config)
-        folder = output_folder.make_folder(config)
-        try:
+        with output_folder.locked_folder(config["output_dir"]) as folder:
+            output_folder.check_free(config)  # a run may have ended there meanwhile
             findings = inspect_data(path, options, folder)
-        finally:
-            if not any(folder.iterdir()) and config["output_dir"] is None:
-                folder.rmdir()
-        output_folder.write_config(folder, config)
+            output_folder.write_config(folder, config)
     for name, value in findings.items():
         if name != "warnings":
             console.say(f"{name}: {value}")

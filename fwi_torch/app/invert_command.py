@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 
@@ -37,9 +38,9 @@ from fwi_torch.recording.bmode import BMode, form_bmode
 
 
 def run(config: Config, console: Console) -> None:
-    with process_group(config["device"], timeout_of(config)) as device:
-        exports = check_exports(config["export"])
-        resuming = on_first_rank(lambda: _check_folder(config, exports, console))
+    with process_group(config["device"], timeout_of(config)) as device, ExitStack() as held:
+        precious = [output_folder.exported(suffix) for suffix in check_exports(config["export"])]
+        resuming = on_first_rank(lambda: _check_folder(config, precious, console))
         method, prior, outlines = build_method(config), build_prior(config["prior"]), build_outlines(config["outline"])
         scenario = from_mapping(Scenario, config["scenario"], "scenario") if uses_scenario(config) else None
         frames = load_frames(*file_and_options(config)) if are_several_frames(config["data"].get("frame")) else None
@@ -58,7 +59,10 @@ def run(config: Config, console: Console) -> None:
         pipeline = check_inversion(measurement, method, prior, **settings)
         _check_covered(pipeline.first.grid.domain, truth, outlines)
 
-        folder = on_first_rank(lambda: _open_folder(config, resuming))
+        place = {"output_dir": config["resume"] or config["output_dir"], "overwrite": resuming or config["overwrite"]}
+        folder = held.enter_context(output_folder.own_folder(config | place, precious))
+        if not resuming:
+            on_first_rank(lambda: _start_afresh(folder, config))
         console.say(f"Writing to {folder}")
         console.say(pipeline.choice)
         if scenario and truth and not scenario.echoes:
@@ -116,9 +120,8 @@ def _bmode(measurement: Measurement) -> BMode | None:
     return form_bmode(echoes, measurement.domain, measurement.background.speed) if echoes else None
 
 
-def _check_folder(config: Config, exports: list[str], console: Console) -> bool:
+def _check_folder(config: Config, precious: list[str], console: Console) -> bool:
     """Whether there is a run to continue."""
-    precious = [output_folder.exported(suffix) for suffix in exports]
     if config["resume"] is None:
         output_folder.check_free(config, precious)
         return False
@@ -145,9 +148,6 @@ def _first_checkpoint(folder: Path, frames: Frames | None) -> Path:
     return frame_checkpoint(folder / output_folder.FRAMES, frames.numbers[0])
 
 
-def _open_folder(config: Config, resuming: bool) -> Path:
-    folder = output_folder.make_folder(config | {"output_dir": config["resume"] or config["output_dir"]})
-    if not resuming:
-        output_folder.remove_inversion(folder)
-        output_folder.write_config(folder, config)
-    return folder
+def _start_afresh(folder: Path, config: Config) -> None:
+    output_folder.remove_inversion(folder)
+    output_folder.write_config(folder, config)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import errno
 import itertools
 import json
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml, with_absolute_paths
-from fwi_torch.errors import InputError
+from fwi_torch.app.ranks import on_first_rank
+from fwi_torch.errors import InputError, MachineWarning
 from fwi_torch.io.atomic import atomic_write
 from fwi_torch.io.exports import BESIDE_THE_SPEED, SUFFIXES
 
@@ -23,6 +29,8 @@ MEASUREMENT = "measurement.npz"
 PRIOR = "prior.pt"
 TRUTH = "truth.npz"
 FRAMES = "frames"
+LOCK = ".lock"
+NO_LOCKS = (errno.ENOLCK, errno.ENOTSUP)  # as on some network mounts
 
 
 def check_free(config: Config, precious: Sequence[str] = ()) -> None:
@@ -49,10 +57,55 @@ def exported(suffix: str) -> str:
     return Path(RESULT).stem + suffix
 
 
-def make_folder(config: Config) -> Path:
+@contextmanager
+def own_folder(config: Config, precious: Sequence[str] = ()) -> Iterator[Path]:
+    """The run's folder, made and locked by rank 0 until the block ends. Every rank must enter it.
+
+    It repeats `check_free`, because another run may have come and gone since the command's first check.
+    """
+    with ExitStack() as held:
+
+        def claim() -> Path:
+            folder = held.enter_context(locked_folder(config["output_dir"]))
+            check_free(config, precious)
+            return folder
+
+        yield on_first_rank(claim)
+
+
+@contextmanager
+def locked_folder(output_dir: str | Path | None) -> Iterator[Path]:
+    """Make the folder, and keep other commands out of it. The system ends the lock with the process, even on a kill.
+
+    A folder that was named by the time is removed if it stays empty.
+    """
+    folder = _make_folder(output_dir)
+    lock = filelock.FileLock(folder / LOCK, timeout=0)
+    try:
+        lock.acquire()
+        if not (folder / LOCK).exists():  # its holder was just ending, and has deleted it
+            lock.release()
+            lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder} is in use by another run; wait for its end, or choose another output_dir") from None
+    except (NotImplementedError, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in NO_LOCKS:
+            raise
+        warnings.warn(f"{folder} cannot be locked; start no second run there", MachineWarning, stacklevel=1)
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):  # Windows deletes no open file
+            (folder / LOCK).unlink()
+        lock.release()
+        if output_dir is None and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _make_folder(output_dir: str | Path | None) -> Path:
     """`output_dir`, or else a new folder under outputs/ that is named by the time."""
-    if config["output_dir"] is not None:
-        folder = Path(config["output_dir"])
+    if output_dir is not None:
+        folder = Path(output_dir)
         folder.mkdir(parents=True, exist_ok=True)
         return folder
     name, numbers = time.strftime("%Y-%m-%d_%H-%M-%S"), itertools.count(2)

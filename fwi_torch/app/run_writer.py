@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,7 @@ from fwi_torch.app.console import Console
 from fwi_torch.app.outline_means import LEFT_OUT, described, held_in_place, on_the_maps, outline_metrics
 from fwi_torch.core.medium import Medium
 from fwi_torch.errors import InputError, PriorError, caught_warnings
-from fwi_torch.io.atomic import atomic_write
+from fwi_torch.io.atomic import atomic_write, is_disk_full
 from fwi_torch.io.exports import check_exports, export
 from fwi_torch.io.options import Options
 from fwi_torch.recording.bmode import BMode
@@ -28,6 +29,8 @@ from fwi_torch.stage import Estimate, StepReport
 
 if TYPE_CHECKING:
     from fwi_torch.app.tensorboard_log import TensorBoardLog
+
+PROCESS_STATUS = Path("/proc/self/status")
 
 
 class RunWriter:
@@ -82,7 +85,6 @@ class RunWriter:
             metrics |= _means(outcome, self._frame_outlines if self._frame_metrics else self._outlines, metrics)
         self._frame_metrics.append(metrics)
         if len(self._frame_metrics) < len(self._frames):
-            self._log.close()
             self._log = self._next_log()
 
     def finish(self, estimate: Estimate) -> None:
@@ -91,9 +93,7 @@ class RunWriter:
             self._bar.reach(1.0)
         scores = self._scores(estimate)
         figures = {name: scores[name] for name in ("rmse", "ssim") if scores.get(name) is not None}
-        self._log.complete(estimate)
-        self._log.summarise(_settings(self._config), figures | {"misfit": estimate.misfit})
-        self._close()
+        self._bar.close()
         for warning in estimate.warnings:
             self._console.warn(warning)
         result = replace(Result.of(estimate), warnings=tuple(self._console.warnings))
@@ -112,6 +112,8 @@ class RunWriter:
         for warning in metrics["warnings"]:
             self._console.warn(warning)
         output_folder.write_metrics(self._folder, metrics)
+        self._log.complete(estimate)
+        self._log.summarise(_settings(self._config), figures | {"misfit": estimate.misfit})
         self._console.say(_summary(metrics))
         if result.finished and (failure := metrics.get("outline", {}).get("failure")):
             raise InputError(f"{failure}. The maps are kept: add another outline to resume={self._folder}")
@@ -134,14 +136,16 @@ class RunWriter:
         return metrics
 
     def finish_early(self, error: BaseException) -> None:
-        """Write the last good maps, if there are any, as an unfinished result."""
+        """Write the last good maps, if there are any and there is room, as an unfinished result."""
         kept = error.result if isinstance(error, PriorError) else None
         latest = kept if isinstance(kept, Estimate) else self._latest
-        if latest is None:
-            self._close()
-            return
-        self.finish(replace(latest, finished=False))
-        self._console.say(f"The last good maps are in {output_folder.RESULT}. Continue with resume={self._folder}")
+        self._bar.close()
+        if latest is not None and not is_disk_full(error):
+            with suppress(OSError):  # it must not hide the error that ended the run
+                self.finish(replace(latest, finished=False))
+                self._console.say(
+                    f"The last good maps are in {output_folder.RESULT}. Continue with resume={self._folder}"
+                )
 
     def _save_config(self) -> None:
         """A resumed run's, once a step shows that the checkpoint has accepted any changed settings."""
@@ -155,10 +159,6 @@ class RunWriter:
 
         run = f"frame_{self._frames[len(self._frame_metrics)]}" if self._frames else ""
         return TensorBoardLog(self._folder / output_folder.TENSORBOARD / run, self._truth)
-
-    def _close(self) -> None:
-        self._bar.close()
-        self._log.close()
 
     def _scores(self, maps: Estimate) -> dict[str, Any]:
         return {} if self._truth is None else score(maps.grid, maps.speed, maps.attenuation, self._truth)
@@ -212,11 +212,13 @@ def _summary(metrics: dict[str, Any]) -> str:
 
 def _peak_memory() -> int:
     """This process's largest resident size so far, in bytes."""
-    if sys.platform == "linux":
-        # Not getrusage, whose figure on Linux starts from that of the parent process.
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    memory = psutil.Process().memory_info()
     if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
+        return memory.peak_wset
+    # Linux's getrusage starts from the parent's peak, so it serves only where this line is missing, as under gVisor.
+    with suppress(OSError, IndexError):
+        return 1024 * int(re.findall(rb"VmHWM:\s*(\d+)", PROCESS_STATUS.read_bytes())[0])
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    unit = 1 if sys.platform == "darwin" else 1024
+    return max(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, memory.rss)

@@ -47,10 +47,10 @@ def run(config: Config, console: Console) -> None:
         on_first_rank(lambda: output_folder.check_free(config, [output_folder.MEASUREMENT]))
         given = {key: config[key] for key in asdict(Settings()) if config[key] is not None}
         job, truth = (_scenario_job if uses_scenario(config) else _file_job)(config, given, console)
-        folder = on_first_rank(lambda: output_folder.make_folder(config))
-        measurement = job(device)
-        if is_first_rank():
-            _write(folder, config, measurement, truth)
+        with output_folder.own_folder(config, [output_folder.MEASUREMENT]) as folder:
+            measurement = job(device)
+            if is_first_rank():
+                _write(folder, config, measurement, truth)
         console.say(f"Wrote {folder / output_folder.MEASUREMENT} after {console.seconds:.1f} s")
 
 

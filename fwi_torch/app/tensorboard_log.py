@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
+from fwi_torch.app.event_file import EventFile
 from fwi_torch.app.sections import Panel, Plane, overlay, panels, planes, strongest_feature, target_centres
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.medium import Medium
@@ -33,21 +31,20 @@ class TensorBoardLog:
         self._folder, self._truth = folder, truth
         self._targets = target_centres(truth)
         self._true_maps: dict[Grid, list[np.ndarray]] = {}
-        self._writer: SummaryWriter | None = None
+        self._file: EventFile | None = None
         self._step, self._logged = 0, set[str]()
 
     def record(self, report: StepReport, scores: dict[str, Any]) -> None:
-        if self._writer is None:
-            # Purging hides the steps that a killed run logged after its last checkpoint.
-            self._writer = SummaryWriter(str(self._folder), purge_step=report.step, flush_secs=5)
+        if self._file is None:
+            # It hides the steps that a killed run logged after its last checkpoint.
+            self._file = EventFile(self._folder, first_step=report.step)
         scalars = {
             "misfit/all": report.current.misfit,
             **{f"misfit/{frequency / 1e6:.4g}_MHz": misfit for frequency, misfit in report.misfits.items()},
             **report.scalars,
             **{f"score/{name}": scores[name] for name in ("rmse", "ssim") if scores.get(name) is not None},
         }
-        for name, value in scalars.items():
-            self._writer.add_scalar(name, value, report.step)
+        self._file.add_scalars(scalars, report.step)
         self._step = report.step
         self._add_maps(report.current, only_new=False)
 
@@ -56,7 +53,7 @@ class TensorBoardLog:
         self._add_maps(maps, only_new=True)
 
     def _add_maps(self, maps: Estimate, only_new: bool) -> None:
-        if self._writer is None or (file := self._writer.file_writer) is None:
+        if (file := self._file) is None:
             return
         point = self._targets[0] if self._targets else strongest_feature(maps)
         shown = panels(maps, self._truth, self._true_maps)
@@ -65,34 +62,23 @@ class TensorBoardLog:
                 for plane in planes(maps.grid):
                     tag = f"maps/{name}" if maps.grid.ndim == 2 else f"{name}/{''.join(plane)}"
                     picture = _picture(panel, plane, panel.coloured(panel.cut(plane, point)))
-                    file.add_summary(_summary(tag, picture), self._step)
+                    file.add_picture(tag, _png(picture), picture.size, self._step)
         self._logged |= shown.keys()
         if "bmode" in shown and not only_new:
             scale = replace(shown["speed"], title="Speed over B-mode", grid=shown["bmode"].grid)
             picture = _picture(scale, ("z", "x"), overlay(shown["speed"], shown["confidence"], shown["bmode"]))
-            file.add_summary(_summary("maps/overlay", picture), self._step)
+            file.add_picture("maps/overlay", _png(picture), picture.size, self._step)
 
     def summarise(self, settings: dict[str, Any], figures: dict[str, float]) -> None:
         """The run's settings beside its final figures, for the HParams tab."""
-        if self._writer is None or self._writer.file_writer is None:
-            return
-        # `add_hparams` would start a run of its own.
-        final = {f"final/{name}": value for name, value in figures.items()}
-        for summary in hparams(settings, final):
-            self._writer.file_writer.add_summary(summary)
-        for name, value in final.items():
-            self._writer.add_scalar(name, value)
-
-    def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
+        if self._file is not None:
+            self._file.add_hparams(settings, {f"final/{name}": value for name, value in figures.items()})
 
 
-def _summary(tag: str, picture: Image.Image) -> Summary:
-    """`add_image` would convert the picture twice and compress it hard, while the other ranks wait."""
+def _png(picture: Image.Image) -> bytes:
+    """Lightly compressed, because the other ranks wait meanwhile."""
     picture.save(png := BytesIO(), "PNG", compress_level=1)
-    image = Summary.Image(height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue())
-    return Summary(value=[Summary.Value(tag=tag, image=image)])
+    return png.getvalue()
 
 
 def _picture(panel: Panel, plane: Plane, colours: np.ndarray) -> Image.Image:

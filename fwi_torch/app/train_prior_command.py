@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from statistics import mean
 
-import torch
-from torch.utils.tensorboard import SummaryWriter
-
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import Config, compose_config
 from fwi_torch.app.console import Console
 from fwi_torch.app.data_source import file_and_options, uses_scenario
+from fwi_torch.app.event_file import EventFile
 from fwi_torch.app.scenario import Scenario
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
@@ -39,26 +37,24 @@ class Settings:
 def run(config: Config, console: Console) -> None:
     output_folder.check_free(config, [output_folder.PRIOR])
     settings = from_mapping(Settings, {key: config[key] for key in ("steps", "seed")}, "train_prior")
-    automatic = "cuda" if torch.cuda.is_available() else "cpu"
-    measurement, device = _setup(config), resolve_device(automatic if config["device"] == "auto" else config["device"])
+    measurement, device = _setup(config), resolve_device(config["device"])
     network_grid(measurement)  # refuses 3D
-    folder = output_folder.make_folder(config)
-    output_folder.write_config(folder, config)
-    console.say(f"Writing to {folder}")
     recent: list[dict[str, float]] = []
-    with SummaryWriter(str(folder / output_folder.TENSORBOARD)) as log, console.progress("Training") as bar:
+    with output_folder.own_folder(config, [output_folder.PRIOR]) as folder, console.progress("Training") as bar:
+        output_folder.write_config(folder, config)
+        console.say(f"Writing to {folder}")
+        log = EventFile(folder / output_folder.TENSORBOARD)
 
         def report(step: int, losses: dict[str, float]) -> None:
             recent.append(losses)
             if len(recent) == LOGGED_STEPS or step == settings.steps:
                 means = {name: mean(entry[name] for entry in recent) for name in losses}
                 recent.clear()
-                for name, loss in means.items():
-                    log.add_scalar(f"loss/{name}", loss, step)
+                log.add_scalars({f"loss/{name}": loss for name, loss in means.items()}, step)
                 bar.reach(step / settings.steps, f"loss {sum(means.values()):.3f}")
 
         network = train(measurement, settings.steps, settings.seed, device, report)
-    save_prior(folder / output_folder.PRIOR, network.state_dict(), describe_setup(measurement))
+        save_prior(folder / output_folder.PRIOR, network.state_dict(), describe_setup(measurement))
     console.say(f"Done after {console.seconds:.0f} s; use prior=learned prior.weights={folder / output_folder.PRIOR}")
 
 

@@ -92,7 +92,6 @@ def test_tensorboard_gets_three_slices_of_a_volume(tmp_path):
     result, _ = result_and_truth(3)
     log = TensorBoardLog(tmp_path, None)
     log.record(StepReport(1, 0.5, {1e6: 0.25}, {"tv": 2.0}, result), {})
-    log.close()
     events = EventAccumulator(str(tmp_path)).Reload()
     assert {"speed/zx", "speed/zy", "speed/yx"} <= set(events.Tags()["images"])
     assert [events.Scalars(tag)[0].value for tag in ("misfit/1_MHz", "tv")] == [0.25, 2.0]
@@ -102,7 +101,6 @@ def test_a_tensorboard_picture_has_the_map_in_its_scale_s_colours(tmp_path):
     result, _ = result_and_truth(2)
     log = TensorBoardLog(tmp_path, None)
     log.record(StepReport(3, 0.5, {}, {}, result), {})
-    log.close()
     (event,) = EventAccumulator(str(tmp_path)).Reload().Images("maps/speed")
     picture = Image.open(BytesIO(event.encoded_image_string))
     assert (event.step, event.width, event.height) == (3, *picture.size)

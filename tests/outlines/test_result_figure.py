@@ -129,7 +129,6 @@ def test_the_attenuation_is_shown_only_where_it_was_estimated(estimated, tmp_pat
     log = TensorBoardLog(tmp_path, truth)
     log.record(fwi.StepReport(1, 0.5, {}, {}, scan_result()), {})
     log.complete(result)
-    log.close()
     events = EventAccumulator(str(tmp_path)).Reload()
     assert {f"maps/{name}" in events.Tags()["images"] for name in ("attenuation", "true_attenuation")} == {estimated}
     assert len(events.Images("maps/speed")) == 1

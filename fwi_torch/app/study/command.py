@@ -6,7 +6,9 @@ import gc
 import os
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 from fwi_torch.app import output_folder
@@ -30,10 +32,10 @@ MOST_NAMED = 6  # skipped files of one kind
 
 def run(arguments: Sequence[str], config_dir: str | None, console: Console) -> None:
     config = compose_config("study", arguments, config_dir)
-    with process_group(config["device"], timeout_of(config)):
-        folder, jobs = on_first_rank(lambda: _prepare(config, arguments, config_dir, console))
+    with process_group(config["device"], timeout_of(config)), ExitStack() as held:
+        folder, jobs = on_first_rank(lambda: _prepare(config, arguments, config_dir, console, held))
         try:
-            done = _work(folder, jobs, config["overwrite"], console)
+            done = _work(folder, jobs, console)
         except KeyboardInterrupt:
             console.say(f"Continue with resume={folder}")
             raise
@@ -45,9 +47,9 @@ def run(arguments: Sequence[str], config_dir: str | None, console: Console) -> N
 
 
 def _prepare(
-    config: Config, arguments: Sequence[str], config_dir: str | None, console: Console
+    config: Config, arguments: Sequence[str], config_dir: str | None, console: Console, held: ExitStack
 ) -> tuple[Path, list[Job]]:
-    """Check all that can be checked beforehand, and only then make the folder."""
+    """Check all that can be checked beforehand, and only then make the folder, whose lock goes to `held`."""
     place, settings = config["resume"] or config["output_dir"], absolute_arguments(arguments)
     settings = {key: argument for key, argument in settings.items() if key not in ONCE}
     config_dir = config_dir and str(Path(config_dir).expanduser().absolute())
@@ -81,9 +83,14 @@ def _prepare(
         if job.failure is not None:
             console.warn(f"{job.entry.name or 'a row'} cannot be inverted: {job.failure}")
 
-    folder = output_folder.make_folder({"output_dir": place})
-    for name in files.OWN_FILES if config["overwrite"] else ():
-        (folder / name).unlink(missing_ok=True)
+    folder = held.enter_context(output_folder.locked_folder(place))
+    if files.read_record(folder) != record:
+        raise InputError(f"another study has just written to {folder}; choose another output_dir")
+    if config["overwrite"]:
+        for name in files.OWN_FILES:
+            (folder / name).unlink(missing_ok=True)
+        for job in jobs:
+            job.forget(folder)
     files.write_record(folder, list(settings.values()), config_dir)
     console.say(f"Writing {len(jobs)} scan{'s' * (len(jobs) > 1)} to {folder}")
     return folder, jobs
@@ -110,31 +117,30 @@ def _entries(source: Path, config: Config, console: Console) -> list[Entry]:
     return entries
 
 
-def _work(folder: Path, jobs: Sequence[Job], overwrite: bool, console: Console) -> dict[int, list[Row]]:
-    """The rows of this rank's jobs, by their place in the study."""
+def _work(folder: Path, jobs: Sequence[Job], console: Console) -> dict[int, list[Row]]:
+    """The rows of the jobs that this rank has taken, by their place in the study."""
     # One file's jobs may share a run's folder, so they go to one rank.
-    shards, owners = Shards.current(), dict[str, int]()
-    own = {
-        place: job
-        for place, job in enumerate(jobs)
-        if owners.setdefault(os.path.realpath(job.entry.path), len(owners) % shards.size) == shards.rank
-    }
-    for job in own.values() if overwrite else ():
-        job.forget(folder)
+    by_file = defaultdict(list)
+    for place, job in enumerate(jobs):
+        by_file[os.path.realpath(job.entry.path)].append(place)
+    batches = list(by_file.values())
+    before = [0, *accumulate(map(len, batches))]
     done: dict[int, list[Row]] = {}
     with console.progress("Study") as bar:
 
-        def show(place: int, share: float) -> None:
-            bar.reach((len(done) + share) / len(own), f"scan {place + 1} of {len(jobs)}")
+        def show(count: int, share: float) -> None:
+            bar.reach((count + share) / len(jobs), f"scan {count + 1} of {len(jobs)}")
 
-        for place, job in own.items():
-            is_new = (kept := job.kept_rows(folder)) is None
-            done[place] = kept or job.run(folder, partial(show, place))
-            console.say(f"{job.entry.name}: {_outcome(done[place])}")
-            if is_new:
-                gc.collect()  # a run's figure and its maps hold each other
-                if is_first_rank():
-                    write_table(folder / files.UNFINISHED_TABLE, _in_order(done))
+        for batch in Shards.current().take_turns(len(batches)):
+            for count, place in enumerate(batches[batch], before[batch]):
+                job = jobs[place]
+                is_new = (kept := job.kept_rows(folder)) is None
+                done[place] = kept or job.run(folder, partial(show, count))
+                console.say(f"{job.entry.name}: {_outcome(done[place])}")
+                if is_new:
+                    gc.collect()  # a run's figure and its maps hold each other
+                    if is_first_rank():
+                        write_table(folder / files.UNFINISHED_TABLE, _in_order(done))
         bar.reach(1.0)
     return done
 

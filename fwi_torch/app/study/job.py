@@ -23,6 +23,7 @@ from fwi_torch.app.study.entry import BESIDE_A_SCAN, SCANS_NAME, Entry
 from fwi_torch.app.study.files import RUNS, write_json
 from fwi_torch.app.study.rows import Row, rows_of
 from fwi_torch.errors import InputError
+from fwi_torch.io.atomic import is_disk_full
 from fwi_torch.io.containers.opening import container_kind
 from fwi_torch.io.exports import check_exports
 from fwi_torch.io.options import Options
@@ -76,6 +77,8 @@ class Job:
             rows = rows_of(self.entry.name, json.loads((folder / output_folder.METRICS).read_bytes()))
             write_json(folder / kept, rows)
         except Exception as error:  # whatever it is, the other scans go on
+            if is_disk_full(error):  # but they would all fail too
+                raise
             return [Row(self.entry.name, warnings=console.warnings, error=one_line(error))]
         return rows
 
