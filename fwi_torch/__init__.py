@@ -32,9 +32,12 @@ _MODULES = {
     "physics.operator": ("ForwardOperator",),
     "priors.base": ("Prior", "PriorContext"),
     "priors.learned": ("Denoiser", "Energy", "Generator"),
+    "recording.channel_data": ("ChannelData",),
     "result": ("Result",),
+    "simulation.scan": ("simulate_scan",),
     "simulation.spectra": ("simulate",),
     "stage": ("Estimate", "Report", "Stage", "StepReport"),
+    "training.dataset": ("PhantomDataset",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -18,12 +18,14 @@ from fwi_torch.core.config_folder import config_folder
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.errors import InputError
+from fwi_torch.io.loading import load
 from fwi_torch.method import Method
 from fwi_torch.parallel.agreement import REMEDY, are_alike
 from fwi_torch.parallel.sharding import Group, resolve_device
 from fwi_torch.physics.operator import setup_values
 from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike, plan
+from fwi_torch.recording.channel_data import ChannelData
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, Stage
 from fwi_torch.waveform.problem import Misfit
@@ -40,7 +42,7 @@ def load_method(name: str) -> Method:
 
 
 def invert(
-    measurement: Measurement,
+    measurement: Measurement | ChannelData,
     method: str | Method = "default",
     prior: PriorLike | Sequence[PriorLike] | None = None,
     *,
@@ -57,7 +59,7 @@ def invert(
     """Recover speed and attenuation. Under `torch.distributed`, call it on every rank.
 
     Args:
-        measurement: The data and their geometry.
+        measurement: The data and their geometry. A `ChannelData` is taken as `load` takes it without keys.
         method: A name or a `Method`.
         prior: None or "tv" for the method's total variation; "learned" for that and then the shipped network, or
             the `Path` of a retrained one; a `Prior`; a module or function, taken as a `Denoiser`; or a list of
@@ -77,6 +79,7 @@ def invert(
         InputError: Before any long work, for bad settings or a problem that does not fit in memory.
         PriorError: When a prior fails. Its `result` holds the last good iterate.
     """
+    measurement = load(measurement) if isinstance(measurement, ChannelData) else measurement
     path = None if checkpoint is None else Path(checkpoint)
     with running(group):
         method = resumed_method(method if isinstance(method, Method) else load_method(method), measurement, path)

@@ -15,6 +15,7 @@ from fwi_torch.core.tensors import as_number, as_tensor, hold_numbers
 from fwi_torch.errors import FwiWarning, InputError
 
 LOWEST_FREQUENCY = 100.0  # Hz; anything below is a frequency in MHz
+FURTHEST_FOCUS = 2.0  # m; anything beyond is a focus in mm
 
 
 def _real_tensor(name: str, values: object) -> Tensor:
@@ -116,6 +117,40 @@ class Acquisition:
             warnings.warn(message, FwiWarning, stacklevel=2)
         delays = (probe.positions[:, 0] * steering.sin() + probe.positions[:, 2] * steering.cos()) / speed
         return cls(probe, _real_tensor("frequencies", frequencies), delays, torch.ones_like(delays))
+
+    @classmethod
+    def focused_waves(
+        cls,
+        probe: Probe,
+        frequencies: Sequence[float] | Tensor,
+        foci: Sequence[Sequence[float]] | Tensor,
+        speed: float,
+        aperture: float = math.inf,
+    ) -> Acquisition:
+        """Waves that converge on points in front of the probe, or diverge from points behind it.
+
+        Each transmit's first element fires at time zero.
+
+        Args:
+            probe: The elements.
+            frequencies: In Hz.
+            foci: One (x, z) per transmit, in m. A z above the elements, usually negative, makes a diverging wave.
+            speed: For which the delays are set, in m/s.
+            aperture: The width in m, about each focus's x, within which elements fire.
+        """
+        check_speed("speed", speed := as_number(speed))
+        points = _real_tensor("foci", foci).to(probe.positions.device)
+        if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+            raise InputError(f"foci has shape {tuple(points.shape)}; give (transmits, 2): x and z in m")
+        if (furthest := float(points.detach().abs().max())) > FURTHEST_FOCUS:
+            raise InputError(f"foci reach {furthest:g} m; they look like mm, so divide by 1000")
+        across, ahead = (points[:, None] - probe.positions[:, ::2]).unbind(-1)
+        firing = across.abs() <= as_number(aperture) / 2
+        if not firing.any(1).all():
+            raise InputError(f"an aperture of {aperture:g} m leaves a focus without elements; widen it, or move foci")
+        delays = torch.hypot(across, ahead) / speed * torch.where(ahead.mean(1, keepdim=True) > 0, -1, 1)
+        delays = (delays - delays.where(firing, math.inf).amin(1, keepdim=True)) * firing
+        return cls(probe, _real_tensor("frequencies", frequencies), delays, firing.double())
 
     @classmethod
     def single_elements(cls, probe: Probe, frequencies: Sequence[float] | Tensor) -> Acquisition:

@@ -6,9 +6,8 @@ import math
 
 from fwi_torch.core.medium import check_speed
 from fwi_torch.errors import InputError
-from fwi_torch.recording.recording import SILICONE, Lens
+from fwi_torch.recording.recording import SILICONE, THICKEST_LENS, Lens
 
-THICKEST_LENS = 0.01  # m; real ones have a millimetre or two
 DEEPEST_FOCUS = 1.0  # m; no probe focuses deeper
 UNFOCUSED = 1e3  # m; a deeper focus is no slip of the unit, but stands for none
 

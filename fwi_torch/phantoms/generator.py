@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -23,6 +24,8 @@ FADE = (2 * MM, 1 * MM)
 NARROWEST, WIDEST = 8 * MM, 25 * MM
 GAP = 1 * MM  # the least distance between two lesions, or a lesion and a layer
 ATTEMPTS = 200
+ROOMY = 24 * MM  # the least width and depth that hold the deepest layers and a lesion of full size
+LENGTHS = {"centre", "radius", "thickness", "top", "bottom", "amplitude", "wavelength", "sigma"}  # the shapes' fields
 
 
 def random_phantom(
@@ -42,7 +45,8 @@ def random_phantom(
 
     Args:
         seed: Zero or more.
-        domain: In 2D or 3D. In 3D the shapes are centred on the domain's middle in y.
+        domain: In 2D or 3D. In 3D the shapes are centred on the domain's middle in y. One that is under 24 mm
+            wide or deep gets a miniature, in which every length shrinks in that proportion.
         background: The speeds of all shapes are set relative to it.
         lesions: How many lesions, 8 to 25 mm wide, that do not overlap. None draws 0 to 3, as far as they fit.
         layered: Whether one or two wavy layers of fat or muscle lie above the lesions. None draws it evenly.
@@ -58,6 +62,8 @@ def random_phantom(
     seed = as_number(seed)
     if min(seed, lesions or 0, blobs or 0) < 0:
         raise InputError(f"seed, lesions and blobs are {seed}, {lesions} and {blobs}; none may be negative")
+    scale = min(1.0, round(min(domain.lengths[0], domain.lengths[-1]) / ROOMY, 9))
+    given, domain = domain, Domain(*_scaled((domain.x, domain.z, domain.y), 1 / scale, True))
     # Separate streams keep an override of one feature from redrawing the others.
     choices, for_layers, for_lesions, for_blobs, for_rims, for_mottle, for_density = np.random.default_rng(seed).spawn(
         7
@@ -74,7 +80,8 @@ def random_phantom(
     )
     placed = _lesions(for_lesions, domain, background, ceiling, lesion_count if lesions is None else lesions)
     if lesions is not None and len(placed) < lesions:
-        raise InputError(f"{lesions} lesions of at least {NARROWEST / MM:g} mm do not fit the domain; ask for fewer")
+        least = scale * NARROWEST / MM
+        raise InputError(f"{lesions} lesions of at least {least:.2g} mm do not fit the domain; ask for fewer")
     smooth = [
         _blob(for_blobs, domain, background, ceiling, placed) for _ in range(blob_count if blobs is None else blobs)
     ]
@@ -82,7 +89,18 @@ def random_phantom(
     placed = [roughened(for_rims, lesion) for lesion in placed] if ragged else placed
     patches = [patch for lesion in placed for patch in mottle(for_mottle, lesion)] if mottled else []
     solid = [with_density(for_density, shape, background) if density else shape for shape in (*layers, *placed)]
-    return Phantom(domain, background, (*smooth, *solid, *patches), 3.0, smoothing, FADE, seed)
+    shapes, fade = _scaled((*smooth, *solid, *patches), scale), _scaled(FADE, scale, True)
+    return Phantom(given, background, shapes, 3.0, scale * smoothing, fade, seed)
+
+
+def _scaled(value: Any, factor: float, is_length: bool = False) -> Any:
+    """Shapes and their parts, or tuples of them, with every length multiplied."""
+    if isinstance(value, tuple):
+        return tuple(_scaled(entry, factor, is_length) for entry in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        names = (field.name for field in fields(value))
+        return replace(value, **{name: _scaled(getattr(value, name), factor, name in LENGTHS) for name in names})
+    return value * factor if is_length and value is not None else value
 
 
 def _layers(random: Generator, domain: Domain, background: Background) -> list[Layer]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import torch
 from scipy.ndimage import gaussian_filter
@@ -79,11 +79,36 @@ class Phantom:
     def draw(self, spacing: float, *, speckled: bool = True) -> Medium:
         """The float32 maps on cells of at most `spacing` (m), with the targets labelled in the order of `shapes`."""
         grid = Grid.covering(self.domain, spacing)
+        maps, targets = self._painted(grid)
+        if speckled and maps["speckle"].any():
+            _check_fits(Grid.covering(self.domain, SPECKLE_CELL))
+            maps["speed"] += maps["speckle"] * unit_speckle(grid, self.speckle_smoothing, self.seed)
+        speed, attenuation, density = self._faded(grid, maps, "speed", "attenuation", "density")
+        return Medium(grid, speed, attenuation, targets, density if (density != BACKGROUND_DENSITY).any() else None)
+
+    def echogenicity(self, spacing: float) -> Tensor:
+        """The speckle's deviation in m/s on the cells of `draw`. `simulate_scan` takes it for the echoes' strength."""
+        grid = Grid.covering(self.domain, spacing)
+        return self._faded(grid, self._painted(grid)[0], "speckle")[0]
+
+    def initial_speed(self, spacing: float, blur: float = 1e-3) -> Tensor | None:
+        """A starting map in m/s: the `known` shapes, blurred by a Gaussian of `blur` (m). None when none is known."""
+        known = tuple(shape for shape in self.shapes if shape.known)
+        if not known:
+            return None
+        medium = replace(self, shapes=known).draw(spacing, speckled=False)
+        cells = [blur / step for step in medium.grid.spacing]
+        return torch.from_numpy(gaussian_filter(medium.speed.numpy(), cells, mode="nearest"))
+
+    @property
+    def _beneath(self) -> dict[str, float]:
+        return asdict(self.background) | {"speckle": self.speckle, "density": BACKGROUND_DENSITY}
+
+    def _painted(self, grid: Grid) -> tuple[dict[str, Tensor], Tensor]:
+        """A map of each of a tissue's values, and the targets' labels."""
         _check_fits(grid)
-        beneath = {"speed": self.background.speed, "attenuation": self.background.attenuation, "speckle": self.speckle}
-        beneath["density"] = BACKGROUND_DENSITY
-        maps = {name: torch.full(grid.shape, float(value)) for name, value in beneath.items()}
-        targets = torch.zeros(grid.shape, dtype=torch.int16)
+        targets = torch.zeros(grid.shape, dtype=torch.int16, device="cpu")
+        maps = {name: torch.full_like(targets, value, dtype=torch.float32) for name, value in self._beneath.items()}
         label = 0
         for shape in self.shapes:
             coats, interior = shape.draw(grid)
@@ -95,28 +120,15 @@ class Phantom:
             if shape.target:
                 label += 1
                 targets.masked_fill_(interior, label)
-        if speckled and maps["speckle"].any():
-            _check_fits(Grid.covering(self.domain, SPECKLE_CELL))
-            maps["speed"] += maps["speckle"] * unit_speckle(grid, self.speckle_smoothing, self.seed)
-        window = self._window(grid)
-        speed, attenuation, density = (
-            torch.lerp(window.new_tensor(beneath[name]), maps[name], window)
-            for name in ("speed", "attenuation", "density")
-        )
-        return Medium(grid, speed, attenuation, targets, density if (density != BACKGROUND_DENSITY).any() else None)
+        return maps, targets
 
-    def initial_speed(self, spacing: float, blur: float = 1e-3) -> Tensor | None:
-        """A starting map in m/s: the `known` shapes, blurred by a Gaussian of `blur` (m). None when none is known."""
-        known = tuple(shape for shape in self.shapes if shape.known)
-        if not known:
-            return None
-        medium = replace(self, shapes=known).draw(spacing, speckled=False)
-        cells = [blur / step for step in medium.grid.spacing]
-        return torch.from_numpy(gaussian_filter(medium.speed.numpy(), cells, mode="nearest"))
+    def _faded(self, grid: Grid, maps: dict[str, Tensor], *names: str) -> list[Tensor]:
+        window = self._window(grid)
+        return [torch.lerp(window.new_tensor(self._beneath[name]), maps[name], window) for name in names]
 
     def _window(self, grid: Grid) -> Tensor:
         """One inside the domain, falling as a squared sine to zero at its edges."""
-        window = torch.ones(())
+        window = torch.ones((), dtype=torch.float32, device="cpu")
         for (name, axis), (low, high) in zip(grid.axes.items(), self.domain.ranges, strict=True):
             width = self.fade[name == "z"]
             inset = torch.minimum(axis - low, high - axis) / width  # infinite without a fade

@@ -182,7 +182,7 @@ class Blob(Shape):
         _check_positive("sigma", self.sigma)
 
     def draw(self, grid: Grid) -> Drawing:
-        share = torch.ones(grid.shape)
+        share = torch.ones(grid.shape, dtype=torch.float32, device="cpu")
         for offset in _offsets(grid, self.centre):
             share = share * torch.exp(-0.5 * (offset / self.sigma).square().clamp(max=50))  # clear of denormals
         return Drawing([(self, share)], share > 0.5)

@@ -8,18 +8,25 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import making_constants
 
 SPECKLE_CELL = 0.125e-3  # m
 
 
-def unit_speckle(grid: Grid, smoothing: float, seed: int) -> Tensor:
-    """Gaussian noise of unit deviation per speckle cell, smoothed by a Gaussian of `smoothing` (m), seen on `grid`.
+def white_noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Gaussian, as float32 on the CPU whatever PyTorch's defaults, so that a seed always gives the same."""
+    with making_constants():
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+
+
+def unit_speckle(grid: Grid, smoothing: float, seed: int, cell: float = SPECKLE_CELL) -> Tensor:
+    """Gaussian noise of unit deviation per `cell` (m), smoothed by a Gaussian of `smoothing` (m), seen on `grid`.
 
     Coarser cells hold its averages and finer cells its band-limited interpolation, so that the power at low
     spatial frequencies does not depend on the grid.
     """
-    cells = Grid.covering(grid.domain, SPECKLE_CELL)
-    noise = torch.randn(cells.shape, generator=torch.Generator().manual_seed(seed))
+    cells = Grid.covering(grid.domain, cell)
+    noise = white_noise(cells.shape, torch.Generator().manual_seed(seed))
     if smoothing > 0:
         noise = torch.from_numpy(gaussian_filter(noise.numpy(), [smoothing / step for step in cells.spacing]))
         noise = noise / noise.std()

@@ -10,6 +10,7 @@ from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Range
 
 SILICONE = 1000.0  # m/s, the speed in nearly every probe's lens
+THICKEST_LENS = 0.01  # m; real ones have a millimetre or two
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.acquisition import Acquisition
+from fwi_torch.core.grid import Domain
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.core.medium import Background, Medium, check_attenuation
-from fwi_torch.core.tensors import as_number, full_precision
+from fwi_torch.core.tensors import full_precision
 from fwi_torch.core.units import check_units
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.parallel.agreement import are_alike
@@ -21,7 +22,9 @@ from fwi_torch.physics.density import REFINEMENT
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, require_field_memory
 from fwi_torch.physics.jacobian import Fields
 from fwi_torch.physics.operator import setup_values
+from fwi_torch.simulation.settings import checked_noise
 
+POINTS_PER_WAVELENGTH = 5.5
 TOLERANCE = 5e-3  # the data's error is of second order in it, and so below the grid's
 MOST_REFINEMENT = 1.4  # low frequencies, which inversions lean on, get finer grids at little cost
 RINGING = 0.2  # of the largest attenuation; a band-limited map may dip this far below zero
@@ -34,7 +37,7 @@ def simulate(
     *,
     noise: float = 0.0,
     seed: int = 0,
-    points_per_wavelength: float = 5.5,
+    points_per_wavelength: float = POINTS_PER_WAVELENGTH,
     device: str | torch.device | None = None,
     progress: Callable[[float], None] | None = None,
     group: Group = None,
@@ -56,14 +59,10 @@ def simulate(
         max_iterations: Of one solve. Air needs more than tissue does.
         highest_frequency: In Hz. Higher ones are left out, and the others get the data that they would get beside them.
     """
-    domain, noise, seed = medium.grid.domain, as_number(noise), as_number(seed)
+    domain, (noise, seed) = medium.grid.domain, checked_noise(noise, seed)
     check_units(acquisition, background, domain)
     if float(medium.attenuation.min()) < -RINGING * float(medium.attenuation.max()):
         check_attenuation("attenuation", float(medium.attenuation.min()))
-    if not 0 <= noise < math.inf:
-        raise InputError(f"noise is {noise}; give a share of the data's RMS, such as 0.02")
-    if noise > 1:
-        warnings.warn(f"noise is {noise:g} times the data; if that was meant in percent, divide by 100", FwiWarning, 2)
     given = medium.speed, medium.attenuation, medium.density, acquisition.frequencies, acquisition.probe.positions
     if torch.is_grad_enabled() and any(
         values is not None and values.requires_grad for values in (*given, acquisition.delays, acquisition.apodization)
@@ -82,6 +81,20 @@ def simulate(
     generator = torch.Generator("cpu").manual_seed(seed)
     data += level * torch.randn(acquisition.shape, dtype=data.dtype, generator=generator, device="cpu")[wanted]
     return Measurement(data, acquisition.at(wanted), background, domain)
+
+
+def require_simulation_memory(
+    domain: Domain,
+    acquisition: Acquisition,
+    background: Background,
+    slowest: float,
+    device: torch.device,
+    points_per_wavelength: float = POINTS_PER_WAVELENGTH,
+) -> None:
+    """Refuse, before a map is drawn, fields that do not fit at the highest frequency in a medium this slow (m/s)."""
+    options = SolverOptions(points_per_wavelength).refined(max(1.0, background.speed / slowest))
+    highest = float(acquisition.frequencies.detach().max())
+    require_field_memory(acquisition.probe, domain, background, [highest], options, torch.complex64, device)
 
 
 def _responses(

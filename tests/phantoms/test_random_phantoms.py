@@ -59,7 +59,25 @@ def test_a_volume_gets_ellipsoids():
 
 def test_lesions_that_cannot_fit_are_refused():
     with pytest.raises(InputError, match="do not fit"):
-        random_phantom(0, Domain(x=(-5 * MM, 5 * MM), z=(0, 8 * MM)), lesions=1)
+        random_phantom(0, Domain(x=(-5 * MM, 5 * MM), z=(0, 8 * MM)), lesions=9)
+
+
+@pytest.mark.parametrize(("width", "depth"), [(12, 9), (3, 40), (60, 5), (24, 24), (200, 150)])
+def test_any_domain_gets_lesions_that_lie_within_it(width, depth):
+    domain = Domain(x=(2 * MM, (2 + width) * MM), z=(MM, (1 + depth) * MM))
+    phantoms = [random_phantom(seed, domain, mottled=True, wall=seed % 3 == 0) for seed in range(30)]
+    assert sum(bool(phantom.lesions) for phantom in phantoms) >= 24
+    for phantom in phantoms[:5]:
+        targets = phantom.draw(min(domain.lengths) / 40, speckled=False).targets
+        assert len(targets.unique()) == len(phantom.lesions) + 1
+        assert targets.sum() == targets[1:-1, 1:-1].sum()
+
+
+def test_a_released_seed_keeps_its_phantom():
+    phantom = random_phantom(3, layered=True)
+    assert phantom.lesions[0].centre == pytest.approx((0.00948815740549, 0.0245330631953), rel=1e-9)
+    assert phantom.layers[0].bottom == pytest.approx(0.00621378337201, rel=1e-9)
+    assert float(phantom.draw(MM).speed.std()) == pytest.approx(33.78734, rel=1e-5)
 
 
 def test_each_option_of_real_tissue_changes_its_own_feature_alone():
