@@ -10,11 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.errors import InputError
 from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
-from fwi_torch.io.result_file import estimate_from, named_values
+from fwi_torch.io.result_file import estimate_as_plain, estimate_from_plain
 from fwi_torch.method import Method
 from fwi_torch.parallel.serialisation import from_plain, state_as_plain, to_plain
 from fwi_torch.parallel.sharding import Shards
@@ -32,9 +31,7 @@ Migration = Callable[[dict[str, Any], Sequence[Stage[Any]], Estimate, torch.devi
 def save(path: Path | None, description: dict[str, Any], at: Position) -> None:
     """On rank 0, and only if there is a path."""
     if path is not None and Shards.current().rank == 0:
-        grid = at.estimate.grid
-        estimate = {"values": named_values(at.estimate), "domain": asdict(grid.domain), "shape": grid.shape}
-        estimate["parts"] = to_plain(at.estimate.parts)
+        estimate = {**estimate_as_plain(at.estimate), "parts": to_plain(at.estimate.parts)}
         save_checkpoint(path, description, {**at._asdict(), "estimate": estimate, "state": state_as_plain(at.state)})
 
 
@@ -53,12 +50,11 @@ def resume(
     if "position" in (saved := found[1]):
         return migrate(saved, stages, first, device)
     stored = saved["estimate"]
-    estimate = estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
-    estimate = replace(estimate, parts=from_plain(stored["parts"], device))
+    estimate = replace(estimate_from_plain(stored), parts=from_plain(stored["parts"], device))
     if saved["state"] is None:
-        return Position(saved["stage"], saved["steps"], estimate)
+        return Position(saved["stage"], saved["steps"], estimate, priors=saved.get("priors"))
     state = replace(stages[saved["stage"]].start(estimate), **from_plain(saved["state"], device))
-    return Position(saved["stage"], saved["steps"], estimate, state)
+    return Position(saved["stage"], saved["steps"], estimate, state, saved.get("priors"))
 
 
 def resumed_method(method: Method, measurement: Measurement, path: Path | None) -> Method:

@@ -11,11 +11,14 @@ from typing import Any
 
 import torch
 
+from fwi_torch.best_map import BestMap
 from fwi_torch.checkpoint import Migration, resume, save
 from fwi_torch.core.tensors import full_precision
-from fwi_torch.errors import FwiWarning, PriorError
-from fwi_torch.parallel.serialisation import agreed
+from fwi_torch.errors import ConvergenceError, FwiWarning, PriorError
+from fwi_torch.parallel.serialisation import agreed, from_plain, to_plain
 from fwi_torch.parallel.sharding import Group, Shards, sharded_over
+from fwi_torch.priors.base import Prior
+from fwi_torch.priors.run import PriorRun
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, Estimate, Position, Stage, StepReport
 
@@ -32,6 +35,7 @@ class Pipeline:
         choice: Which fit it runs, and why.
         migrate: Reads a checkpoint of version 1.
         group: Of the ranks that share the work.
+        priors: Those of the stages. For a user's, it keeps the progress, the memory and the best map.
     """
 
     stages: Sequence[Stage[Any]]
@@ -41,6 +45,7 @@ class Pipeline:
     choice: str
     migrate: Migration
     group: Group = None
+    priors: Sequence[Prior] = ()
 
     @property
     def memory(self) -> float:
@@ -59,28 +64,55 @@ class Pipeline:
 
     def _run(self, callbacks: Sequence[Callback], checkpoint: Path | None) -> Result:
         at = resume(checkpoint, self.description, self.stages, self.first, self.device, self.migrate)
+        kept = at.priors or {}
+        run, best = PriorRun(self.priors, from_plain(kept.get("run"), self.device)), BestMap(**kept.get("best", {}))
         _warn(self.first.warnings)
-        while at.stage < len(self.stages):
+        while at.stage < len(self.stages) and not best.has_diverged:
             stage = self.stages[at.stage]
             state = agreed(stage.start(at.estimate), self.device) if at.state is None else at.state
             if stage.done(state):
                 at = Position(at.stage + 1, at.steps, at.estimate)
                 continue
-            withdrawn = getattr(state, "provisional_warnings", ())
-            before = replace(at.estimate, warnings=tuple(w for w in at.estimate.warnings if w not in withdrawn))
             try:
-                state, estimate, report = stage.step(state)
+                at, shown = self._step(at, state, run)
             except PriorError as error:
                 error.result = Result.of(at.estimate)
                 raise
-            at = Position(at.stage, at.steps + bool(report), _following(before, estimate), agreed(state, self.device))
+            except ConvergenceError:
+                if not best.astray:
+                    raise
+                break  # the prior has left a medium in which no field can be solved
+            if run.priors:
+                best = Shards.current().share(best.after(shown)) if shown else best
+                at = at._replace(priors={"run": to_plain(run.state), "best": vars(best)}) if checkpoint else at
             save(checkpoint, self.description, at)
-            if report:
-                shown = StepReport(at.steps, self._progress(at.stage, report.progress), *report[1:], at.estimate)
+            if shown:
                 for callback in callbacks:
                     callback(shown)
-        _warn([message for message in at.estimate.warnings if message not in self.first.warnings])
-        return Result.of(replace(at.estimate, finished=True))
+        estimate = best.restored(" and ".join(prior.name for prior in run.priors)) if best.astray else at.estimate
+        _warn([message for message in estimate.warnings if message not in self.first.warnings])
+        return Result.of(replace(estimate, finished=True))
+
+    def _step(self, at: Position, state: Any, run: PriorRun) -> tuple[Position, StepReport | None]:
+        withdrawn = getattr(state, "provisional_warnings", ())
+        before = replace(at.estimate, warnings=tuple(w for w in at.estimate.warnings if w not in withdrawn))
+        with run.step(self._milestone(at.stage, state)):
+            state, estimate, report = self.stages[at.stage].step(state)
+        estimate = _following(before, estimate)
+        if run.priors:
+            found, parameters = Shards.current().share((run.warnings, run.parameters))
+            estimate = _following(estimate, replace(estimate, warnings=found, parameters=parameters))
+        at = Position(at.stage, at.steps + bool(report), estimate, agreed(state, self.device))
+        if report is None:
+            return at, None
+        return at, StepReport(at.steps, self._progress(at.stage, report.progress), *report[1:], estimate)
+
+    def _milestone(self, index: int, state: Any) -> float:
+        """The progress at which the priors end the next step. The stages that call them have equal shares."""
+        earlier = sum(hasattr(stage, "milestone") for stage in self.stages[:index])
+        if (milestone := getattr(self.stages[index], "milestone", None)) is None:
+            return 0.0
+        return (earlier + milestone(state)) / sum(hasattr(stage, "milestone") for stage in self.stages)
 
     def _progress(self, index: int, share: float) -> float:
         stated = [stage.work for stage in self.stages if hasattr(stage, "work")]

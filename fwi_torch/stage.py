@@ -62,6 +62,7 @@ class Estimate:
         attenuation_errors: From tomography, draws of the attenuation's error in dB/cm/MHz, if it was estimated.
         notes: What the run found and assumed, such as the lens, the motion and the traces that it left out.
         speed_spread: For the mean of several frames, the standard deviation of their speeds in m/s.
+        parameters: Those that a `Generator` has fitted, by their names in its module's `state_dict`.
     """
 
     grid: Grid
@@ -82,6 +83,7 @@ class Estimate:
     attenuation_errors: Tensor | None = None
     notes: tuple[str, ...] = ()
     speed_spread: Tensor | None = None
+    parameters: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
     @property
     def has_attenuation(self) -> bool:
@@ -104,6 +106,9 @@ class Stage(Protocol[S]):
     on nothing else that changes, which is what lets a checkpoint resume it exactly. It may have an attribute
     `work`, its share of the progress bar against the others'. A state may list `provisional_warnings`, which the
     next step withdraws.
+
+    A stage that calls the priors has a method `milestone(state)`: the share of their schedule, within this stage, that
+    the next step completes. It is 1 for every step that may be the stage's last.
     """
 
     def memory(self) -> float:
@@ -120,12 +125,16 @@ class Stage(Protocol[S]):
 
 
 class Position(NamedTuple):
-    """The stage at work, the steps of all stages so far, the latest estimate, and the stage's state once it has one."""
+    """The stage at work, the steps of all stages so far, the latest estimate, and the stage's state once it has one.
+
+    `priors` is what the pipeline keeps for a user's priors, as plain data.
+    """
 
     stage: int
     steps: int
     estimate: Estimate
     state: Any = None
+    priors: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

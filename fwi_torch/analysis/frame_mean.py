@@ -75,7 +75,7 @@ class FrameMean:
             notes = (f"the maps are the mean of {_named(self._numbers)} (counted from 0){shown}", *notes)
         values: dict[str, Any] = {name: means[name].float() for name in MAPS if name in means}
         values |= {name: float(means[name]) for name in ("misfit", "background_speed") if name in means}
-        values |= self._draws
+        values |= self._draws | ({"parameters": {}} if count > 1 else {})  # no generator has drawn the mean
         return replace(self._first, **values, speed_spread=spread, warnings=_merged(self._warnings), notes=notes)
 
 

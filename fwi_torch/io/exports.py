@@ -81,6 +81,7 @@ def _write_netcdf(values: dict[str, Any], grid: Grid, path: Path) -> None:
     import h5netcdf
 
     del values["gains"]  # NetCDF has no complex numbers
+    values = {name: value for name, value in values.items() if not name.startswith("parameter_")}  # they have no axes
     with atomic_write(path) as file, h5netcdf.File(file, "w") as dataset:
         dataset.attrs.update(source="fwi_torch", format_version=FORMAT_VERSION, fit=values.pop("fit"))
         dataset.attrs.update(

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from fwi_torch.core.grid import Grid
+from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.io.containers.tree import Group, Variable
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus
@@ -55,7 +58,26 @@ def named_values(estimate: Estimate) -> dict[str, Any]:
         values |= {name: torch.from_numpy(image) for name, image in images.items()}
         values |= {"coherence": focus.coherence, "coherence_1540": focus.plain_coherence}
         values |= {"pulse_delay": focus.pulse_delay, "lens_thickness": focus.lens_thickness, "motion": focus.motion}
+    values |= _parameter_values(estimate.parameters)
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _parameter_values(parameters: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Numbered arrays, and a JSON list of their names and shapes, since MATLAB would keep neither."""
+    values: dict[str, Any] = {
+        f"parameter_{number}": value.float() if value.dtype == torch.bfloat16 else value  # which NumPy lacks
+        for number, value in enumerate(parameters.values())
+    }
+    shapes = {name: list(value.shape) for name, value in parameters.items()}
+    return values | {"parameter_shapes": json.dumps(shapes)} if shapes else {}
+
+
+def _parameters_from(values: Mapping[str, Any]) -> dict[str, Tensor]:
+    shapes = dict(json.loads(str(values.get("parameter_shapes", "{}"))))
+    return {
+        name: torch.as_tensor(values[f"parameter_{number}"]).reshape(shape)
+        for number, (name, shape) in enumerate(shapes.items())
+    }
 
 
 def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
@@ -74,9 +96,20 @@ def estimate_from(grid: Grid, values: Mapping[str, Any]) -> Estimate:
         finished=bool(values["finished"]),
         fit=str(values.get("fit", "waveform")),
         focus=focus,
+        parameters=_parameters_from(values),
         background_speed=float(values["background_speed"]) if "background_speed" in values else None,
         **{name: torch.as_tensor(values[name]) for name in TENSORS if name not in OPTIONAL or name in values},
     )
+
+
+def estimate_as_plain(estimate: Estimate) -> dict[str, Any]:
+    """The named values with the grid, as a checkpoint holds them."""
+    return {"values": named_values(estimate), "domain": asdict(estimate.grid.domain), "shape": estimate.grid.shape}
+
+
+def estimate_from_plain(stored: Mapping[str, Any]) -> Estimate:
+    """The inverse of `estimate_as_plain`."""
+    return estimate_from(Grid(Domain(**stored["domain"]), stored["shape"]), stored["values"])
 
 
 def stored_values(root: Group, grid: Grid) -> dict[str, Any]:

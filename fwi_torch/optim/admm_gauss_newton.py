@@ -71,7 +71,8 @@ def iterate(
         for i, prior in enumerate(priors):
             # The scaled dual follows the level, if the step has estimated that anew.
             point = torch.lerp(g[i], prior.split(m), relaxation).sub_(u[i], alpha=context.level / level)
-            g[i] = checked_proximal(prior, point, replace(context, memory=memories[i]))  # g = shrink(K m - u)
+            told = replace(context, memory=memories[i], progress=(update + 1) / updates)
+            g[i] = checked_proximal(prior, point, told)  # g = shrink(K m - u)
             u[i] = g[i] - point  # u += g - K m, without the factor ρ that the paper prints
         if may_end and (update + 1) % LOOK_INTERVAL == 0:
             if (m - seen).norm() < STILL * (m.norm() + context.level * math.sqrt(m.numel())):

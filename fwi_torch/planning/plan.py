@@ -98,6 +98,7 @@ def plan(
         description,
         f"{'Echo tomography' if fit == 'tomography' else 'The waveform fit'}, because {reason}",
         from_version_1,
+        priors=priors,
     )
     memory = pipeline.memory
     with Shards.current().together():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from fwi_torch.errors import FwiError, PriorError
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.parallel.sharding import Shards
+from fwi_torch.priors.run import in_run
 
 LOSS_BLUR = 1.0  # cells; enough to keep the attenuation from making echoes
 
@@ -27,7 +29,9 @@ class PriorContext:
         reference: Regions that were fitted apart from the image, of shape (*mesh). The medium is their sum.
         background_speed: In m/s.
         iteration: Of ADMM, within this Gauss-Newton step.
-        memory: Tensors that the prior keeps from call to call. They are saved in checkpoints.
+        memory: Tensors that the prior keeps through the run, and over a resume. When the mesh changes, those whose
+            shape ends in the mesh are carried onto the new one.
+        progress: Of the run, from 0 to 1. It never falls, and is 1 by the run's last call.
     """
 
     level: float
@@ -35,6 +39,7 @@ class PriorContext:
     background_speed: float
     iteration: int = 0
     memory: dict[str, Tensor] = field(default_factory=dict)
+    progress: float = 0.0
 
 
 class Prior(ABC):
@@ -77,6 +82,47 @@ class Prior(ABC):
         """The eigenvalues (N,) of KᵀK for the sines with these wavenumbers (ndim, N), in radians per cell."""
         return torch.ones_like(wavenumbers[0])
 
+    def _warnings(self, memory: dict[str, Tensor]) -> tuple[str, ...]:
+        """What a run that has left this memory must warn of."""
+        return ()
+
+    def _fitted(self, memory: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The entries of the memory that come back as the result's `parameters`."""
+        return {}
+
+
+class _AtLevel(Prior):
+    """A prior whose level is `ratio` times that of the fit. Its penalty ρ falls with the square."""
+
+    _built_in = True  # the prior within is checked
+
+    def __init__(self, prior: Prior, ratio: float) -> None:
+        self._prior, self._ratio, self.stiffness = prior, ratio, prior.stiffness / ratio**2
+
+    def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
+        return checked_proximal(self._prior, values, replace(context, level=self._ratio * context.level))
+
+    def split(self, image: Tensor) -> Tensor:
+        return self._prior.split(image)
+
+    def merge(self, values: Tensor) -> Tensor:
+        return self._prior.merge(values)
+
+    def spectrum(self, wavenumbers: Tensor) -> Tensor:
+        return self._prior.spectrum(wavenumbers)
+
+
+def at_measured_level(priors: Sequence[Prior], hessian: Tensor, level: float) -> list[Prior]:
+    """For a fit whose own priors work at a fixed `level` in m/s, give a user's the level that the data have.
+
+    That is the deviation 1 / √H_ii that the noise leaves in one cell when the others are known, for the mean H_ii
+    of the misfit's `hessian` (N, N).
+    """
+    if all(prior._built_in for prior in priors):
+        return list(priors)
+    ratio = Shards.current().largest(float(hessian.diagonal().mean().rsqrt())) / level
+    return [prior if prior._built_in else _AtLevel(prior, ratio) for prior in priors]
+
 
 def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tensor:
     """The prior's proximal map. For a user's, it is rank 0's on all ranks, and any failure is a `PriorError` on all."""
@@ -84,7 +130,7 @@ def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tens
         return prior.proximal(point, context)
     shards = Shards.current()
     with shards.together(), torch.enable_grad():  # a denoiser may take gradients inside
-        value = _users_proximal(prior, point, context)
+        value = _users_proximal(prior, point, in_run(prior, point, context))
     return shards.agree(value.detach())
 
 

@@ -5,7 +5,8 @@ Each sees real images of shape (1, 1, z, x), or (1, 1, z, y, x) in 3D, that hold
     image = (speed - background speed) / scale + offset,
 
 with `scale` in m/s. The defaults give the deviation from the background in m/s. For a network trained on
-images from 0 to 1, `scale=400, offset=0.5` maps ±200 m/s onto that range.
+images from 0 to 1, `scale=400, offset=0.5` maps ±200 m/s onto that range. A model with an argument named
+`progress` is told the run's, from 0 to 1.
 """
 
 from __future__ import annotations
@@ -23,8 +24,8 @@ from torch import Tensor, nn
 from fwi_torch.core.tensors import as_number
 from fwi_torch.errors import InputError, PriorError
 from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
-
-NOISE_ARGUMENTS = ("sigma", "noise_level")
+from fwi_torch.priors.damping import damped, is_damped
+from fwi_torch.priors.signature import PROGRESS, noise_argument, takes_progress
 
 
 class _ImagePrior(Prior):
@@ -40,6 +41,7 @@ class _ImagePrior(Prior):
         if not (isinstance(offset, int | float) and math.isfinite(offset)):
             raise InputError(f"prior.offset is {offset!r}; give a number")
         self.model, self.scale, self.offset, self.stiffness = model, scale, offset, strength**-2
+        self._takes_progress = takes_progress(model)
 
     @property
     def name(self) -> str:
@@ -72,6 +74,9 @@ class _ImagePrior(Prior):
         """In m/s."""
         return context.level / math.sqrt(self.stiffness)
 
+    def _keywords(self, context: PriorContext) -> dict[str, float]:
+        return {PROGRESS: context.progress} if self._takes_progress else {}
+
     def _checked(self, output: object, shape: tuple[int, ...]) -> Tensor:
         if not isinstance(output, Tensor) or output.shape != shape or output.is_complex():
             found = f"{output.dtype} of shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output)
@@ -87,13 +92,15 @@ class Denoiser(_ImagePrior):
 
     Args:
         model: Maps an image to one of the same shape. It gets the noise level, in the image's unit, if it has a
-            second required argument or one named `sigma` or `noise_level`.
+            second required argument or one named `sigma`, `noise_level` or `ths`.
         scale: The m/s in one unit of the image.
         offset: The image's value for the background.
         strength: The noise that the model is asked to remove, in multiples of the measured speckle level.
         blend: The share of the model's correction that is applied. ADMM needs a firmly non-expansive map, and at
             0.5 any non-expansive model gives one. Trained networks often diverge at 1, which suits a true
-            proximal map or a projection.
+            proximal map or a projection. Below 1, a model under which ADMM diverges is also damped, with a warning.
+        noise: For a diffusion model, a schedule: a function from the run's progress to a deviation in m/s. Seeded
+            white noise of that size is added to the model's input, and is part of the level that the model is told.
     """
 
     def __init__(
@@ -103,24 +110,47 @@ class Denoiser(_ImagePrior):
         offset: float = 0.0,
         strength: float = 5.0,
         blend: float = 0.5,
+        noise: Callable[[float], float] | None = None,
     ) -> None:
         super().__init__(model, scale, offset, strength)
         if not (isinstance(blend := as_number(blend), int | float) and 0 < blend <= 1):
             raise InputError(f"prior.blend is {blend!r}; give a number above 0 and at most 1")
-        self.blend = blend
-        self._noise_argument = _noise_argument(model)
+        if noise is not None and not callable(noise):
+            raise InputError(f"the prior's noise is {noise!r}; give a function from the progress, 0 to 1, to m/s")
+        self.blend, self.noise, self._noise_argument = blend, noise, noise_argument(model)
+        for progress in (0.0, 1.0):
+            self._added_noise(progress)  # a bad schedule fails before the run
 
     def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
-        image, noise = self._image(values, context), self._noise(context) / self.scale
+        image, added = self._image(values, context), self._added_noise(context.progress)
+        if added:
+            image = image + added / self.scale * _white_noise(image, context.memory)
+        noise, keywords = math.hypot(self._noise(context), added) / self.scale, self._keywords(context)
         # Only a denoiser that takes gradients itself should leave a graph.
         with _frozen(self.model):
             if (argument := self._noise_argument) is None:
-                cleaned = self.model(image)
+                cleaned = self.model(image, **keywords)
             elif argument.kind is argument.POSITIONAL_ONLY:
-                cleaned = self.model(image, noise)
+                cleaned = self.model(image, noise, **keywords)
             else:
-                cleaned = self.model(image, **{argument.name: noise})
-        return values.lerp(self._values(cleaned, values, context), self.blend)
+                cleaned = self.model(image, **{argument.name: noise}, **keywords)
+        cleaned = values.lerp(self._values(cleaned, values, context).detach(), self.blend)
+        # Added noise keeps the iteration moving, which would pass for divergence.
+        return cleaned if added or self.blend == 1 else damped(values, cleaned, context)
+
+    def _added_noise(self, progress: float) -> float:
+        """In m/s."""
+        added = 0.0 if self.noise is None else as_number(self.noise(progress))
+        if not (isinstance(added, int | float) and 0 <= added < math.inf):
+            raise InputError(f"the prior's noise is {added!r} at a progress of {progress:g}; return 0 or more m/s")
+        return added
+
+    def _warnings(self, memory: dict[str, Tensor]) -> tuple[str, ...]:
+        warning = (
+            f"the prior {self.name} began to diverge and was damped, so it filled in less of what the data cannot "
+            "see; check its scale, train it on its own outputs too, or add TV"
+        )
+        return (warning,) * is_damped(memory)
 
 
 class Energy(_ImagePrior):
@@ -145,7 +175,7 @@ class Energy(_ImagePrior):
         noise = self._noise(context)
 
         def objective(change: Tensor) -> Tensor:
-            energy = self.model(self._image(values + noise * change, context))
+            energy = self.model(self._image(values + noise * change, context), **self._keywords(context))
             if not isinstance(energy, Tensor) or energy.numel() != 1 or not energy.isfinite().all():
                 raise PriorError(f"the prior {self.name} must return one finite number, as a tensor")
             if change.requires_grad and not energy.requires_grad:
@@ -167,7 +197,8 @@ class Generator(_ImagePrior):
     """The image is `model()`, and the model's trainable parameters are the unknown.
 
     The proximal map projects onto the generator's range, by `steps` L-BFGS iterations from the last parameters.
-    The model's own parameters stay as they are. Its output is interpolated to the mesh, so it may have any size.
+    The model's own parameters stay as they are, and the fitted ones come back as the result's `parameters`.
+    Its output is interpolated to the mesh, so it may have any size.
     `scale`, `offset` and `strength` are as for `Denoiser`.
     """
 
@@ -187,7 +218,7 @@ class Generator(_ImagePrior):
         }
 
         def generate() -> Tensor:
-            output = torch.func.functional_call(self.module, unknown, ())
+            output = torch.func.functional_call(self.module, unknown, (), self._keywords(context))
             if isinstance(output, Tensor) and output.ndim == values.ndim + 1 and not output.is_complex():
                 mode = "bilinear" if output.ndim == 4 else "trilinear"
                 output = nn.functional.interpolate(output, values.shape[1:], mode=mode)
@@ -197,17 +228,15 @@ class Generator(_ImagePrior):
         context.memory.update({name: value.detach() for name, value in unknown.items()})
         return generate()
 
+    def _fitted(self, memory: dict[str, Tensor]) -> dict[str, Tensor]:
+        return dict(memory)
 
-def _noise_argument(model: Callable[..., Tensor]) -> inspect.Parameter | None:
-    """The argument through which a denoiser takes the noise level, if it has one."""
-    model = getattr(model, "_orig_mod", model)  # torch.compile hides the signature
-    try:
-        arguments = list(inspect.signature(getattr(model, "forward", model)).parameters.values())[1:]
-    except ValueError:  # a builtin
-        return None
-    fixed = model.keywords if isinstance(model, functools.partial) else {}
-    free = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD) and a.name not in fixed]
-    return next((a for a in free if a.name in NOISE_ARGUMENTS or a.default is a.empty), None)
+
+def _white_noise(like: Tensor, memory: dict[str, Tensor]) -> Tensor:
+    """Seeded by the count of draws, so that a resumed run and every rank get the same."""
+    memory["draws"] = memory.get("draws", torch.zeros((), dtype=torch.int64, device="cpu")) + 1
+    generator = torch.Generator().manual_seed(int(memory["draws"]))
+    return torch.randn(like.shape, generator=generator, device="cpu").to(like)
 
 
 def _checked_steps(steps: int) -> int:

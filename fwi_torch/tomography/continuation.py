@@ -57,6 +57,10 @@ class Convergence(NamedTuple):
         """A guess at the share of the work that is done, since the steps to come are not known."""
         return max(self.steps / (most_steps + 1), 1 - math.exp(-self.steps / USUAL_STEPS))
 
+    def milestone(self, most_steps: int) -> float:
+        """The share of a prior's schedule that the next step completes. It is 1 from the first that may settle."""
+        return max((self.steps + 1) / most_steps, (1 + self.is_near + self.full_steps) / (2 + CONVEX_STEPS))
+
     def after(self, change: float) -> Convergence:
         """After one more step, with an RMS of `change` m/s."""
         settled = not self.is_convex and (change < SETTLED or STALLED * self.change < change <= self.change < SMALL)

@@ -17,6 +17,7 @@ from fwi_torch.tomography.phases import Phases
 DATA_WEIGHT, NARROWEST = 115.0, math.radians(30)
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 CURVATURE = 0.02  # the same for a step's lateral second differences, which the waves see better than the rays do
+TISSUE_SPREAD = 30.0  # m/s, the deviation of soft tissues' speeds about their mean
 DELAY_SLOPE, DELAY_CORE = 8e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
 # The pull toward zero ends at these delays, in s. Skin is fast, so a small early one is more likely tissue.
 LATE_TAIL, EARLY_TAIL = 40e-9, 110e-9
@@ -65,6 +66,15 @@ class Equations(NamedTuple):
         cross, own = hessian[-1, :-1], hessian[-1, -1] + prior.precision
         change = (descent[-1] - prior.precision * (value - prior.mean)) / own
         return cls(hessian[:-1, :-1].addr(cross, cross / -own), descent[:-1] - cross * change, change, cross / own)
+
+    def with_tissue_spread(self, image: Tensor) -> Equations:
+        """With a Gaussian prior on the cells (N,) about their mean.
+
+        The phases hardly see flat layers. TV holds them, but under a merely smooth prior they grow in every step.
+        """
+        hessian = self.hessian.clone()
+        hessian.diagonal().add_(TISSUE_SPREAD**-2)
+        return self._replace(hessian=hessian, descent=self.descent - (image - image.mean()) / TISSUE_SPREAD**2)
 
     def damped(self, columns: int, factor: float) -> Tensor:
         """H with the cost of a large or a rough step, for a map of so many columns. `factor` raises the former."""

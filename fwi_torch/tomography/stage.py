@@ -19,7 +19,7 @@ from fwi_torch.method import Method
 from fwi_torch.optim.admm_gauss_newton import Regularisation, Split, iterate
 from fwi_torch.optim.cell_step import CellStep
 from fwi_torch.parallel.sharding import Shards
-from fwi_torch.priors.base import Prior, PriorContext
+from fwi_torch.priors.base import Prior, PriorContext, at_measured_level
 from fwi_torch.priors.bounds import Bounds
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus, Report
@@ -42,7 +42,7 @@ Speed = TypeVar("Speed", float, Tensor)
 
 CELL = 1.8  # wavelengths; a window must hold several grains of speckle
 MOST_CELLS = 2200  # for a dense Hessian
-LEVEL = 2.0  # m/s, the scatter of one cell that priors are told of
+LEVEL = 2.0  # m/s, the scatter of one cell that TV is told of
 SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
 
 
@@ -132,6 +132,9 @@ class Tomography:
     def done(self, state: State) -> bool:
         return state.finished and not self._goes_on(state)
 
+    def milestone(self, state: State) -> float:
+        return state.convergence.milestone(self._method.tomography_steps)
+
     def _goes_on(self, state: State) -> bool:
         return not state.convergence.settled and state.convergence.steps < self._method.tomography_steps
 
@@ -168,6 +171,9 @@ class Tomography:
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
         if not convergence.is_near and not any(isinstance(prior, OpenVariation) for prior in priors):
             priors.append(OpenVariation(edge=None))  # close waves draw false layers, which a smoother prior would keep
+        if not any(isinstance(prior, OpenVariation) for prior in priors) and not all(p._built_in for p in priors):
+            equations = equations.with_tissue_spread(image.flatten())
+        priors = at_measured_level(priors, hessian[:-1, :-1], LEVEL)
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
         damped = equations.damped(image.shape[-1], convergence.damping)
         linearise = partial(CellStep, damped, equations.descent, image, context)

@@ -76,6 +76,10 @@ class ImageFit:
     def done(self, state: State) -> bool:
         return state.leg == len(self.legs)
 
+    def milestone(self, state: State) -> float:
+        is_last = state.leg == len(self.legs) - 1  # its first step may settle
+        return 1.0 if is_last else (state.leg + (state.steps + 1) / self.legs[state.leg].steps) / len(self.legs)
+
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, Report]:
         problem, leg, history = self.problem, self.legs[state.leg], state.history
