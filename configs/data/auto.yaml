@@ -10,6 +10,7 @@ z_range: null                 # [top, bottom], m
 y_range: null                 # [front, back], m; makes the problem 3D
 band: null                    # [lowest, highest] frequency to use, Hz
 frequencies: null             # or the frequencies themselves, Hz
+conjugate: null               # true for spectra or IQ that follow the other time convention, exp(-jωt)
 
 # Time-domain recordings
 frequency_count: null         # frequencies across the band

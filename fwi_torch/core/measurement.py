@@ -14,6 +14,7 @@ from fwi_torch.core.grid import Domain
 from fwi_torch.core.medium import Background, check_attenuation, check_speed
 from fwi_torch.core.tensors import as_tensor, hold_numbers
 from fwi_torch.core.units import check_units
+from fwi_torch.core.wild_samples import wild_samples
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.recording.echoes import Echoes
 
@@ -24,7 +25,7 @@ MOST_NAMED = 8  # entries that a warning lists before it counts the rest
 class Measurement:
     """What an inversion takes.
 
-    Samples that are not finite and channels that are all zero are masked, with a warning.
+    Samples that are not finite or are wild, and channels that are all zero, are masked, with a warning.
 
     Attributes:
         data: The scattered field, complex, of shape (F, T, R). Every element is a receiver.
@@ -120,6 +121,9 @@ def _usable_samples(data: Tensor, mask: Tensor | None) -> Tensor:
         raise InputError("data holds no finite, unmasked sample; check how the file was exported")
     if (broken := given & ~usable).any():
         _warn_masked("samples that are not finite, at (frequency, transmit, receiver)", broken.nonzero())
+    if (wild := wild_samples(data.where(usable, 0))).any():
+        _warn_masked("outliers far above all other samples, at (frequency, transmit, receiver)", wild.nonzero())
+        usable = usable & ~wild
     heard = (usable & (data != 0)).flatten(0, 1).any(0)
     # All-zero data are a medium without echoes, not a probe without channels.
     if heard.any() and (dead := usable.flatten(0, 1).any(0) & ~heard).any():

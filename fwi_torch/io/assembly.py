@@ -29,7 +29,9 @@ USUAL_FILL = 0.9  # an element's width over the pitch
 
 def assemble(scan: Scan) -> Recording:
     """Check a scan, and bring its conventions of time zero and mixer phase to those of `Recording`."""
-    check_axes(scan.samples, scan.format_name not in FREE_LAYOUTS)
+    lists = scan.tx_delays, scan.tx_apodization, scan.element_positions
+    counts = next((np.shape(values) for values in lists if np.size(values) > 1), ())
+    check_axes(scan.samples, scan.format_name not in FREE_LAYOUTS, scan.samples.shape[1] in counts)
     samples = unrecorded_as_zeros(scan.samples)
     if (speed := _single(scan, "sound_speed")) is not None:
         check_speed("sound_speed", speed)
@@ -47,7 +49,7 @@ def assemble(scan: Scan) -> Recording:
             raise InputError(
                 f"demodulation_frequency is {demodulation:g}, but sampling_frequency only {rate:g}; give both in Hz"
             )
-        samples = samples * _mixer_phases(scan, start_times, demodulation)[:, None, None]
+        samples = samples * mixer_phases(scan, demodulation)[:, None, None]
     if (added := _per_element(scan, "rx_delays")) is not None and added.any():
         if not np.abs(added).max() * rate < samples.shape[2]:
             raise InputError(f"the receivers' delays reach {np.abs(added).max():g}, beyond the record; give them in s")
@@ -92,6 +94,11 @@ def _unstated_mixer(scan: Scan, rate: float) -> float:
     likely = _frequency(replace(scan, demodulation_frequency=scan.likely_mixer), "demodulation_frequency") or 0.0
     if power[frequencies < 0].sum() < MIRRORED * power.sum() and power @ frequencies > likely / 2 * power.sum():
         return 0.0
+    if not likely and power[frequencies > 0].sum() < MIRRORED * power.sum():
+        raise InputError(
+            "the complex samples hold only negative frequencies, as in the time convention exp(-jωt); set "
+            "data.conjugate=true, or data.demodulation_frequency (Hz) if they are IQ"
+        )
     return likely or _missing("demodulation_frequency", "Hz")
 
 
@@ -151,8 +158,9 @@ def _clock(scan: Scan) -> tuple[float, np.ndarray]:
     return rate or float(1 / step), np.full(transmits, times[0])
 
 
-def _mixer_phases(scan: Scan, start_times: np.ndarray, frequency: float) -> np.ndarray:
+def mixer_phases(scan: Scan, frequency: float) -> np.ndarray:
     """Factors (T,) that move the mixer's zero to the first sample."""
+    start_times = _clock(scan)[1]
     # A phase that all transmits share is part of the unknown pulse, so only then may the convention be guessed.
     if scan.mixer_time is None and scan.mixer_start is None and np.ptp(start_times) * frequency > 0.01:
         raise InputError("the IQ's transmits start at different times; set data.mixer_time to absolute or first_sample")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fwi_torch.errors import FwiWarning, InputError
-from fwi_torch.io.assembly import assemble
+from fwi_torch.io.assembly import assemble, mixer_phases
 from fwi_torch.io.scan import Scan
 from fwi_torch.io.scan_keys import REPLACES
 from fwi_torch.recording.channels import cleaned_samples
@@ -112,6 +112,8 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
             found.append(_best_pitch(judge, scan, recording, pitch, wavelength))
         if search:
             found.append(_best_start(judge, scan, recording, meter.depths(recording, speeds[0]), speeds[0], wavelength))
+        if recording.is_iq and _conjugate_focus(scan, recording, speeds[0]).beats(usual):
+            return [{"conjugate": "false" if scan.conjugate else "true"}]
     scored = sorted(((judge(keys), keys) for keys in found), key=lambda pair: -pair[0])
     good = (keys for score, keys in scored if score > AS_GOOD * scored[0][0])
     wide = (keys for keys in good if np.ptp(_header(scan, keys).positions[:, 0]) > LEAST_APERTURE * wavelength)
@@ -121,6 +123,13 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
         if rate and not (better and score < AS_GOOD * scored[0][0]):
             return [{"sampling_frequency": rate}, *(keys for keys in better if judge(keys) > AS_GOOD * score)]
     return better
+
+
+def _conjugate_focus(scan: Scan, recording: Recording, speed: float) -> Focus:
+    """That of IQ whose stored samples are conjugated. Its envelopes stay in place, but its phases run the other way."""
+    turns = mixer_phases(scan, recording.demodulation_frequency)[:, None, None] ** 2
+    other = replace(recording, samples=recording.samples.conj() * turns)
+    return FocusMeter(Echoes.of(other), speed)(other, speed)
 
 
 def _best_rate(recording: Recording, speed: float, least: float) -> tuple[float, float | None]:

@@ -36,7 +36,7 @@ def is_measurement_file(root: Group) -> bool:
 
 def read_measurement(root: Group, options: Options) -> Measurement:
     """The measurement in an opened file, with its data as complex64."""
-    own_keys = "frame", "element_width", "element_height", *(TRACE_KEYS if "traces" in root else ())
+    own_keys = "frame", "element_width", "element_height", *(TRACE_KEYS if "traces" in root else ("conjugate",))
     options.allow_only((*COMMON_KEYS, *own_keys), "a measurement file")
     check_frame(options.frame, 1)
     check_version(root)
@@ -48,7 +48,7 @@ def read_measurement(root: Group, options: Options) -> Measurement:
     if not np.iscomplexobj(data) and np.nan_to_num(data).any():
         warnings.warn("data is real; check that the export kept its imaginary part", FwiWarning, stacklevel=2)
     measurement = Measurement(
-        torch.from_numpy(np.array(data, dtype=np.complex64, order="C")),
+        torch.from_numpy(np.array(data.conj() if options.conjugate else data, dtype=np.complex64, order="C")),
         acquisition,
         background,
         domain,

@@ -97,6 +97,10 @@ def _choice(choices: Collection[str], key: str, value: Any) -> str:
     return choice
 
 
+def _flag(key: str, value: Any) -> bool:
+    return _choice(("true", "false"), key, value) == "true"
+
+
 def _axes(key: str, value: Any) -> tuple[str, ...]:
     axes = tuple(_choice(AXES, key, axis) for axis in (value if isinstance(value, Sequence) else [value]))
     if len(set(axes)) != len(axes) or not {"time", "receiver"} <= set(axes):
@@ -115,6 +119,7 @@ class Options:
     y_range: Annotated[Range | None, _range] = None
     band: Annotated[Range | None, _range] = None
     frequencies: Annotated[np.ndarray | None, _frequencies] = None
+    conjugate: Annotated[bool | None, _flag] = None
 
     frequency_count: Annotated[int | None, partial(_whole_number, 1)] = None
     frame: Annotated[int | None, _one_frame] = None

@@ -13,6 +13,8 @@ from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import MOST_LISTED, Group, Index, Node, Variable, check_size
 from fwi_torch.recording.shifting import delayed
 
+FRAME_COPIES = 6  # as read, as cleaned and as tomography takes it, with their temporaries
+
 Values = np.ndarray | float | None
 
 
@@ -51,6 +53,7 @@ class Scan:
     rx_delays: Values = None
     likely_mixer: Values = None
     lens_depth_speed: float | None = None
+    conjugate: bool = False
     frame: int = 0
     frame_count: int = 1
 
@@ -72,6 +75,7 @@ def read_samples(node: Node, axes: Sequence[str], frame: int | None) -> np.ndarr
     if len(shape) != len(axes):
         raise InputError(f"{node.name} has shape {shape}, but is read with the axes {axes}; set data.axes to its own")
     check_frame(frame, count_frames(node, axes))
+    check_frame_size(node.name, 4 * math.prod(n for n, axis in zip(shape, axes, strict=True) if axis != "frame"))
     index = tuple((frame or 0) if axis == "frame" else slice(None) for axis in axes)
     samples = _read_cell(node, index, axes) if isinstance(node, Group) and node.is_list else _read(node, index)
     axes = [axis for axis in axes if axis != "frame"]
@@ -112,9 +116,14 @@ def unrecorded_as_zeros(samples: np.ndarray) -> np.ndarray:
     return np.where(missing.all(-1, keepdims=True) | padding, samples.dtype.type(0), samples)
 
 
+def check_frame_size(name: str, size: int) -> None:
+    """Refuse a frame of `size` bytes in single precision before it is made, if its survey would not fit."""
+    check_size(name, size, FRAME_COPIES)
+
+
 def single_precision(samples: np.ndarray) -> np.ndarray:
     dtype = np.dtype(np.complex64 if np.iscomplexobj(samples) else np.float32)
-    check_size("one frame of the samples", samples.size * dtype.itemsize)
+    check_frame_size("one frame of the samples", samples.size * dtype.itemsize)
     return np.ascontiguousarray(samples, dtype)
 
 

@@ -70,6 +70,10 @@ def with_keys(scan: Scan, root: Group, options: Options) -> Scan:
     if options.receiver_order == "reversed":
         scan.samples = np.ascontiguousarray(scan.samples[:, ::-1])
         scan.rx_delays = None if scan.rx_delays is None else np.flip(scan.rx_delays)
+    if options.conjugate:
+        if not np.iscomplexobj(scan.samples):
+            raise InputError("data.conjugate applies to IQ samples, but these are real; leave it unset")
+        scan.samples, scan.conjugate = scan.samples.conj(), True
     if options.lens_speed is not None and scan.lens_thickness is None and scan.lens_delay is None:
         raise InputError("data.lens_speed is set, but the file states no lens; set data.lens_thickness too")
     if options.time_zero is not None and scan.tx_delays is not None:

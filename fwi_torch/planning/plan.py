@@ -22,6 +22,7 @@ from fwi_torch.parallel.memory import require_memory
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.pipeline import Pipeline
 from fwi_torch.planning.refusal import check_recording
+from fwi_torch.planning.time_convention import check_time_convention
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.learned import Denoiser
 from fwi_torch.priors.trained import SHIPPED_WEIGHTS, TrainedPrior
@@ -75,6 +76,8 @@ def plan(
     else:
         if reference:
             raise InputError(f"only tomography takes a reference scan, and this is the waveform fit, because {reason}")
+        if method.fit == "auto" and measurement.echoes is None:
+            check_time_convention(measurement)
         if weights and misfit:
             raise InputError("the learned prior integrates Gaussian noise out, so it takes no misfit; drop one of them")
         learned = [_trained(measurement, entry) for entry in weights[-1:]]

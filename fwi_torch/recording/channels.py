@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter, median_filter
 
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.recording.recording import Recording
 
 DEAD_LEVEL = 0.15  # of the RMS of a channel's neighbours
 NEIGHBOURS = 15  # their median still stands with seven dead channels in a row
+SPIKE = 8.0  # times the samples next to it, and times the peak of a usual trace
 MOST_NAMED = 8
 
 
@@ -30,6 +31,8 @@ def cleaned_samples(recording: Recording) -> tuple[np.ndarray, np.ndarray, list[
     usable = (samples != samples[..., :1]).any(-1)
     if not usable.any():
         raise InputError("every trace of the samples is constant; choose another data.frame, or check the export")
+    if spikes := _silenced_spikes(samples, usable):
+        _warn("outliers far above all echoes, at (transmit, receiver, sample)", spikes)
     if not recording.is_iq:
         samples -= samples.mean(-1, keepdims=True)
     dead = (channel_levels(samples) < DEAD_LEVEL) & finite.any(0)
@@ -42,6 +45,25 @@ def cleaned_samples(recording: Recording) -> tuple[np.ndarray, np.ndarray, list[
         raise InputError("no transmit fires a live element; check data.tx_apodization")
     samples[~usable] = 0
     return samples, usable, np.flatnonzero(dead).tolist()
+
+
+def _silenced_spikes(samples: np.ndarray, usable: np.ndarray) -> list[list[int]]:
+    """Set each lone sample that towers over the echoes to its trace's median, and return their indices.
+
+    A probe's band spreads every echo over several samples, however strong it is.
+    """
+    peaks = np.array([np.abs(traces - traces.mean(-1, keepdims=True)).max(-1) for traces in samples])
+    limit, spikes = SPIKE * float(np.median(peaks[usable])), []
+    for transmit, receiver in np.argwhere(peaks > limit).tolist():
+        trace = samples[transmit, receiver]
+        rest = 0 if np.iscomplexobj(trace) else np.median(trace)
+        sizes = np.abs(trace - rest).astype(float)
+        # RF passes through zero between its peaks, so two samples count on either side.
+        beside = maximum_filter(sizes, footprint=[1, 1, 0, 1, 1], mode="constant")
+        lone = np.flatnonzero(sizes > np.maximum(limit, SPIKE * beside))
+        trace[lone] = rest
+        spikes += [[transmit, receiver, sample] for sample in lone.tolist()]
+    return spikes
 
 
 def channel_levels(samples: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from fwi_torch.priors.bounds import Bounds
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
+from fwi_torch.tomography.aperture import aperture_warning
 from fwi_torch.tomography.attenuation import AttenuationFit, has_elevation
 from fwi_torch.tomography.continuation import Convergence
 from fwi_torch.tomography.equations import FREE_DELAY, DelayPrior, Equations, normal_equations
@@ -98,7 +99,8 @@ class Tomography:
         top = partial(replace, under_gel=under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
         self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in priors]
         self._priors += [Bounds(*self._limits)] if given else []
-        self.warnings = diagnostics.warnings_before(self._waves)
+        self._aperture = aperture_warning(self._waves, depth)
+        self.warnings = diagnostics.warnings_before(self._waves) + ([self._aperture] if self._aperture else [])
         self._anchor = torch.zeros(1, *self._cells.shape, dtype=torch.float32, device=device)
         if (start := measurement.initial_speed) is not None:
             start = regrid(start, Grid(measurement.domain, start.shape), self._cells)
@@ -236,6 +238,7 @@ class Tomography:
         estimate = replace(self._estimate(state, images, fit.compare(images)), finished=True)
         assert estimate.focus is not None
         warnings = diagnostics.warnings_after(estimate, state.convergence, partial(fit.compare, images))
+        warnings = [] if self._aperture else warnings  # it is their cause, and their remedies would not help
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
         losses = AttenuationFit(fit, waves.speed)
         if calibrated:

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from fwi_torch.errors import InputError
+from fwi_torch.parallel.memory import require_memory
 
 MOST_BYTES = 2**31  # of one array, once unpacked
+SMALL = 2**20  # bytes; a header has thousands of such arrays, and asking the system for each would be slow
 MOST_ENTRIES = 200_000  # of one group, cell array or struct array
 MOST_LEVELS = 32
 MOST_LISTED = 12  # names that a message shows
@@ -19,13 +22,16 @@ MOST_LISTED = 12  # names that a message shows
 Index = tuple[int | slice, ...]
 
 
-def check_size(name: str, size: int) -> None:
-    """Refuse an array of `size` bytes before it is allocated."""
+def check_size(name: str, size: int, copies: int = 2) -> None:
+    """Refuse an array of `size` bytes before it is allocated. So many `copies` of it must fit in memory."""
     if size > MOST_BYTES:
         raise InputError(
             f"{name} unpacks to {size / 2**30:.3g} GiB, above the limit of {MOST_BYTES / 2**30:g} GiB; "
             "save one frame or fewer transmits"
         )
+    if size > SMALL:
+        remedy = f"{name} unpacks to {size / 1e9:.2g} GB, so save one frame or fewer transmits"
+        require_memory(copies * size, torch.device("cpu"), remedy)
 
 
 def check_structure(name: str, entries: int, level: int) -> None:

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from fwi_torch.errors import InputError
-from fwi_torch.io.containers.tree import Group, Node, Variable, check_size
+from fwi_torch.io.containers.tree import Group, Node, Variable
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, count_frames, read_samples, warn_of_others
+from fwi_torch.io.scan import Scan, check_frame_size, count_frames, read_samples, warn_of_others
 from fwi_torch.io.scan_keys import key_values
 
 TRACES = "time_data"
@@ -114,7 +114,7 @@ def _as_matrix(traces: np.ndarray, pairs: np.ndarray, elements: int) -> tuple[np
     # In half a matrix, an element may be listed only as a receiver.
     used, distinct = np.unique(pairs), np.unique(np.sort(pairs[:, pairs[0] != pairs[1]], 0), axis=1).shape[1]
     senders = used if 2 * distinct == len(used) * (len(used) - 1) else np.unique(pairs[0])
-    check_size("the traces as a matrix", len(senders) * elements * traces[0].nbytes)
+    check_frame_size("the traces as a matrix", len(senders) * elements * traces[0].nbytes)
     rows = np.full(elements, -1)
     rows[senders] = np.arange(len(senders))
     samples = np.zeros((len(senders), elements, traces.shape[1]), traces.dtype)

@@ -10,7 +10,15 @@ import numpy as np
 from fwi_torch.errors import FwiWarning, InputError
 from fwi_torch.io.containers.tree import Group, check_size
 from fwi_torch.io.options import Options
-from fwi_torch.io.scan import Scan, count_frames, read_samples, stacked_records, warn_of_others, with_late_quadrature
+from fwi_torch.io.scan import (
+    Scan,
+    check_frame_size,
+    count_frames,
+    read_samples,
+    stacked_records,
+    warn_of_others,
+    with_late_quadrature,
+)
 from fwi_torch.recording.recording import SILICONE
 
 AXES = ("frame", "transmit", "time", "receiver", "iq")
@@ -98,7 +106,7 @@ def _on_elements(samples: np.ndarray, channels: np.ndarray, elements: int) -> np
     """Traces by element, for a receive aperture that moves. The elements outside it get zeros."""
     if channels.shape != samples.shape[:2] or channels.min() < 0 or channels.max() >= elements:
         raise InputError(f"rx_aperture_indices must hold {samples.shape[:2]} indices below {elements}; correct it")
-    check_size("the traces of all elements", len(samples) * elements * samples[0, 0].nbytes)
+    check_frame_size("the traces of all elements", len(samples) * elements * samples[0, 0].nbytes)
     spread = np.zeros((len(samples), elements, samples.shape[2]), samples.dtype)
     spread[np.arange(len(samples))[:, None], channels] = samples
     return spread

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fwi_torch.errors import InputError
-from fwi_torch.io.containers.tree import Group, check_size
+from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.formats.verasonics.buffers import buffer_frame, chosen_buffer
 from fwi_torch.io.formats.verasonics.firing import Firing
 from fwi_torch.io.formats.verasonics.sequence import events_by_buffer, imaging_firings, records
@@ -16,7 +16,7 @@ from fwi_torch.io.formats.verasonics.wiring import Wiring
 from fwi_torch.io.lens import DEEPEST_FOCUS
 from fwi_torch.io.options import Options
 from fwi_torch.io.pulse_inversion import warn_of_harmonics
-from fwi_torch.io.scan import Scan, with_late_quadrature
+from fwi_torch.io.scan import Scan, check_frame_size, with_late_quadrature
 
 RF_MODES = ("NS200BW", "BS67BW", "CUSTOM")
 IQ_MODES = ("BS100BW", "BS50BW")
@@ -93,7 +93,7 @@ def _by_element(rows: np.ndarray, firings: list[Firing], wiring: Wiring) -> np.n
     spans = [slice(int(start) - 1, int(end)) for start, end in zip(starts, ends, strict=True)]
     shape = len(firings), wiring.elements, max(span.stop - span.start for span in spans)
     dtype = np.dtype(np.complex64 if np.iscomplexobj(rows) else np.float32)
-    check_size("one frame of the samples", math.prod(shape) * dtype.itemsize)
+    check_frame_size("one frame of the samples", math.prod(shape) * dtype.itemsize)
     samples = np.zeros(shape, dtype)
     for traces, firing, span in zip(samples, firings, spans, strict=True):
         heard = firing.gains != 0
