@@ -79,7 +79,7 @@ def _run(command: str, arguments: Sequence[str] | None) -> None:
         if getattr(parsed, "multirun", False):
             if parsed.cfg:
                 parser.exit(2, "error: --cfg shows one job; drop it or --multirun\n")
-            import_module("fwi_torch.app.sweep").sweep(parsed.overrides, parsed.config_dir, console)
+            import_module("fwi_torch.app.sweep.command").run(parsed.overrides, parsed.config_dir, console)
             return
         overrides = [word for word in parsed.overrides if not (parsed.cfg and word == "job")]  # Hydra's --cfg job
         if command == "study" and not parsed.cfg:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import hashlib
+import json
 import os
 import re
-import uuid
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -27,6 +29,7 @@ CONFIG_FILE = "config.yaml"
 GROUPS = ("scenario", "data", "method", "prior")
 PATH_KEY = re.compile(r"\+*(resume|\w+_dir|\w+\.(path|weights))")
 YAML_SUFFIXES = (".yaml", ".yml")
+PLAIN_TEXT = re.compile(r"(?!(?i:true|false|null|inf|nan)$)(\.*/)?[A-Za-z_][\w./-]*", re.ASCII)  # needs no quotes
 
 
 def compose_config(command: str, arguments: Sequence[str], config_dir: str | None = None) -> Config:
@@ -34,32 +37,47 @@ def compose_config(command: str, arguments: Sequence[str], config_dir: str | Non
 
     With `resume=DIR`, the overrides apply to DIR's saved config.
     """
-    groups, values, paths = _sort(arguments)
-    search = [f"hydra.searchpath=[{_quoted(f'file://{_absolute(config_dir)}')}]"] if config_dir else []
+    with hydra_session(config_dir) as search:
+        return with_absolute_paths(plain(compose_unresolved(command, arguments, search)))
+
+
+@contextmanager
+def hydra_session(config_dir: str | None) -> Iterator[list[str]]:
+    """Within it Hydra knows the configs, and its errors become `InputError`. Yields the overrides for `config_dir`."""
     try:
-        with initialize_config_dir(str(config_folder()), version_base="1.3"):
-            name, overrides = command, [*search, *(_group_override(*choice) for choice in groups.items())]
-            if command == "invert" and "resume" in paths and (paths["resume"] / CONFIG_FILE).is_file():
-                chosen = plain(compose(command, overrides))
-                name, overrides = _store(_resumed(paths["resume"], chosen, groups)), []
-                # A key that the first run added is there now, and may be added again by the same command line.
-                values = [re.sub(r"^\+(?!\+)", "++", value) for value in values]
-            defaults = plain(compose(name, overrides), resolve=False)
-            for value in values:
-                _check_key(value.partition("=")[0], defaults)
-            return plain(compose(name, overrides + values))
+        with initialize_config_dir(str(config_folder()), job_name="invert", version_base="1.3"):
+            yield [f"hydra.searchpath=[{as_literal(f'file://{absolute(config_dir)}')}]"] if config_dir else []
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        raise InputError(explained(error)) from error
+        raise InputError(_explained(error)) from error
+
+
+def compose_unresolved(
+    command: str, arguments: Sequence[str], hydras: Sequence[str], return_hydra_config: bool = False
+) -> DictConfig:
+    """The config with its interpolations, within a `hydra_session`. `hydras` are overrides of Hydra's own keys."""
+    groups, values, paths = _sort(arguments)
+    name, overrides = command, [*hydras, *(as_override(*choice) for choice in groups.items())]
+    pairs = zip(values, map(key_and_value, values), strict=True)
+    values = [as_override(key, unquoted(value)) if PATH_KEY.fullmatch(key) else word for word, (key, value) in pairs]
+    if command == "invert" and "resume" in paths and ((folder := located(paths["resume"])) / CONFIG_FILE).is_file():
+        name, overrides = _store(_resumed(folder, plain(compose(command, overrides)), groups)), []
+        # A key that the first run added is there now, and may be added again by the same command line.
+        values = [re.sub(r"^\+(?!\+)", "++", value) for value in values]
+    if values:
+        defaults = plain(compose(name, overrides), resolve=False)
+        for value in values:
+            _check_key(value.partition("=")[0], defaults)
+    return compose(name, overrides + values, return_hydra_config)
 
 
 def with_absolute_paths(config: Config, prefix: str = "") -> Config:
-    """The config as it must be saved. A YAML file's paths, and those of a sweep, come as they were typed."""
+    """Only a resolved path shows whether it is relative."""
     saved = dict(config)
     for key, value in config.items():
         if isinstance(value, dict):
             saved[key] = with_absolute_paths(value, f"{prefix}{key}.")
         elif isinstance(value, str) and PATH_KEY.fullmatch(f"{prefix}{key}"):
-            saved[key] = str(_absolute(value))
+            saved[key] = str(absolute(value))
     return saved
 
 
@@ -84,52 +102,92 @@ def flattened(config: Config, prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def fingerprint(config: Config, ignored: Sequence[str]) -> str:
+    """A hash of the keys that are set. A file counts by its name, its size and the time of its last change."""
+    settings: dict[str, Any] = {}
+    for key, value in flattened(config).items():
+        if value is not None and key.partition(".")[0] not in ignored:
+            settings[key] = value
+            if PATH_KEY.fullmatch(key) and os.path.isfile(path := os.path.expanduser(str(value))):
+                settings[key] = os.path.realpath(path), os.stat(path).st_size, os.stat(path).st_mtime_ns
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+
+
 def absolute_arguments(arguments: Sequence[str]) -> dict[str, str]:
     """Overrides that mean the same from any folder, by their keys."""
     groups, values, paths = _sort(arguments)
     found = {value.partition("=")[0].lstrip("+~"): value for value in values}
-    found |= {key.lstrip("+"): f"{key}={path}" for key, path in paths.items()}
-    files = {group: path for group, choice in groups.items() if (path := _absolute(choice)).suffix and path.is_file()}
+    found |= {key.lstrip("+"): f"{key}={absolute(path)}" for key, path in paths.items() if not _interpolates(path)}
+    files = {group: path for group, choice in groups.items() if (path := absolute(choice)).suffix and path.is_file()}
     return found | {group: f"{group}={files.get(group, choice)}" for group, choice in groups.items()}
 
 
-def _sort(arguments: Sequence[str]) -> tuple[dict[str, str], list[str], dict[str, Path]]:
+def _sort(arguments: Sequence[str]) -> tuple[dict[str, str], list[str], dict[str, str]]:
     """The choice for each group, the other overrides, and the paths among them."""
-    groups, values, paths = {}, [], {}
+    groups, values, paths = {}, [], dict[str, str]()
     for argument in arguments:
-        key, equals, value = argument.partition("=")
-        if not equals and not key.startswith("~"):
-            hint = f"data.path={argument}" if Path(argument).is_file() else "key=value, without spaces"
-            raise InputError(f"{argument!r} is not a setting; write {hint}")
-        bare = value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" else value
+        key, value = key_and_value(argument)
         if key.lstrip("+") in GROUPS:
-            groups[key.lstrip("+")] = bare
-        elif PATH_KEY.fullmatch(key) and value != "null":
-            if not bare:
+            groups[key.lstrip("+")] = unquoted(value)
+            continue
+        values.append(argument)
+        paths.pop(key, None)
+        if PATH_KEY.fullmatch(key) and value != "null":
+            if not unquoted(value):
                 raise InputError(f"{key} is empty; give a path")
-            # Hydra's grammar would read a path's commas, spaces and brackets as syntax.
-            paths[key] = _absolute(bare)
-            values.append(f"{key}={_quoted(str(paths[key]))}")
-        else:
-            values.append(argument)
+            paths[key] = unquoted(value)
     return groups, values, paths
 
 
-def _absolute(path: str) -> Path:
+def key_and_value(argument: str) -> tuple[str, str]:
+    key, equals, value = argument.partition("=")
+    if not equals and not key.startswith("~"):
+        hint = f"data.path={argument}" if os.path.isfile(argument) else "key=value, without spaces"
+        raise InputError(f"{argument!r} is not a setting; write {hint}")
+    return key, value
+
+
+def unquoted(value: str) -> str:
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" else value
+
+
+def absolute(path: str) -> Path:
     return Path(os.path.expanduser(path)).absolute()  # unlike pathlib, it leaves an unknown ~name as it is
 
 
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+def located(path: str) -> Path:
+    """A path that is needed before there is a config. It may use resolvers, such as `${oc.env:HOME}`, but no keys."""
+    try:
+        return absolute(str(OmegaConf.create({"path": path}).path) if _interpolates(path) else path)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{path}: {_explained(error)}") from error
 
 
-def _group_override(group: str, choice: str) -> str:
-    path = _absolute(choice)
+def _interpolates(path: str) -> bool:
+    """A file that exists is meant, whatever its name."""
+    return "${" in path and not os.path.lexists(absolute(path))
+
+
+def as_override(key: str, choice: str) -> str:
+    """A path, or a group's choice, in Hydra's grammar, which would read commas, spaces and brackets as syntax."""
+    if (group := key.lstrip("+")) not in GROUPS:
+        value = _quoted(choice) if _interpolates(choice) else as_literal(choice)
+        return f"{key}={choice if choice == 'null' else value}"
+    path = located(choice) if choice.lower().endswith(YAML_SUFFIXES) else absolute(choice)
     if path.suffix.lower() in YAML_SUFFIXES and (path.exists() or len(Path(choice).parts) > 1):
-        choice = _store(read_yaml(path), group)
+        choice = _store(read_yaml(path), group, path.stem)
     elif group == "data" and path.suffix and path.is_file():
         raise InputError(f"data={choice} names a layout, not a file; write data.path={choice}")
     return f"{'+' if group == 'scenario' else ''}{group}={_quoted(choice)}"
+
+
+def as_literal(text: str) -> str:
+    """The value of an override that gives exactly this text."""
+    return _quoted(_escaped(text))
+
+
+def _quoted(text: str) -> str:
+    return text if PLAIN_TEXT.fullmatch(text) else QuotedString(text, Quote.single).with_quotes()
 
 
 def read_yaml(path: Path) -> Config:
@@ -143,9 +201,9 @@ def read_yaml(path: Path) -> Config:
     return plain(content, resolve=False)
 
 
-def _store(content: Config, group: str | None = None) -> str:
-    """Offer `content` to Hydra, and return its name there."""
-    name = f"_{uuid.uuid4().hex}"
+def _store(content: Config, group: str | None = None, stem: str = "") -> str:
+    """Offer `content` to Hydra, and return its name there. The same content gets the same name in any process."""
+    name = f"_{re.sub(r'[^A-Za-z0-9]', '_', stem)}_{hashlib.sha256(repr(content).encode()).hexdigest()[:12]}"
     ConfigStore.instance().store(name, content, group)
     return name
 
@@ -184,7 +242,7 @@ def _check_key(key: str, config: Config) -> None:
         raise InputError(f"{name} is not a key; {remedy}{optional}")
 
 
-def explained(error: BaseException) -> str:
+def _explained(error: BaseException) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.partition("/")
         known = [option for option in error.options or [] if not option.startswith("_")]

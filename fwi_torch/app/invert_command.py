@@ -136,7 +136,8 @@ def _check_folder(config: Config, precious: list[str], console: Console) -> bool
         return True
     # A run that was killed before it wrote anything can still be started again by its own command line.
     if "scenario" not in config and config["data"].get("path") is None:
-        raise InputError(f"{folder} holds no {CONFIG_FILE}, so there is no run to resume")
+        hint = "a sweep goes on with -m, and a study with fwi-study"
+        raise InputError(f"{folder} holds no {CONFIG_FILE}, so there is no run to resume; {hint}")
     output_folder.check_free(config | {"output_dir": folder}, precious)
     console.warn(f"{folder} holds no run to resume, so this one starts from the beginning")
     return False

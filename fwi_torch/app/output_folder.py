@@ -14,7 +14,7 @@ from typing import Any
 
 import filelock
 
-from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml, with_absolute_paths
+from fwi_torch.app.configuration import CONFIG_FILE, Config, as_yaml
 from fwi_torch.app.ranks import on_first_rank
 from fwi_torch.errors import InputError, MachineWarning
 from fwi_torch.io.atomic import atomic_write
@@ -132,11 +132,15 @@ def remove_inversion(folder: Path) -> None:
 
 
 def write_config(folder: Path, config: Config) -> None:
-    _write_text(folder / CONFIG_FILE, as_yaml(with_absolute_paths(config) | {"output_dir": str(folder)}))
+    _write_text(folder / CONFIG_FILE, as_yaml(config | {"output_dir": str(folder)}))
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    _write_text(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
+    write_json(folder / METRICS, metrics)
+
+
+def write_json(path: Path, content: Any) -> None:
+    _write_text(path, json.dumps(content, indent=2) + "\n")
 
 
 def _write_text(path: Path, text: str) -> None:

@@ -1,23 +1,19 @@
 """The commands, run in this process. Where only the app's own behaviour is at stake, the inversion is scripted."""
 
-import json
 import subprocess
 import sys
-import warnings
-from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
+from scripted_runs import failure, metrics, script_inversion
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from fwi_torch.app import cli, figure, invert_command, scenario
-from fwi_torch.core.grid import Grid
-from fwi_torch.errors import FwiWarning, InputError, PriorError
+from fwi_torch.app import cli, scenario
+from fwi_torch.errors import InputError, PriorError
 from fwi_torch.io.loading import load
 from fwi_torch.result import Result
-from fwi_torch.stage import StepReport
 
 TINY = "+scenario=tiny"
 SCRIPTS = Path(__file__).parents[2] / "scripts"
@@ -30,49 +26,9 @@ def own_folders(tmp_path, monkeypatch):
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
 
 
-@dataclass
-class ScriptedInversion:
-    """Takes `steps` steps that each add 1 m/s, and then raises `ending` if there is one."""
-
-    steps: int = 2
-    ending: BaseException | None = None
-    calls: list = field(default_factory=list)
-
-    def __call__(self, measurement, method, prior, *, calibration, device, callbacks, checkpoint):
-        self.calls.append({"measurement": measurement, "calibration": calibration, "resumed": checkpoint.exists()})
-        grid = Grid.covering(measurement.domain, 1e-3)
-        ones = torch.ones(grid.shape)
-        self.maps = Result(grid, 1540 * ones, ones, ones, 0.5, measurement.acquisition.frequencies, torch.ones(1, 1))
-        for step in range(1, self.steps + 1):
-            warnings.warn("the band\nis narrow", FwiWarning, stacklevel=1)
-            self.maps = replace(self.maps, speed=self.maps.speed + 1)
-            checkpoint.write_bytes(b"state")
-            for callback in callbacks:
-                callback(StepReport(step, step / 4, {1e6: 0.5}, {}, self.maps))
-        if self.ending is not None:
-            raise self.ending
-        return self.maps
-
-
 @pytest.fixture
 def scripted(monkeypatch):
-    inversion = ScriptedInversion()
-    monkeypatch.setattr(invert_command, "invert", inversion)
-    monkeypatch.setattr(figure, "draw_result", lambda empty, *_: empty)  # a second saved in each test
-    return inversion
-
-
-def failure(command, arguments, capsys, code=1):
-    """The last line on stderr of a command that must fail."""
-    capsys.readouterr()
-    with pytest.raises(SystemExit) as stop:
-        command(arguments)
-    assert stop.value.code == code
-    return capsys.readouterr().err.splitlines()[-1]
-
-
-def metrics(folder):
-    return json.loads(Path(folder, "metrics.json").read_text())
+    return script_inversion(monkeypatch)
 
 
 def test_a_real_run_fills_its_folder_and_beats_the_start():

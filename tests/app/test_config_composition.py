@@ -62,6 +62,19 @@ def test_paths_are_taken_as_typed(tmp_path, monkeypatch, name):
     assert config["data"]["path"] == config["output_dir"] == str(tmp_path / name)
 
 
+def test_a_path_is_resolved_before_it_is_made_absolute(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SCANS", str(tmp_path / "far"))
+    (tmp_path / "${a}.npz").touch()
+    (tmp_path / "far").mkdir()
+    (tmp_path / "far" / "mine.yaml").write_text("defaults: [default, _self_]\nsteps: 7\n")
+    keys = ["output_dir=${oc.env:SCANS}/run", "cache_dir=by_${device}", "data.path=${a}.npz"]
+    config = compose_config("invert", [*keys, "method=${oc.env:SCANS}/mine.yaml"])
+    found = config["output_dir"], config["cache_dir"], config["data"]["path"]
+    assert found == tuple(str(tmp_path / name) for name in ("far/run", "by_auto", "${a}.npz"))
+    assert config["method"]["steps"] == 7
+
+
 def test_help_lists_the_scenarios_without_loading_anything_heavy():
     program = (
         "import sys; from fwi_torch.app.cli import invert\n"

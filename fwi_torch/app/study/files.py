@@ -5,10 +5,9 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from fwi_torch.app.output_folder import write_json
 from fwi_torch.errors import InputError
-from fwi_torch.io.atomic import atomic_write
 
 TABLE = "study.csv"
 UNFINISHED_TABLE = "study.unfinished.csv"
@@ -16,11 +15,6 @@ PICTURE = "study.png"
 RECORD = "study.json"
 RUNS = "runs"
 OWN_FILES = (TABLE, UNFINISHED_TABLE, PICTURE, RECORD)
-
-
-def write_json(path: Path, content: Any) -> None:
-    with atomic_write(path) as file:
-        file.write((json.dumps(content, indent=2) + "\n").encode())
 
 
 def write_record(folder: Path, arguments: Sequence[str], config_dir: str | None) -> None:

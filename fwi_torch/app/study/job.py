@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 import json
-import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from fwi_torch.app import invert_command, output_folder
-from fwi_torch.app.configuration import CONFIG_FILE, GROUPS, PATH_KEY, Config, compose_config, flattened
+from fwi_torch.app.configuration import CONFIG_FILE, GROUPS, Config, compose_config, fingerprint, flattened
 from fwi_torch.app.console import QuietConsole, one_line
 from fwi_torch.app.outline_config import build_outlines, superseded_keys
 from fwi_torch.app.prior_config import KEYS as PRIOR_KEYS
 from fwi_torch.app.study.entry import BESIDE_A_SCAN, SCANS_NAME, Entry
-from fwi_torch.app.study.files import RUNS, write_json
+from fwi_torch.app.study.files import RUNS
 from fwi_torch.app.study.rows import Row, rows_of
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import is_disk_full
@@ -47,7 +44,7 @@ class Job:
     def folder(self, study: Path) -> Path:
         """It is named by all that decides the maps, so a changed key or file never meets an earlier result."""
         stem = re.sub(r"[^\w.-]", "_", self.entry.path.stem)[:LONGEST_NAME]
-        return study / RUNS / f"{stem}_{_fingerprint(self.config, (*NO_EFFECT, *AFTER_THE_FIT))}"
+        return study / RUNS / f"{stem}_{fingerprint(self.config, (*NO_EFFECT, *AFTER_THE_FIT))}"
 
     def forget(self, study: Path) -> None:
         """Delete what its run has written."""
@@ -75,7 +72,7 @@ class Job:
             with console, sharded_over("none"):
                 invert_command.run(self.config | start, console)
             rows = rows_of(self.entry.name, json.loads((folder / output_folder.METRICS).read_bytes()))
-            write_json(folder / kept, rows)
+            output_folder.write_json(folder / kept, rows)
         except Exception as error:  # whatever it is, the other scans go on
             if is_disk_full(error):  # but they would all fail too
                 raise
@@ -83,7 +80,7 @@ class Job:
         return rows
 
     def _rows_file(self) -> str:
-        return f"rows_{_fingerprint(self.config, NO_EFFECT)}.json"
+        return f"rows_{fingerprint(self.config, NO_EFFECT)}.json"
 
 
 def column_keys(config: Config) -> list[str]:
@@ -139,14 +136,3 @@ def _with_row(shared: Config, entry: Entry) -> Config:
             config[group]["path"] = str(path).replace(SCANS_NAME, entry.path.stem)
     config["data"]["path"] = str(entry.path)
     return config
-
-
-def _fingerprint(config: Config, ignored: Sequence[str]) -> str:
-    """Of the keys that are set. A file counts by its name, its size and the time of its last change."""
-    settings: dict[str, Any] = {}
-    for key, value in flattened(config).items():
-        if value is not None and key.partition(".")[0] not in ignored:
-            settings[key] = value
-            if PATH_KEY.fullmatch(key) and os.path.isfile(path := os.path.expanduser(str(value))):
-                settings[key] = os.path.realpath(path), os.stat(path).st_size, os.stat(path).st_mtime_ns
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
