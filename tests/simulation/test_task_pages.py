@@ -31,7 +31,7 @@ def test_a_simulated_nodule_is_found_and_its_misfit_has_a_gradient():
     page = run_page("simulation.md")
     result = page["result"]
     assert result.fit == "tomography"
-    assert result.mean_speed(fwi.Outline.ellipse((0, 7e-3), 2e-3)).speed > 1570
+    assert result.mean_speed(fwi.Outline.ellipse((0, 7e-3), 2e-3)).speed == pytest.approx(1590, abs=12)
     assert page["speed"].grad[page["nodule"]].sum() < 0
 
 
