@@ -3,8 +3,9 @@ defaults:
   - _self_
 
 medium:
-  path: null                 # maps of speed and attenuation, on which data.path's acquisition is simulated
-noise: null                  # share of each frequency's RMS; null means the scenario's, and none for a file
+  path: null                 # maps of speed and attenuation, for the acquisition of data.path or of a scenario
+echoes: null                 # true records traces, false solves for spectra; null follows the scenario or the file
+noise: null                  # share of the traces' or each frequency's RMS; null means the scenario's, and none for a file
 seed: null                   # null means the scenario's, and 0 for a file
 points_per_wavelength: null  # of the simulation's grid; null means the scenario's, and 5.5 for a file
 device: auto                 # cpu, cuda or cuda:N; auto takes a GPU if each rank can have its own

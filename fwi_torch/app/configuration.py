@@ -67,7 +67,21 @@ def compose_unresolved(
         defaults = plain(compose(name, overrides), resolve=False)
         for value in values:
             _check_key(value.partition("=")[0], defaults)
-    return compose(name, overrides + values, return_hydra_config)
+    return compose(name, overrides + with_room_for_angles(values), return_hydra_config)
+
+
+def with_room_for_angles(overrides: list[str]) -> list[str]:
+    """Hydra cannot merge a list into keys, so a span of angles is cleared before a list takes its place."""
+    has_list = any(re.match(r"\+?scenario\.angles= *\[", override) for override in overrides)
+    return ["++scenario.angles=null", *overrides] if has_list else overrides
+
+
+def _over_no_angles(scenario: Config) -> Config:
+    """The same for a YAML file that lists angles, and builds on a scenario with a span of them."""
+    if not (isinstance(scenario.get("angles"), list) and isinstance(defaults := scenario.get("defaults"), list)):
+        return scenario
+    cleared = _store({"angles": None}, "scenario")
+    return scenario | {"defaults": [*(name for name in defaults if name != "_self_"), cleared, "_self_"]}
 
 
 def with_absolute_paths(config: Config, prefix: str = "") -> Config:
@@ -175,7 +189,7 @@ def as_override(key: str, choice: str) -> str:
         return f"{key}={choice if choice == 'null' else value}"
     path = located(choice) if choice.lower().endswith(YAML_SUFFIXES) else absolute(choice)
     if path.suffix.lower() in YAML_SUFFIXES and (path.exists() or len(Path(choice).parts) > 1):
-        choice = _store(read_yaml(path), group, path.stem)
+        choice = _store(_over_no_angles(read_yaml(path)) if group == "scenario" else read_yaml(path), group, path.stem)
     elif group == "data" and path.suffix and path.is_file():
         raise InputError(f"data={choice} names a layout, not a file; write data.path={choice}")
     return f"{'+' if group == 'scenario' else ''}{group}={_quoted(choice)}"
@@ -249,6 +263,8 @@ def _explained(error: BaseException) -> str:
         return f"there is no {group} named {name!r}; choose from {', '.join(known)}, or give a YAML file's path"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; write a number without its unit, a list as [a,b], and text in quotes"
+    if "DictConfig with ListConfig" in f"{error}{error.__cause__}" and "scenario" in str(error):
+        return "a list cannot take the place of keys; for a list of angles, give the YAML file as +scenario=PATH"
     if str(error).startswith("Ambiguous value"):
         return f"{str(error).splitlines()[0]}; write a decimal with a point, and a list as [a,b]"
     lines = [str(cause).strip().split("\n    full_key")[0] for cause in (error, error.__cause__) if cause]

@@ -48,15 +48,21 @@ def run(config: Config, console: Console) -> None:
         measurement = (
             scenario.blank_measurement() if scenario else frames[0] if frames else load(*file_and_options(config))
         )
-        truth = scenario.truth() if scenario else _truth(config, measurement)
+        truth = None if scenario else _truth(config, measurement)
         settings = {"calibration": config["calibration"], "device": device}
         if reference := build_reference(config):
             settings["reference"] = reference
-        if scenario and truth and scenario.echoes:
+        if scenario and scenario.echoes:
+            scenario.require_memory(device)
+            truth = scenario.truth()
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console)
         if resuming:
             method = resumed_method(method, measurement, _first_checkpoint(Path(config["resume"]), frames))
         pipeline = check_inversion(measurement, method, prior, **settings)
+        if scenario and not scenario.echoes:
+            highest = float(pipeline.description["frequencies"].max())  # the others would never be fitted
+            scenario.require_memory(device, highest)
+            truth = scenario.truth()
         _check_covered(pipeline.first.grid.domain, truth, outlines)
 
         place = {"output_dir": config["resume"] or config["output_dir"], "overwrite": resuming or config["overwrite"]}
@@ -66,7 +72,6 @@ def run(config: Config, console: Console) -> None:
         console.say(f"Writing to {folder}")
         console.say(pipeline.choice)
         if scenario and truth and not scenario.echoes:
-            highest = float(pipeline.description["frequencies"].max())  # the others would never be fitted
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console, highest)
 
         writer = None

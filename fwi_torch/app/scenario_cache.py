@@ -1,12 +1,18 @@
-"""A scenario's simulated data, kept on disk under the hash of its config."""
+"""A scenario's simulated data, kept on disk under the hash of its config and of the code that makes them."""
 
 from __future__ import annotations
 
+import ast
 import hashlib
 import math
 import os
+from collections.abc import Iterator
+from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 
+import numpy as np
+import scipy
 import torch
 
 from fwi_torch.app.console import Console
@@ -18,8 +24,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.io.loading import load
 from fwi_torch.io.measurement_file import save_measurement
 
-# The code that the data depend on. It is part of the key, so that an upgrade never meets stale data.
-SOURCES = ("phantoms/*.py", "physics/*.py", "core/*.py", "simulation/*.py", "linalg/*.py")
+TOP = Path(__file__).parents[2]  # the folder that holds the package
 
 
 def simulate_scenario(
@@ -50,11 +55,38 @@ def _cache_folder(cache_dir: str | None) -> Path:
 
 def _key(scenario: Scenario, highest_frequency: float) -> str:
     count = int((scenario.frequencies.values() <= highest_frequency).sum())
-    digest = hashlib.sha256(repr((scenario, count)).encode())
-    for pattern in SOURCES:
-        for source in sorted(Path(__file__).parents[1].glob(pattern)):
-            digest.update(source.read_bytes())
+    versions = [library.__version__ for library in (torch, np, scipy)]
+    digest = hashlib.sha256(repr((scenario, count, versions)).encode())
+    for source in sources():
+        digest.update(source.read_bytes())
     return digest.hexdigest()[:20]
+
+
+@cache
+def sources() -> list[Path]:
+    """The files that make and write the data, with all of the package that they import, at any depth.
+
+    No list is kept, so none can fall behind. A change elsewhere, as to a prior, leaves the cache valid.
+    """
+    found, pending = set(), [Scenario.__module__, save_measurement.__module__]
+    while pending:
+        module = pending.pop()
+        place = TOP.joinpath(*module.split("."))
+        path = place / "__init__.py" if place.is_dir() else place.with_suffix(".py")
+        if module.split(".")[0] == __name__.split(".")[0] and path not in found and path.is_file():
+            found.add(path)
+            pending += [module.rpartition(".")[0] or module, *_imports(path)]
+    return sorted(found)
+
+
+def _imports(path: Path) -> Iterator[str]:
+    """Every name that may be a module, also from imports within functions."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), ".".join(path.parent.relative_to(TOP).parts))
+            yield from (module, *(f"{module}.{alias.name}" for alias in node.names))
 
 
 def _read(path: Path) -> Measurement | None:

@@ -10,9 +10,11 @@ from functools import partial
 from typing import Annotated, Any, get_type_hints
 
 import numpy as np
+from torch import Tensor
 
 from fwi_torch.core.grid import Range
 from fwi_torch.errors import InputError
+from fwi_torch.io.containers.in_memory import as_array
 
 UNITS = {
     "frequency": {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6},
@@ -193,4 +195,4 @@ def _flattened(options: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
         if isinstance(value, Mapping):
             yield from _flattened(value, name + ".")
         else:
-            yield name, value
+            yield name, as_array(f"data.{name}", value) if isinstance(value, Tensor) else value

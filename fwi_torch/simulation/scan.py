@@ -73,8 +73,7 @@ def simulate_scan(
     maps = speed, medium.attenuation.to(speed), _checked_echogenicity(echogenicity, medium)
     setup = *setup_values(acquisition, Background(), medium.grid), acquisition.delays, acquisition.apodization
     with sharded_over(group) as shards, full_precision():
-        grid, record = scan_layout(medium.grid.domain, acquisition)
-        require_echo_memory(grid, acquisition, record, speed.device)
+        grid, record = checked_layout(medium.grid.domain, acquisition, speed.device)
         speed, attenuation, strength = (_interpolated(values, medium.grid, grid) for values in maps)
         generator = torch.Generator().manual_seed(seed)
         reflectivity = strength * white_noise(grid.shape, generator).to(speed)
@@ -107,8 +106,8 @@ def scanned(traces: Tensor, acquisition: Acquisition, record: Record, lens: Lens
     )
 
 
-def scan_layout(domain: Domain, acquisition: Acquisition) -> tuple[Grid, Record]:
-    """The scatterers' cells and the time axis for a medium over `domain`."""
+def checked_layout(domain: Domain, acquisition: Acquisition, device: torch.device) -> tuple[Grid, Record]:
+    """The scatterers' cells and the time axis for a medium over `domain`, if such a scan can be simulated."""
     _check_setup(domain, acquisition)
     band: Range = float(acquisition.frequencies.min()), float(acquisition.frequencies.max())
     (x, _, z), wavelength = acquisition.probe.positions.T, Background.speed / band[1]
@@ -116,7 +115,9 @@ def scan_layout(domain: Domain, acquisition: Acquisition) -> tuple[Grid, Record]
     left, right = min(domain.x[0], float(x.min()) - half_width), max(domain.x[1], float(x.max()) + half_width)
     around = Domain((left - margin, right + margin), (float(z.mean()), domain.z[1] + margin))
     record = Record.reaching(around.lengths[0], SLOWEST_TISSUE, acquisition, band)
-    return Grid.covering(around, wavelength / CELLS_PER_WAVELENGTH), record
+    grid = Grid.covering(around, wavelength / CELLS_PER_WAVELENGTH)
+    require_echo_memory(grid, acquisition, record, device)
+    return grid, record
 
 
 def _check_setup(domain: Domain, acquisition: Acquisition) -> None:

@@ -21,8 +21,7 @@ from fwi_torch.io.loading import load
 from fwi_torch.parallel.sharding import sharded_over
 from fwi_torch.phantoms.generator import SOFT_TISSUE, random_phantom
 from fwi_torch.phantoms.phantom import Phantom
-from fwi_torch.simulation.echoes import require_echo_memory
-from fwi_torch.simulation.scan import scan_layout, scanned, simulate_scan
+from fwi_torch.simulation.scan import checked_layout, scanned, simulate_scan
 from fwi_torch.simulation.settings import checked_noise
 from fwi_torch.simulation.spectra import require_simulation_memory, simulate
 
@@ -75,8 +74,7 @@ class PhantomDataset(Dataset[dict[str, Tensor]]):
         self._spacing, cpu = spacing, torch.device("cpu")
         with sharded_over("none"):
             if echoes:
-                cells, self._record = scan_layout(domain, acquisition)
-                require_echo_memory(cells, acquisition, self._record, cpu)
+                cells, self._record = checked_layout(domain, acquisition, cpu)
                 self._fine = min(cells.spacing)
             else:
                 require_simulation_memory(domain, acquisition, background, background.speed, cpu)

@@ -11,7 +11,7 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, QuotedString
 
-from fwi_torch.app.configuration import GROUPS, PATH_KEY, as_override, key_and_value, unquoted
+from fwi_torch.app.configuration import GROUPS, PATH_KEY, as_override, key_and_value, unquoted, with_room_for_angles
 from fwi_torch.core.config_folder import config_folder
 from fwi_torch.errors import InputError
 
@@ -50,7 +50,7 @@ def overrides_of(choices: Choices) -> list[str]:
         else:
             first, *others = (as_override(key, choice) for choice in own)
             found.append(",".join([first, *(other.partition("=")[2] for other in others)]))
-    return found
+    return with_room_for_angles(found)
 
 
 def as_typed(choices: Choices) -> dict[str, str]:

@@ -40,8 +40,11 @@ def as_array(name: str, values: Any) -> np.ndarray:
 def _node(name: str, values: Any, level: int) -> Node:
     if isinstance(values, np.ndarray | np.void) and values.dtype.hasobject:  # a struct or a cell from loadmat
         entries, fields = np.ravel(values, order="F"), values.dtype.names
-        values = {field: entries[0][field] for field in fields} if fields and len(entries) == 1 else list(entries)
-        return tree_of(values, name, level) if isinstance(values, dict) else _cell(name, values, level)
+        if len(entries) == 1 and fields:
+            return tree_of({field: entries[0][field] for field in fields}, name, level)
+        if len(entries) > 1 or not all(hasattr(entry, "__dict__") for entry in entries):
+            return _cell(name, list(entries), level)
+        values = entries[0] if len(entries) else None
     if isinstance(values, Mapping):
         return tree_of(values, name, level)
     if isinstance(values, list | tuple) and _shape(values, level) is None:
