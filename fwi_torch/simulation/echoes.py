@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import torch
 from scipy.fft import next_fast_len
@@ -25,7 +26,8 @@ OVERSAMPLING = 4  # samples per period of the centre frequency
 PULSE_FLOOR = 0.03  # of the pulse's peak; weaker frequencies are left out
 SLANT = 2.5  # the longest recorded echo path, in depths
 SHORTEST_WAVELENGTH = 1.2  # cells; the columns then still sample a wave at 25°
-FIELD_COPIES, TABLE_COPIES, TRACE_COPIES = 4, 12, 5  # alive at once in the forward pass
+FIELD_COPIES, TABLE_COPIES = 4, 12  # alive at once in the forward pass
+TRACE_COPIES = 5  # after it, while the noise is added
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,10 @@ def echo_traces(
         heard = adjoint((fields * torch.nn.functional.pad(scatterers, [0, 0, 1, 0])).conj())[0].conj() @ elements.T
         return heard.mT * pulse[some].to(heard)
 
-    indices = bins.split(_batch_size(grid, acquisition, like.device)) if len(bins) else ()
+    # Only frequencies whose absorbers are equally wide share a batch, so that the traces do not depend on its size.
+    alike = groupby(bins.tolist(), lambda index: OneWayPropagator(grid, frequencies[index, None]).columns)
+    size = _batch_size(grid, acquisition, like.device)
+    indices = [some for _, own in alike for some in bins.new_tensor(list(own)).split(size)]
     batches = Batches(spectra, indices, (*acquisition.shape[1:], len(frequencies)), shards, progress)
     return torch.fft.irfft(
         InBatches.apply(batches, like, medium.attenuation.to(like), reflectivity.to(like)), record.count
@@ -148,9 +153,10 @@ def require_echo_memory(grid: Grid, acquisition: Acquisition, record: Record, de
     _, transmits, elements = acquisition.shape
     cells = (grid.shape[0] + 1) * OneWayPropagator(grid, [record.centre]).columns
     fields = 8 * cells * _batch_size(grid, acquisition, device) * (FIELD_COPIES * transmits + TABLE_COPIES)
-    traces = 4 * TRACE_COPIES * transmits * elements * record.count
+    traces = 4 * transmits * elements * record.count
+    needed = max(fields + traces, TRACE_COPIES * traces)
     with Shards.current().together():
-        require_memory(fields + traces, device, "shrink the medium, lower the band, or use fewer transmits")
+        require_memory(needed, device, "shrink the medium, lower the band, or use fewer transmits")
 
 
 def _batch_size(grid: Grid, acquisition: Acquisition, device: torch.device) -> int:

@@ -30,6 +30,7 @@ from fwi_torch.parallel.sharding import Shards, sharded_over
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.pairing import Pairing
+from fwi_torch.simulation.scan import simulate_scan
 from fwi_torch.simulation.spectra import simulate
 
 SIZES, LEARNED_SIZES = (1, 2, 3, 6), (1, 2)
@@ -70,6 +71,13 @@ def derivatives(y_range):
     pushed = torch.func.jvp(forward, (contrast,), (change,))[1]
     rows = torch.func.jacrev(lambda real: forward(real)[0, 0, :2].imag)(contrast.real)
     return [data.detach(), *(leaf.grad for leaf in leaves), pushed, rows]
+
+
+def scan_derivatives():
+    speed = true_speed().double().requires_grad_()
+    samples = simulate_scan(Medium(GRID, speed, torch.zeros(GRID.shape)), ACQUISITION, lens_thickness=1e-3).samples
+    samples.square().sum().backward()
+    return [samples.detach(), speed.grad]
 
 
 def collectives():
@@ -141,6 +149,7 @@ def everything(folder):
         "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,
         "tomography": invert(few_waves(), TOMOGRAPHY).speed,
         "2D": derivatives(None),
+        "scan": scan_derivatives(),
         "3D": derivatives((-1e-3, 1e-3)),
         "collectives": collectives(),
     }

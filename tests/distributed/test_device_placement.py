@@ -28,6 +28,7 @@ from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.result import Result
+from fwi_torch.simulation.scan import simulate_scan
 from fwi_torch.simulation.spectra import simulate
 from fwi_torch.waveform.regions import shapes
 
@@ -85,6 +86,15 @@ def test_jacobian_products_and_tv_never_reach_the_host(grid):
         for iteration in (0, REWEIGHT_INTERVAL - 1):
             image = prior.merge(prior.proximal(prior.split(image), replace(context, iteration=iteration)))
     assert (image.device, device.reads) == (META, 0)
+
+
+def test_a_scan_and_its_gradient_stay_on_the_device():
+    with PretendDevice():
+        acquisition = Acquisition.single_elements(Probe.linear(2, 1e-3, 0.7e-3), [0.3e6, 0.6e6])
+        speed = torch.full(GRID.shape, 1540.0).to(PRETEND).requires_grad_()
+        scan = simulate_scan(Medium(GRID, speed, torch.zeros(GRID.shape)), acquisition, lens_thickness=1e-3, noise=0.1)
+        scan.samples.square().sum().backward()
+        assert scan.samples.device == speed.grad.device == PRETEND
 
 
 def whole_run(case, device, folder):

@@ -59,6 +59,13 @@ def test_the_inversion_is_the_same(results, size, method):
         assert (found[method] - results("all_1")[method]).abs().max() < SAME_SPEED
 
 
+@several_ranks
+def test_every_rank_gets_a_whole_scan_and_its_gradient(results, size):
+    for found in every_rank(results, size):
+        for values, expected in zip(found["scan"], results("all_1")["scan"], strict=True):
+            assert (values - expected).norm() < 1e-6 * expected.norm()
+
+
 def test_the_learned_prior_gives_the_same(results):
     for found in every_rank(results, 2):
         assert (found["learned"] - results("all_1")["learned"]).abs().max() < SAME_SPEED

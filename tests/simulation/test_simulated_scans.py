@@ -68,8 +68,7 @@ def test_any_transmits_are_sums_of_single_elements():
     weights = torch.rand(2, 8, generator=torch.Generator().manual_seed(0))
     single = fwi.simulate_scan(uniform(), fwi.Acquisition.single_elements(PROBE, BAND)).samples
     both = fwi.simulate_scan(uniform(), fwi.Acquisition(PROBE, BAND, torch.zeros(2, 8), weights)).samples
-    # The absorbers' width follows the frequencies of a batch, whose size follows the number of transmits.
-    assert (both - torch.einsum("te,ern->trn", weights, single)).norm() < 1e-3 * both.norm()
+    torch.testing.assert_close(both, torch.einsum("te,ern->trn", weights, single), rtol=0, atol=1e-5)
     torch.testing.assert_close(single, single.transpose(0, 1), rtol=0, atol=1e-5)  # reciprocity
 
 
