@@ -59,6 +59,12 @@ def test_every_own_prior_improves_on_the_start(run):
     assert errors["network"] < errors["function"]
 
 
+def test_the_clinical_scan_gives_the_nodules_speed(run):
+    speed, gain = run("4_a_clinical_scan.ipynb", "speed, result.focus.coherence / result.focus.plain_coherence")
+    assert speed == pytest.approx(1600, abs=15)
+    assert gain > 1
+
+
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_the_stored_outputs_hold_no_warning_or_path(path):
     for output in outputs(nbformat.read(path, as_version=4)):
