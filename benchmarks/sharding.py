@@ -63,7 +63,7 @@ class Ledger:
             ("replicated", pipeline.Pipeline, "run"),
             ("shared", helmholtz, "bicgstab", "element_fields"),
             ("shared", pairing.Pairing, "couple", "correlate"),
-            ("shared", green, "kernel_spectrum"),
+            ("shared", green, "kernel"),
             ("shared", search.LesionSearch, "_filters", "_peaks"),
             ("shared", dense, "hessian"),
             ("shared", migration.Migration, "__call__"),

@@ -28,6 +28,7 @@ _MODULES = {
     "method": ("Method",),
     "phantoms.generator": ("random_phantom",),
     "physics.helmholtz": ("SolverOptions",),
+    "physics.linearised": ("LinearisedOperator",),
     "physics.one_way": ("OneWayPropagator",),
     "physics.operator": ("ForwardOperator",),
     "priors.base": ("Prior", "PriorContext"),

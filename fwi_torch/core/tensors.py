@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fwi_torch.core.torch_private import is_wrapped, unwrap_once, without_transforms
+from fwi_torch.core.torch_private import is_traced, is_wrapped, unwrap_once, without_transforms
 from fwi_torch.errors import InputError
+
+_MATMULS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
 def as_tensor(values: object) -> Tensor:
@@ -39,24 +41,55 @@ def hold_numbers(instance: Any, *names: str) -> None:
 
 def unwrapped(values: Tensor) -> Tensor:
     """The plain tensor under those of `torch.func`. Under `vmap` it holds the whole batch."""
+    if is_traced():
+        raise InputError(
+            "torch.func.linearize and torch.export cannot trace a solve, whose steps depend on the values; "
+            "use ForwardOperator.linearise, and torch.func.jvp on what it returns"
+        )
     while is_wrapped(values):
         values = unwrap_once(values)
     return values
 
 
+def check_device(name: str, values: Tensor) -> None:
+    """Refuse Apple's MPS by name. The kernels and tables are made in double precision, which it lacks."""
+    if values.device.type == "mps":
+        raise InputError(f"{name} is on Apple's MPS, which has no float64; give it on the CPU, with .cpu()")
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Without autocast and TF32, whose three digits would drown an echo in the fields. Both are put back after."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    saved = [backend.fp32_precision for backend in backends]
+    with ExitStack() as stack:
+        if any(backend.fp32_precision in ("tf32", "bf16") for backend in _MATMULS):
+            stack.enter_context(_ieee_products())
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@contextmanager
+def _ieee_products() -> Iterator[None]:
+    """PyTorch has an older switch beside `fp32_precision`, and refuses to read it while the two disagree."""
     try:
-        for backend, precision in zip(backends, saved, strict=True):
-            backend.fp32_precision = "ieee" if precision in ("tf32", "bf16") else precision
-        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-            yield
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # they disagree already, since the caller has used the newer one
+        older = None
+    # A setting of "none" reads as its parent's, so its own shows only while the parents are cleared.
+    own = {}
+    for level in (torch.backends, torch.backends.cudnn, *_MATMULS):
+        own[level], level.fp32_precision = level.fp32_precision, "none"
+    for level, setting in own.items():
+        level.fp32_precision = "ieee" if level in _MATMULS else setting
+    try:
+        if older:
+            torch.set_float32_matmul_precision("highest")
+        yield
     finally:
-        for backend, precision in zip(backends, saved, strict=True):
-            backend.fp32_precision = precision
+        if older:
+            torch.set_float32_matmul_precision(older)
+        for level in _MATMULS:
+            level.fp32_precision = own[level]
 
 
 def phasor(phase: Tensor, magnitude: Tensor | float = 1.0) -> Tensor:

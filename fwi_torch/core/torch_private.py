@@ -20,6 +20,11 @@ def unwrap_once(values: Tensor) -> Tensor:
     return torch._C._functorch.get_unwrapped(values)
 
 
+def is_traced() -> bool:
+    """Whether `make_fx` is recording the operations, as it does for `torch.func.linearize` and `torch.export`."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
 def without_transforms() -> AbstractContextManager[Any]:
     """A context in which the running transforms of `torch.func` wrap no new tensor."""
     return torch._C._DisableFuncTorch()

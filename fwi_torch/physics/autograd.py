@@ -6,31 +6,20 @@ No rule unrolls a Krylov solve, and each is made of differentiable calls, so the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from fwi_torch.core.torch_private import with_forward_mode
+from fwi_torch.core.tensors import full_precision
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.physics.pairing import Pairing
+from fwi_torch.physics.precise import Linear, conjugate, primals
 
 
-def _conjugate(values: Tensor) -> Tensor:
-    """Not a lazy view, whose imaginary part `vmap` cannot take."""
-    return values.conj().resolve_conj()
-
-
-@contextmanager
-def primals(ctx: Any) -> Iterator[list[Tensor]]:
-    """The saved tensors for a `jvp` rule.
-
-    PyTorch runs the rule with forward mode off, so a `jvp` of a `jvp` would silently lose its second-order term.
-    """
-    with with_forward_mode():
-        yield [forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
+def radiated(sources: Tensor, helmholtz: Helmholtz) -> Tensor:
+    """k0² G sources, differentiably. G is symmetric, so its adjoint is its conjugate."""
+    return Linear.apply(sources, helmholtz.green, lambda fields: conjugate(helmholtz.green(conjugate(fields))))
 
 
 def vmap_entries(info: Any, in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
@@ -44,8 +33,9 @@ class FieldSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(contrast: Tensor, rhs: Tensor, helmholtz: Helmholtz, guess: Tensor | None) -> tuple[Tensor, Tensor]:
-        solution = helmholtz.solve(contrast, rhs, guess)
-        return solution.value, solution.remainder
+        with full_precision():
+            solution = helmholtz.solve(contrast, rhs, guess)
+        return solution.value.detach(), solution.remainder
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -61,7 +51,7 @@ class FieldSolve(torch.autograd.Function):
         with primals(ctx) as (contrast, fields):
             rhs = torch.zeros_like(fields) if rhs_change is None else rhs_change
             if contrast_change is not None:
-                rhs = rhs + ctx.helmholtz.green(contrast_change * fields)
+                rhs = rhs + radiated(contrast_change.unsqueeze(-ctx.helmholtz.grid.ndim - 1) * fields, ctx.helmholtz)
             return FieldSolve.apply(contrast, rhs, ctx.helmholtz, None)[0], None
 
     @staticmethod
@@ -70,9 +60,10 @@ class FieldSolve(torch.autograd.Function):
             return (None,) * 4
         contrast, fields = ctx.saved_tensors
         # G is symmetric, so the adjoint field obeys the forward equation.
-        adjoint = FieldSolve.apply(contrast, ctx.helmholtz.green(gradient.conj()), ctx.helmholtz, None)[0]
-        contrast_gradient = _conjugate(ctx.helmholtz.shards.sum((adjoint * fields).sum(0)))
-        return contrast_gradient, gradient + (contrast * adjoint).conj(), None, None
+        adjoint = FieldSolve.apply(contrast, radiated(conjugate(gradient), ctx.helmholtz), ctx.helmholtz, None)[0]
+        sources = -ctx.helmholtz.grid.ndim - 1
+        by_rhs = gradient + (contrast.unsqueeze(sources) * adjoint).conj() if ctx.needs_input_grad[1] else None
+        return conjugate(ctx.helmholtz.shards.sum((adjoint * fields).sum(sources))), by_rhs, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> Any:
@@ -81,7 +72,7 @@ class FieldSolve(torch.autograd.Function):
 
 
 class Scattering(torch.autograd.Function):
-    """m ↦ S, the scattered field from every element to every element, of shape (E, E).
+    """m ↦ S, the scattered field from every element to every element, of shape (..., E, E).
 
     It takes the total fields at m of the elements as sources (Q) and as receivers (P), and S itself. By
     reciprocity a receiver's field is its adjoint state, so neither derivative needs another solve:
@@ -114,8 +105,9 @@ class Scattering(torch.autograd.Function):
         if (gradient := gradients[0]) is None:
             return (None,) * 5
         sources, receivers = ctx.saved_tensors
-        correlation = ctx.pairing.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
-        return _conjugate(correlation), None, None, None, None
+        with full_precision():
+            correlation = ctx.pairing.correlate(sources, gradient.conj(), sources if ctx.reciprocal else receivers)
+        return conjugate(correlation), None, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:

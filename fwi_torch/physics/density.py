@@ -14,7 +14,8 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import making_constants
-from fwi_torch.linalg.spectral import cosine_basis, resample, transform
+from fwi_torch.linalg.spectral import cosine_basis
+from fwi_torch.physics.precise import resample, transform
 
 REFINEMENT = 1.25  # of the fields' grid, since an edge of density puts a kink into the field
 LIGHTEST = 0.02  # of the mean density; the ringing at a far larger jump must not take it below zero

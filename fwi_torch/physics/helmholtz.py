@@ -13,14 +13,15 @@ from torch import Tensor
 from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.core.medium import Background
-from fwi_torch.core.tensors import hold_numbers
+from fwi_torch.core.tensors import hold_numbers, making_constants
 from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.solution import Solution
 from fwi_torch.parallel.memory import batch_size, look_interval, require_memory
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.elements import element_fields, shrunk, standoff
-from fwi_torch.physics.green import GreenOperator
+from fwi_torch.physics.green import WIDE_BATCH, GreenOperator
+from fwi_torch.physics.mixtures import mixed, mixtures
 from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.sweep import Sweep, sweep_pays
 
@@ -31,7 +32,7 @@ SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total one
 KRYLOV_VECTORS = 10  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
 SHRINK = 3e-4  # for a difference of fields: it turns them by a hundredth of a radian, far above their rounding
-SWEPT_BATCH = 8  # FFT batches that a solve carries with the sweep, which needs wide rows
+UNMIXED = 0.3  # of the tolerance: the part of an element's field that mixtures of sources may leave out
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,9 @@ def field_grid(probe: Probe, domain: Domain, wavelength: float, options: SolverO
     return Grid.covering(domain, [scale / options.points_per_wavelength for scale in scales])
 
 
-def solve_batch(grid: Grid, itemsize: int, device: torch.device, swept: bool = True) -> int:
-    """How many fields one Krylov solve carries."""
-    return batch_size(grid.size * itemsize // (SWEPT_BATCH if swept else 1), device)
+def solve_batch(grid: Grid, itemsize: int, device: torch.device, wide: bool = True) -> int:
+    """How many fields one Krylov solve carries. The sweep and matrix products need a `wide` batch."""
+    return batch_size(grid.size * itemsize // (WIDE_BATCH if wide else 1), device)
 
 
 def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: torch.device) -> tuple[float, float]:
@@ -96,12 +97,14 @@ def require_field_memory(
     options: SolverOptions,
     dtype: torch.dtype,
     device: torch.device,
+    media: int = 1,
 ) -> None:
-    """Refuse, before allocating, frequencies whose incident and total fields do not fit together."""
+    """Refuse, before allocating, frequencies whose incident fields and total ones in all media do not fit together."""
     grids = [field_grid(probe, domain, background.speed / f, options) for f in frequencies]
     fields, scratch = field_memory(grids, len(probe), dtype.itemsize, device)
+    remedy = "shrink x_range or z_range, drop high frequencies, or add GPUs" if media == 1 else "give a smaller batch"
     with Shards.current().together():
-        require_memory(2 * fields + scratch, device, "shrink x_range or z_range, drop high frequencies, or add GPUs")
+        require_memory((1 + media) * fields + scratch, device, remedy)
 
 
 class Helmholtz:
@@ -142,52 +145,88 @@ class Helmholtz:
         fields = element_fields(probe, self._own, self.grid, self.wavenumber, *like)
         return self.pairing.slab(fields.sub_(self.incident).div_(SHRINK))
 
+    @cached_property
+    def mixtures(self) -> Tensor | None:
+        """Orthonormal columns (share of E, rank) that span the incident fields well within the tolerance, if few do."""
+        gaps = self._probe.positions.detach().cpu().diff(dim=0).norm(dim=1).tolist()
+        if min(gaps, default=math.inf) * self.wavenumber.real > math.pi:
+            return None
+        with making_constants():
+            return mixtures(self.incident, UNMIXED * self.tolerance)
+
+    @property
+    def tolerance(self) -> float:
+        return self.options.tolerance or (1e-11 if self.incident.dtype == torch.complex128 else 1e-3)
+
     def solve(self, contrast: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Solution:
-        """Solve (I - k0² G m) p = rhs for a batch (B, *grid.shape). Every rank raises if any rank fails."""
-        tolerance = self.options.tolerance or (1e-11 if rhs.dtype == torch.complex128 else 1e-3)
-        preconditioner = None
-        if sweep_pays(contrast, self.grid, self.wavenumber):
-            preconditioner = Sweep(contrast, self.grid, self.wavenumber)
+        """Solve (I - k0² G m) p = rhs for sources (B, *grid.shape). Every rank raises if any rank fails.
 
-        def operator(field: Tensor) -> Tensor:
-            scattered = self.green(contrast * field)
-            return torch.sub(field, scattered, out=scattered)
-
-        fields = torch.empty_like(rhs, memory_format=torch.contiguous_format)
-        remainder = torch.empty_like(fields)
-        residual, iterations = 0.0, 0
-        batch = solve_batch(self.grid, rhs.itemsize, rhs.device, swept=preconditioner is not None)
-        for start in range(0, len(rhs), batch):
-            part = slice(start, start + batch)
-            solution = bicgstab(
-                operator,
-                rhs[part],
-                tolerance=tolerance,
-                max_iterations=self.options.max_iterations,
-                guess=None if guess is None else guess[part],
-                preconditioner=preconditioner,
-                interval=look_interval(rhs.device),
-            )
-            fields[part], remainder[part] = solution.value, solution.remainder
-            residual = max(residual, math.inf if math.isnan(solution.residual) else solution.residual)
-            iterations = max(iterations, solution.iterations)
-            if residual > tolerance:
-                break
-        residual = self.shards.largest(residual)
-        if residual > tolerance:
+        Any axes before the grid's hold several media. The fields then have them too, and `rhs` and `guess` may.
+        """
+        basis, ndim = self.mixtures if rhs is self.incident else None, self.grid.ndim
+        if basis is None:
+            solution = self._solve(contrast, rhs, guess)
+        else:
+            fewer = mixed(basis.mH, rhs, ndim)
+            solution = self._solve(contrast, fewer, None if guess is None else mixed(basis.mH, guess, ndim))
+            # What the mixtures leave out joins the remainder, where `response` makes up for it.
+            remainder = mixed(basis, solution.remainder.sub_(fewer), ndim).add_(rhs)
+            solution = solution._replace(value=mixed(basis, solution.value, ndim), remainder=remainder)
+        residual = self.shards.largest(solution.residual)
+        if residual > self.tolerance:
             raise ConvergenceError(
                 f"the field solve at {self.frequency:g} Hz stopped at residual {residual:.2g}, above its tolerance "
-                f"{tolerance:g}; check that the contrast is finite and plausible, or raise max_iterations "
+                f"{self.tolerance:g}; check that the contrast is finite and plausible, or raise max_iterations "
                 f"(now {self.options.max_iterations}) or the tolerance"
             )
-        self.iterations = iterations
-        return Solution(fields, remainder, residual, iterations)
+        self.iterations = solution.iterations
+        return solution._replace(residual=residual)
+
+    def _solve(self, contrast: Tensor, rhs: Tensor, guess: Tensor | None) -> Solution:
+        """Small media share a Krylov solve, and a large one splits its sources. It ends at the first that fails."""
+        grid, count = self.grid, rhs.shape[-self.grid.ndim - 1]
+        shape, media = (*contrast.shape[: -grid.ndim], count, *grid.shape), contrast.reshape(-1, 1, *grid.shape)
+        fields, remainder = (rhs.new_empty(len(media), count, *grid.shape) for _ in range(2))
+        rhs, guess = (None if given is None else given.expand(shape).reshape(fields.shape) for given in (rhs, guess))
+        is_swept = sweep_pays(media, grid, self.wavenumber)
+        batch = solve_batch(grid, fields.itemsize, fields.device, wide=is_swept or self.green.by_matrices)
+        residual, iterations = 0.0, 0
+        for group in _even_parts(len(media), batch_size(count * grid.size * fields.itemsize, fields.device)):
+            sweep = Sweep(media[group], grid, self.wavenumber) if is_swept else None
+            for part in ((group, sources) for sources in _even_parts(count, batch)):
+                if residual <= self.tolerance:
+                    solution = self._krylov(media[group], rhs[part], None if guess is None else guess[part], sweep)
+                    fields[part], remainder[part] = (values.view_as(rhs[part]) for values in solution[:2])
+                    residual = max(residual, math.inf if math.isnan(solution.residual) else solution.residual)
+                    iterations = max(iterations, solution.iterations)
+        return Solution(fields.view(shape), remainder.view(shape), residual, iterations)
+
+    def _krylov(self, media: Tensor, rhs: Tensor, guess: Tensor | None, sweep: Sweep | None) -> Solution:
+        def operator(field: Tensor) -> Tensor:
+            scattered = self.green(media * field.view(rhs.shape)).view_as(field)
+            return torch.sub(field, scattered, out=scattered)
+
+        return bicgstab(
+            operator,
+            rhs.flatten(0, 1),
+            tolerance=self.tolerance,
+            max_iterations=self.options.max_iterations,
+            guess=None if guess is None else guess.flatten(0, 1),
+            preconditioner=None if sweep is None else lambda field: sweep(field.view(rhs.shape)).view_as(field),
+            interval=look_interval(rhs.device),
+        )
 
     def response(self, contrast: Tensor, fields: Tensor, remainder: Tensor) -> Tensor:
-        """The scattered field from every element to every element: S = w P0 diag(m) Pᵀ, of shape (E, E).
+        """The scattered field from every element to every element: S = w P0 diag(m) Pᵀ, of shape (..., E, E).
 
         Adding the solve's remainder to P0 and symmetrising cancels the first-order error of P. Echoes are far
         weaker than the fields, so this saves about half of the iterations.
         """
         response = self.pairing.couple(self.incident + remainder, contrast, fields)
-        return (response + response.T) / 2
+        return (response + response.mT) / 2
+
+
+def _even_parts(count: int, most: int) -> list[slice]:
+    """The fewest runs of at most so many, of nearly one length."""
+    parts = math.ceil(count / most)
+    return [slice(count * index // parts, count * (index + 1) // parts) for index in range(parts)]

@@ -43,7 +43,10 @@ class Fields:
     def solve(
         cls, helmholtz: Helmholtz, contrast: Tensor, guess: Tensor | None = None, log_density: Tensor | None = None
     ) -> Fields:
-        """Solve at a complex contrast on any grid over the domain, from the fields in `guess`. It is differentiable."""
+        """Solve at a complex contrast on any grid over the domain, from the fields in `guess`. It is differentiable.
+
+        On one rank, the contrast may have further axes of media in front, which all the results then have.
+        """
         local = local_contrast(contrast, log_density, helmholtz.grid, helmholtz.wavenumber)
         fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
         slab = helmholtz.pairing.slab(fields.detach())

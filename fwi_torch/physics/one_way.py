@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from fwi_torch.core.acquisition import checked_frequencies
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.medium import NEPER_PER_M_HZ, Background, check_attenuation, check_speed
-from fwi_torch.core.tensors import as_tensor, phasor
+from fwi_torch.core.tensors import as_tensor, check_device, phasor
 from fwi_torch.core.torch_private import is_wrapped
 from fwi_torch.core.units import check_extent
 from fwi_torch.errors import InputError
@@ -67,6 +67,7 @@ class OneWayPropagator(nn.Module):
         speed = as_tensor(speed)
         if speed.shape != self.grid.shape or speed.is_complex():
             raise InputError(f"speed has shape {tuple(speed.shape)}; give real values on the grid, {self.grid.shape}")
+        check_device("speed", speed)
         speed = speed.to(torch.promote_types(speed.dtype, torch.float32))
         if not is_wrapped(speed):  # under vmap it has no single value
             check_speed("speed", float(speed.detach().min()))

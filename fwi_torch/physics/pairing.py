@@ -11,13 +11,15 @@ from torch import Tensor
 
 from fwi_torch.parallel.memory import batch_size
 from fwi_torch.parallel.sharding import ALONE, Shards
+from fwi_torch.physics.precise import product
 
 
 @dataclass(frozen=True)
 class Pairing:
     """A product pairs every element with every other, so for it the ranks share out cells instead of elements.
 
-    Fields are this rank's elements on the whole grid, (share of E, *shape), or already their `slab`.
+    Fields are this rank's elements on the whole grid, (share of E, *shape), or already their `slab`. On one rank,
+    all arguments and results may have further axes of media in front.
 
     Attributes:
         weight: w, which is k0² times the cell volume.
@@ -42,7 +44,8 @@ class Pairing:
 
     def slab(self, fields: Tensor) -> Tensor:
         """Every element's field on this rank's cells, (E, cells)."""
-        return fields if fields.ndim == 2 else self.shards.transpose(fields.flatten(1), self.elements)
+        is_slab = fields.ndim == 2 or fields.shape[-1] == math.prod(self.shape)
+        return fields if is_slab else self.shards.transpose(fields.flatten(-len(self.shape)), self.elements)
 
     def whole(self, slab: Tensor) -> Tensor:
         """Any number of fields on the whole grid, (B, *shape), from each rank's (B, cells)."""
@@ -56,19 +59,20 @@ class Pairing:
 
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """w Q diag(m) Pᵀ of shape (E, E)."""
-        blocks = self._blocks(sources, receivers, self.weight * contrast.flatten()[self.own_cells])
-        products = [(source * cells) @ receiver.T for source, receiver, cells in blocks]
+        cells = contrast.flatten(-len(self.shape))[..., None, self.own_cells]
+        blocks = self._blocks(sources, receivers, self.weight * cells)
+        products = [product(source * cells, receiver.mT) for source, receiver, cells in blocks]
         return self.shards.sum(sum(products[1:], products[0]))
 
     def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
         """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
         weights, blocks = self.weight * weights, self._blocks(sources, receivers)
-        own = torch.cat([(source * (weights @ receiver)).sum(0) for source, receiver in blocks])
-        return self.shards.gather(own, math.prod(self.shape)).reshape(self.shape)
+        own = torch.cat([(source * product(weights, receiver)).sum(-2) for source, receiver in blocks], -1)
+        return self.shards.gather(own, math.prod(self.shape)).unflatten(-1, self.shape)
 
     def _blocks(self, sources: Tensor, receivers: Tensor, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """The slabs and other values per cell, in matching runs of cells that are short enough to stay in the cache."""
         slab = self.slab(sources)
         arrays = slab, slab if receivers is sources else self.slab(receivers), *others
-        cells = batch_size(self.elements * slab.itemsize, slab.device)
+        cells = batch_size(math.prod(slab.shape[:-1]) * slab.itemsize, slab.device)
         return zip(*(array.split(cells, dim=-1) for array in arrays), strict=True)

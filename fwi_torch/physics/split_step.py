@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft
 
-from fwi_torch.physics.autograd import primals, vmap_entries
+from fwi_torch.physics.autograd import vmap_entries
+from fwi_torch.physics.precise import primals
 
 
 class SplitStep(torch.autograd.Function):

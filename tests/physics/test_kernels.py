@@ -12,7 +12,8 @@ from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.linalg.spectral import dst, idst, resample, used_orders
 from fwi_torch.physics.elements import element_fields
-from fwi_torch.physics.green import GreenOperator, truncated_spectrum
+from fwi_torch.physics.green import FourierConvolution, GreenOperator, truncated_spectrum
+from fwi_torch.physics.green_matrices import MatrixConvolution
 
 from exact_series import face_points, wavenumber  # isort: skip
 
@@ -54,6 +55,15 @@ def test_the_greens_operator_is_symmetric_in_any_batches(domain, shape):
     sources = random(5, *shape)
     products = sources.flatten(1) @ apply(sources).flatten(1).T
     assert error(products.T, products) < 1e-12
+
+
+@pytest.mark.parametrize("kind", [FourierConvolution, MatrixConvolution])
+@pytest.mark.parametrize("shape", [(2, 2), (9, 14), (8, 3), (5, 7, 6), (4, 2, 3)])
+def test_both_convolutions_are_the_plain_sum(kind, shape):
+    kernel, sources = random(*shape), random(3, *shape, seed=1)
+    cells = torch.cartesian_prod(*map(torch.arange, shape))
+    matrix = kernel[(cells[:, None] - cells).abs().unbind(-1)]
+    assert error(kind(kernel, kernel.dtype, CPU)(sources).flatten(1), sources.flatten(1) @ matrix) < 1e-12
 
 
 SCATTERED = torch.tensor([[-3e-3, 0, 0], [1e-3, 0.4e-3, 0.5e-3], [0.2e-3, 0, 8e-3]])

@@ -6,6 +6,7 @@ import pytest
 import torch
 from small_setups import equation, error, operator, random
 
+from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Domain
 from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.linalg.bicgstab import bicgstab
@@ -98,16 +99,37 @@ def test_single_precision_takes_right_hand_sides_whose_squares_it_cannot_hold(si
     assert error(solve(rhs * size, 1e-5).value / size, solve(rhs, 1e-5).value) < 1e-4
 
 
-@pytest.mark.parametrize("y", [None, (-2e-3, 2e-3)])
-def test_the_sweep_cuts_the_iterations_and_leaves_the_answer(y, monkeypatch):
+@pytest.mark.parametrize(("y", "value"), [(None, -0.1), (None, 0.13), ((-2e-3, 2e-3), -0.1)])
+def test_the_sweep_cuts_the_iterations_and_leaves_the_answer(y, value, monkeypatch):
     domain = Domain(x=(-8e-3, 8e-3), z=(2e-3, 32e-3)) if y is None else Domain((-2e-3, 2e-3), (2e-3, 22e-3), y)
-    solver = equation(1.5e6, domain, dtype=torch.complex64, points_per_wavelength=4)
-    contrast = torch.full(solver.grid.shape, -0.1 + 0j)
+    solver = equation(1.5e6, domain, dtype=torch.complex64, points_per_wavelength=4, max_iterations=200)
+    contrast = torch.full(solver.grid.shape, value + 0j)
     swept = solver.solve(contrast, solver.incident[:1])
     monkeypatch.setattr(helmholtz, "sweep_pays", lambda *_: False)
     plain = solver.solve(contrast, solver.incident[:1])
     assert swept.iterations <= 0.6 * plain.iterations
     assert error(swept.value, plain.value) < 1e-2
+
+
+@pytest.mark.parametrize(("mean", "scatter", "most"), [(-0.1, 0.0, 10), (0.13, 0.0, 18), (0.1, 0.05, 24)])
+def test_waves_that_graze_a_wide_layer_take_few_iterations(mean, scatter, most):
+    probe = Probe.linear(1, 1e-3, 0.7e-3)
+    solver = equation(1.5e6, Domain((-5e-3, 35e-3), (1e-3, 19e-3)), probe, torch.complex64, points_per_wavelength=4)
+    contrast = mean + scatter * random(*solver.grid.shape, dtype=torch.float32) + 0j
+    assert solver.solve(contrast, solver.incident).iterations <= most
+
+
+def test_close_elements_are_solved_as_fewer_mixtures_and_report_their_true_remainder():
+    probe = Probe.linear(24, 0.3e-3, 0.27e-3)
+    solver, exact = (equation(probe=probe, tolerance=tolerance) for tolerance in (3e-3, 1e-11))
+    assert solver.mixtures.shape[1] <= 12
+    assert exact.mixtures is None
+    contrast = 0.1 + 0.1 * random(*solver.grid.shape)
+    fields, remainder, *_ = solver.solve(contrast, solver.incident)
+    assert error(remainder, solver.incident - fields + solver.green(contrast * fields)) < 1e-9
+    assert (remainder.flatten(1).norm(dim=1) < 3e-3 * solver.incident.flatten(1).norm(dim=1)).all()
+    expected = exact.response(contrast, *exact.solve(contrast, exact.incident)[:2])
+    assert error(solver.response(contrast, fields, remainder), expected) < 1e-4
 
 
 def test_a_warm_start_saves_iterations_and_is_left_unchanged():

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
@@ -105,20 +105,6 @@ def test_the_operators_grid_follows_a_slow_medium():
 def test_degrees_are_noticed():
     with pytest.warns(fwi.FwiWarning, match="look like degrees"):
         fwi.Acquisition.plane_waves(fwi.Probe.linear(2, 1e-3, 0.0), [3e5], [-15, 0, 15], 1540)
-
-
-def test_the_callers_precision_is_put_back(request):
-    request.addfinalizer(partial(setattr, torch.backends.cuda.matmul, "fp32_precision", "none"))
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    seen, forward = [], operator()
-    medium = fwi.Medium(GRID, SPEED, 0 * SPEED)
-    fwi.simulate(
-        medium,
-        forward.acquisition,
-        forward.background,
-        progress=lambda _: seen.append(torch.backends.cuda.matmul.fp32_precision),
-    )
-    assert (seen, torch.backends.cuda.matmul.fp32_precision) == (["ieee"], "tf32")
 
 
 def test_a_factorisation_mends_rounding_and_refuses_worse():

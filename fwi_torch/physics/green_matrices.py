@@ -1,0 +1,100 @@
+"""A convolution with an even kernel by matrix products, which beat FFTs on short axes.
+
+An even kernel keeps a map's parity about the centre of each axis. So a map is folded into its 2^ndim even and odd
+parts, which are half as long. All axes but the shortest are then expanded in cosines or sines, in which the kernel is
+diagonal. Along the shortest it is applied as it is, so that axis needs no padding.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+from scipy.linalg import hadamard
+from torch import Tensor
+
+from fwi_torch.linalg.spectral import transform
+
+
+def operations(shape: tuple[int, ...]) -> int:
+    """Floating-point operations per cell and source."""
+    *expanded, shortest = sorted(shape, reverse=True)
+    return sum(8 * 2**rank * cells for rank, cells in enumerate(expanded)) + 4 * 2 ** len(expanded) * shortest
+
+
+class MatrixConvolution:
+    """Takes batches (batch, *shape), for a `kernel` of that shape which holds the offsets from zero up."""
+
+    def __init__(self, kernel: Tensor, dtype: torch.dtype, device: torch.device) -> None:
+        order = sorted(range(kernel.ndim), key=lambda axis: -kernel.shape[axis])
+        cells = torch.arange(kernel.numel(), device="cpu").view(kernel.shape).permute(order)
+        kernel, real = kernel.permute(order), dtype.to_real()
+        *expanded, shortest = kernel.shape
+
+        # Each corner's cells, counted from the border toward the centre. A middle cell belongs to both of its sides.
+        inward = tuple(slice((size + 1) // 2) for size in cells.shape)
+        sides = itertools.product((False, True), repeat=cells.ndim)
+        corners = torch.stack([cells.flip([axis for axis, far in enumerate(side) if far])[inward] for side in sides])
+        self._corners = corners.flatten().to(device)
+        self._places = corners.flatten().argsort(stable=True)[_first_of_each(corners)].to(device)
+        self._signs = torch.from_numpy(hadamard(len(corners))).to(device, real)
+
+        # Per axis and parity: to the waves and back.
+        self._waves = [
+            [((wave * _shares(size)).to(device, real), wave.T.to(device, real)) for wave in _waves(size)]
+            for size in expanded
+        ]
+        amounts = transform(kernel.movedim(-1, 0).contiguous(), [_cosine_series(size) for size in expanded])
+        amounts, index = amounts.flatten(1).T.to(device, dtype), torch.arange((shortest + 1) // 2, device=device)
+        near, mirrored = amounts[:, (index[:, None] - index).abs()], amounts[:, shortest - 1 - index[:, None] - index]
+        shares = _shares(shortest).to(device, real) / 2
+        self._blocks = (near + mirrored) * shares, (near - mirrored) * shares
+
+    def __call__(self, sources: Tensor) -> Tensor:
+        batch = len(sources)
+        corners = torch.view_as_real(sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners))
+        parts = self._signs @ corners.view(len(self._signs), -1)
+        for part, (*waves, blocks) in zip(parts, itertools.product(*self._waves, self._blocks), strict=True):
+            values, lead = part, 1
+            for there, _ in waves:
+                values, lead = _along(there, values, lead), lead * len(there)
+            values = torch.view_as_real(blocks.bmm(torch.view_as_complex(values.view(lead, -1, batch, 2))))
+            for there, back in waves[:0:-1]:
+                values = _along(back, values, lead := lead // len(there))
+            back = waves[0][1]
+            torch.mm(back, values.view(back.shape[1], -1), out=part.view(len(back), -1))
+        corners = torch.view_as_complex((self._signs @ parts).view_as(corners))
+        return corners.index_select(0, self._places).T.unflatten(1, sources.shape[1:])
+
+
+def _along(matrix: Tensor, values: Tensor, lead: int) -> Tensor:
+    """The product along the axis that follows the first `lead` entries."""
+    return matrix.expand(lead, -1, -1).bmm(values.view(lead, matrix.shape[1], -1))
+
+
+def _first_of_each(values: Tensor) -> Tensor:
+    """Where each of 0, 1, 2, ... first stands among the sorted values."""
+    counts = values.flatten().bincount()
+    return counts.cumsum(0) - counts
+
+
+def _angles(size: int) -> Tensor:
+    return math.pi / size * (torch.arange(size, dtype=torch.float64, device="cpu")[:, None] + 0.5)
+
+
+def _cosine_series(size: int) -> Tensor:
+    """From a kernel's values at the offsets n to its amounts of cos(angle · n)."""
+    offsets = torch.arange(size, device="cpu")
+    return (_angles(size) * offsets).cos() * (1 + (offsets > 0)) / size
+
+
+def _waves(size: int) -> tuple[Tensor, Tensor]:
+    """The cosines and the sines about the centre on one side of it, each of shape (size, half of it)."""
+    phases = _angles(size) * (torch.arange((size + 1) // 2, dtype=torch.float64, device="cpu") - (size - 1) / 2)
+    return phases.cos(), phases.sin()
+
+
+def _shares(size: int) -> Tensor:
+    """Of each cell in the sum over both sides, which counts a middle cell twice."""
+    return 1 - (2 * torch.arange((size + 1) // 2, device="cpu") == size - 1).double() / 2
