@@ -2,16 +2,19 @@
 
     python benchmarks/fuzz.py TARGET FOLDER -max_total_time=120
 
-TARGET is `mat`, `text`, `hdf5`, `own` or `outlines`, which change a file's bytes, or `fields`, which changes the
-variables of a sound file and so reaches what lies behind checksums. FOLDER gets the corpus, which starts from files
-that the tests' writers make, and one file for each place that raises anything but an `InputError`. Further arguments
-go to libFuzzer, which stops at a hang, a crash or a large allocation.
+TARGET is `mat`, `text`, `hdf5`, `own`, `outlines` or `study`, which change a file's bytes, or `fields`, which changes
+the variables of a sound file and the `data.*` keys, and so reaches what lies behind checksums. It also loads those
+variables from memory. FOLDER gets the corpus, which starts from files that the tests' writers make, and one file for
+each place that raises anything but an `InputError`. Further arguments go to libFuzzer, which stops at a hang, a crash
+or a large allocation.
 """
 
 import copy
+import dataclasses
 import sys
 import traceback
 import warnings
+from functools import cache
 from pathlib import Path
 
 import atheris
@@ -28,13 +31,18 @@ with atheris.instrument_imports(include=["fwi_torch"]):
     import fwi_torch as fwi
     import fwi_torch.io.containers.hdf5
     import fwi_torch.io.containers.mat5
-    import fwi_torch.io.loading
+    import fwi_torch.io.frames
     import fwi_torch.io.outlines.nifti
     import fwi_torch.io.outlines.nrrd
     import fwi_torch.io.outlines.png
     import fwi_torch.result
+    from fwi_torch.app.configuration import compose_config
+    from fwi_torch.app.study.job import column_keys, plan_jobs
+    from fwi_torch.app.study.rows import Row, write_table
+    from fwi_torch.app.study.table import read_entries
     from fwi_torch.io.checkpoint_file import load_checkpoint, save_checkpoint
     from fwi_torch.io.medium_file import load_medium, load_outline, save_medium
+    from fwi_torch.io.options import Options
     from fwi_torch.io.outline_file import load_outlines
     from fwi_torch.io.prior_file import load_prior, save_prior
 
@@ -42,6 +50,9 @@ LIMITS = ["-timeout=30", "-rss_limit_mb=3000", "-malloc_limit_mb=2200", "-max_le
 SCENE = scans.point_scene(elements=4, angles=(-0.1, 0.1), count=48, start=11.5e-6)
 OWN_READERS = (fwi.load, load_medium, load_outline, load_outlines, fwi.Result.load)
 ODD_NUMBERS = (0.0, -1.0, 0.5, 2.0, 1e-300, 1e-9, 1e4, 1e9, 1e300, np.nan, np.inf, -np.inf)
+KEYS = [field.name for field in dataclasses.fields(Options)]
+ODD_VALUES = (*ODD_NUMBERS, 1e-6, 3e-3, 4e6, True, "all", "reversed", "origin", "param/fs", "RF", "", [], [0, 1e-2])
+ODD_VALUES += ([3e6, 5e6], [1e-5, 1e300], [[1, 2], [3]], ["time", "receiver", "frame"], ["iq", "time", "receiver"])
 CHANGES = (
     lambda values, number: np.full(np.shape(values), number),
     lambda values, number: values * number,
@@ -103,6 +114,34 @@ def write_seeds(target, corpus):
         np.savez(corpus / "result.npz", **small_result())
     elif target == "outlines":
         write_outlines(corpus)
+    elif target == "study":
+        write_tables(corpus)
+
+
+def write_tables(corpus):
+    rows = [
+        "path|outline.centre|outline.radius|outline.polygon|outline.path|data.frame|reference.speed|method.steps|export",
+        "medium.npz|[0.002 0.015]|0.004|||all|1.540,5|2|nii",
+        "MEDIUM.npz|||[[0 0] [0.01 0] [0 0.01]]||[0 2]|null||[mat nc]",
+        "ü\\a.mat||||{name}.npz|7|1 540||",
+    ]
+    (corpus / "commas").write_text("\n".join(rows).replace(",", ".").replace("|", ","), encoding="utf-8")
+    (corpus / "sheet").write_text("sep=;\r\ntitle\r\n" + "\r\n".join(rows).replace("|", ";"), encoding="cp1252")
+    groups = "path\tmethod\tdata\tdata.band\tprior.scale\tage\nmedium.npz\tfast\tgeneric\t2e6 3e6\t1\t40"
+    (corpus / "groups").write_text(groups, encoding="utf-16")
+
+
+@cache
+def study_config():
+    return compose_config("study", [])
+
+
+def plan_study(path):
+    """All that a study does with its table, but for inverting."""
+    jobs = plan_jobs(read_entries(path, column_keys(study_config())), study_config(), [], None)
+    for job in jobs:
+        job.kept_rows(path.parent)
+    write_table(path.with_name("study.csv"), [Row(job.entry.name, error=job.failure or "") for job in jobs])
 
 
 def write_outlines(corpus):
@@ -161,14 +200,21 @@ def leaves(tree):
 
 
 def write_changed(path, files, content):
-    """Each byte chooses: first the file, and then by threes a variable, a change and a number."""
+    """Each byte chooses: first the file, and then by threes a variable, a change and a number, or a key and its value.
+
+    Returns the readers to try on it.
+    """
     write, variables = files[content[0] % len(files)]
-    places = list(leaves(variables := copy.deepcopy(variables)))
+    places, keys = list(leaves(variables := copy.deepcopy(variables))), {}
     for place, change, number in zip(content[1:10:3], content[2::3], content[3::3], strict=False):
         owner, key = places[place % len(places)]
-        if (values := np.asarray(owner[key])).dtype.kind in "biufc":
+        if change >= 192:
+            keys[KEYS[place % len(KEYS)]] = ODD_VALUES[number % len(ODD_VALUES)]
+        elif (values := np.asarray(owner[key])).dtype.kind in "biufc":
             owner[key] = CHANGES[change % len(CHANGES)](values, ODD_NUMBERS[number % len(ODD_NUMBERS)])
     write(path, variables)
+    loaders = (lambda path: fwi.load_frames(path, keys)[-1], lambda _: fwi.load(variables, keys))
+    return (*loaders, *OWN_READERS[1:]) if write is write_npz else loaders
 
 
 def main():
@@ -178,13 +224,14 @@ def main():
     write_seeds(target, corpus)
     files, path, seen = sound_files(folder), folder / "input", set()
     special = {"text": [fwi.load], "own": [*OWN_READERS, load_checkpoint, load_prior], "outlines": [place_outlines]}
-    readers = special.get(target, OWN_READERS)
+    special["study"] = [plan_study]
 
     def read(content):
         if target == "fields":
-            write_changed(path, files, content or b"\0")
+            readers = write_changed(path, files, content or b"\0")
         else:
             path.write_bytes(content)
+            readers = special.get(target, OWN_READERS)
         for reader in readers:
             try:
                 reader(path)
@@ -195,7 +242,7 @@ def main():
                 if (place := f"{Path(frames[-1].filename).stem}-{frames[-1].lineno}") not in seen:
                     seen.add(place)
                     (folder / f"find-{place}").write_bytes(path.read_bytes())
-                    print(f"FOUND at {place}: {error!r}"[:200], flush=True)
+                    print(f"FOUND at {place}, from {content[:10].hex()}: {error!r}"[:240], flush=True)
 
     limits = [*LIMITS, "-max_len=10", "-len_control=0"] if target == "fields" else LIMITS
     atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={folder}/", *limits, *sys.argv[3:]], read)
