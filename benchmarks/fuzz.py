@@ -5,8 +5,8 @@
 TARGET is `mat`, `text`, `hdf5`, `own`, `outlines` or `study`, which change a file's bytes, or `fields`, which changes
 the variables of a sound file and the `data.*` keys, and so reaches what lies behind checksums. It also loads those
 variables from memory. FOLDER gets the corpus, which starts from files that the tests' writers make, and one file for
-each place that raises anything but an `InputError`. Further arguments go to libFuzzer, which stops at a hang, a crash
-or a large allocation.
+each place that raises anything but an `InputError`, or calls a sound scan damaged. Further arguments go to
+libFuzzer, which stops at a hang, a crash or a large allocation.
 """
 
 import copy
@@ -235,9 +235,12 @@ def main():
         for reader in readers:
             try:
                 reader(path)
-            except fwi.InputError:
-                continue
             except Exception as error:
+                if isinstance(error, fwi.InputError):
+                    # The container of `fields` is sound, so to call a scan damaged is to miss the true cause.
+                    if target != "fields" or reader in OWN_READERS or "cut off or damaged" not in str(error):
+                        continue
+                    error = error.__cause__
                 frames = [frame for frame in traceback.extract_tb(error.__traceback__) if "fwi_torch" in frame.filename]
                 if (place := f"{Path(frames[-1].filename).stem}-{frames[-1].lineno}") not in seen:
                     seen.add(place)

@@ -14,7 +14,7 @@ from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.containers.in_memory import tree_of
-from fwi_torch.io.containers.opening import container_kind, open_tree
+from fwi_torch.io.containers.opening import container_kind, open_tree, reporting_damage
 from fwi_torch.io.containers.text_table import read_table
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.formats.channel_data import read_channel_data
@@ -77,7 +77,8 @@ def read_file(path: Source, options: Options) -> Measurement | Recording:
 def read_unchecked(path: Source, options: Options) -> Measurement | Scan:
     """As `read_file`, but a recording stays as its reader and the keys describe it."""
     if not isinstance(path, str | os.PathLike):
-        return _read_memory(path, options)
+        with reporting_damage(None):
+            return _read_memory(path, options)
     path = Path(path).expanduser()
     if container_kind(path) is None:
         if (table := read_table(path, COLUMNS)) is None:

@@ -15,12 +15,14 @@ from fwi_torch.core.grid import Domain, Grid, Range
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.core.medium import Background, check_speed
 from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.io.assembly import LOWEST_HEADER_FREQUENCY, MOST_PERIODS_PER_SAMPLE
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.lens import elevation_focus_of, lens_of
 from fwi_torch.io.options import Options
 from fwi_torch.io.overrides import COMMON_KEYS, chosen_frequencies
+from fwi_torch.io.sample_axes import FEWEST_SAMPLES
 from fwi_torch.io.saving import check_version, save_arrays
-from fwi_torch.io.scan import check_frame
+from fwi_torch.io.scan import check_frame, single_precision
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Lens, Recording
 
@@ -100,7 +102,14 @@ def _echoes(root: Group, acquisition: Acquisition, options: Options) -> Echoes |
             f"traces has shape {samples.shape}; give {acquisition.shape[1:]} transmits and receivers and then the "
             "samples, with a sampling_frequency and one of start_times per transmit"
         )
-    samples = np.ascontiguousarray(samples, np.complex64 if np.iscomplexobj(samples) else np.float32)
+    if samples.shape[-1] < FEWEST_SAMPLES:
+        raise InputError(f"traces has shape {samples.shape}; give {FEWEST_SAMPLES} or more samples in each")
+    if not np.isfinite(start_times).all():
+        raise InputError("start_times holds NaN or infinite values; give each transmit's first time in s")
+    for name, value in zip(TRACE_SCALARS, (rate, mixer, centre), strict=False):
+        if value and not LOWEST_HEADER_FREQUENCY <= value < MOST_PERIODS_PER_SAMPLE * rate:
+            raise InputError(f"{name} is {value:g}; give it in Hz, as that of the traces")
+    samples = single_precision(samples)
     transmits = acquisition.delays.numpy(), acquisition.apodization.numpy()
     if speed is not None:
         check_speed("sound_speed", speed)

@@ -130,6 +130,8 @@ def single_precision(samples: np.ndarray) -> np.ndarray:
 def _read(node: Node, index: Index) -> np.ndarray:
     if isinstance(node, Variable):
         return node.numbers(index)
+    if node.find("imag") is not None and len(shapes := {node.variable(part).shape for part in ("real", "imag")}) > 1:
+        raise InputError(f"the real and imag of {node.name} have the shapes {sorted(shapes)}; give both the same")
     real = node.variable("real").numbers(index)
     imaginary = node.variable("imag").numbers(index) if node.find("imag") is not None else np.zeros(1)
     # RF may come with an imaginary part that is zero, and NaN where nothing was recorded.

@@ -83,14 +83,16 @@ def open_tree(path: str | os.PathLike[str]) -> Iterator[Group]:
 
 
 @contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises while it reads the file into one `InputError`."""
+def reporting_damage(path: Path | None) -> Iterator[None]:
+    """Turn whatever a library raises while it reads the file, or with None arrays in memory, into one `InputError`."""
     try:
         yield
     except InputError:
         raise
     except DAMAGE as error:  # arrays are read lazily, so damage shows anywhere in the block
         cause = " ".join(str(error).split())[:160]
+        if path is None:
+            raise InputError(f"the arrays cannot be read ({cause}); check their types and shapes") from error
         raise InputError(f"{path} is cut off or damaged ({cause}); copy or export it again") from error
 
 

@@ -25,7 +25,7 @@ def events_by_buffer(root: Group) -> dict[int, list[Event]]:
         if heard := event.scalar("rcv"):
             sent, receive = event.scalar("tx"), entry(receives, heard, "Receive")
             tx = entry(transmits, sent, "TX") if sent else None
-            buffers.setdefault(int(receive.scalar("bufnum") or 1), []).append((tx, receive))
+            buffers.setdefault(int(number(receive, "bufnum", 1)), []).append((tx, receive))
     if not (buffers := {place: events for place, events in buffers.items() if any(tx for tx, _ in events)}):
         raise InputError("no Event both transmits and receives; save the workspace of an imaging sequence")
     return buffers

@@ -6,12 +6,13 @@ import math
 
 import numpy as np
 
+from fwi_torch.core.medium import check_speed
 from fwi_torch.errors import InputError
 from fwi_torch.io.containers.tree import Group
 from fwi_torch.io.formats.verasonics.buffers import buffer_frame, chosen_buffer
 from fwi_torch.io.formats.verasonics.firing import Firing
 from fwi_torch.io.formats.verasonics.sequence import events_by_buffer, imaging_firings, records
-from fwi_torch.io.formats.verasonics.structs import entry, number
+from fwi_torch.io.formats.verasonics.structs import entry, hertz, number
 from fwi_torch.io.formats.verasonics.wiring import Wiring
 from fwi_torch.io.lens import DEEPEST_FOCUS
 from fwi_torch.io.options import Options
@@ -32,8 +33,10 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     trans = root.group("Trans")
     if kind := EXTENDED_ELEMENTS.get(trans.scalar("type") or 0):
         raise InputError(f"Trans.type marks {kind} array, which is not modelled; give a linear, convex or matrix one")
-    frequency = number(trans, "frequency") * 1e6
+    frequency = hertz(trans, "frequency")
     stated_speed = root.scalar("Resource/Parameters/speedOfSound")
+    if stated_speed:
+        check_speed("Resource/Parameters/speedOfSound", stated_speed)
     wavelength = (stated_speed or 1540.0) / frequency  # the vendor's default
     unit = 1e-3 if (trans.text("units") or "").strip().lower() == "mm" else wavelength
     positions = np.atleast_2d(trans.variable("ElementPos").real())[:, :3] * unit
@@ -42,7 +45,7 @@ def read_verasonics(root: Group, options: Options) -> Scan | None:
     buffer, place = chosen_buffer(root, events, options.samples)
     rows, frame, frame_count = buffer_frame(root, buffer, place, options.frame)
     firings = imaging_firings(root, records(events[place], frame), wiring := Wiring(root, len(positions)))
-    demodulation = (firings[0].receive.scalar("demodFrequency") or frequency / 1e6) * 1e6
+    demodulation = hertz(firings[0].receive, "demodFrequency", frequency / 1e6)
     start_times = np.array([2 * number(firing.receive, "startDepth") / frequency for firing in firings])
     samples, rate = _in_sample_mode(_by_element(rows, firings, wiring), firings[0].receive, demodulation)
     for traces, firing, start in zip(samples, firings, start_times, strict=True):
@@ -103,7 +106,7 @@ def _by_element(rows: np.ndarray, firings: list[Firing], wiring: Wiring) -> np.n
 
 def _in_sample_mode(samples: np.ndarray, receive: Group, mixer: float) -> tuple[np.ndarray, float]:
     """The samples as RF or IQ, and their rate. Both frequencies are in Hz."""
-    rate = number(receive, "decimSampleRate") * 1e6 / (receive.scalar("quadDecim") or 1)
+    rate = hertz(receive, "decimSampleRate") / number(receive, "quadDecim", 1)
     mode = (receive.text("sampleMode") or RF_MODES[0]).strip().upper()
     if mode in IQ_MODES:
         return with_late_quadrature(samples[..., :-1:2], -samples[..., 1::2], mixer, rate / 2), rate / 2
