@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
-from scipy.spatial.distance import cdist
 
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
@@ -34,6 +32,9 @@ def check_time_convention(measurement: Measurement) -> None:
 
 def _explained(measurement: Measurement, index: int) -> tuple[float, float]:
     """The share of one frequency's power that Born scattering from points in the domain fits, and of its conjugate."""
+    from scipy.sparse.linalg import LinearOperator, lsqr  # they load slowly, and no recording needs them
+    from scipy.spatial.distance import cdist
+
     acquisition, domain = measurement.acquisition.at([index]), measurement.domain
     some = slice(None, None, math.ceil(len(acquisition.delays) / MOST_TRANSMITS))
     data = measurement.data[index, some].numpy(force=True).astype(complex)

@@ -10,7 +10,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter
 
 from fwi_torch.recording.beamforming import analytic_signals, receive_weights
@@ -45,6 +44,8 @@ def grainiest_speed(echoes: Echoes, transmit: int, middle: float) -> Grain:
     The patches are independent witnesses, so their scatter gives that error. Each counts by its depth, because an
     unstated delay δ lowers the best speed of echoes at time t by δ / 2t.
     """
+    from scipy.interpolate import CubicSpline  # it loads slowly, and only a single wave needs it
+
     speeds, (low, high) = middle * SEARCH, depth_range(echoes, middle)
     x = np.arange(*aperture_range(echoes), COLUMN * middle / echoes.center_frequency)
     z = np.arange(low, high, echoes.pulse_length * middle / 4)[: PATCH * MOST_PATCHES[0]]

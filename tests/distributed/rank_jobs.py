@@ -223,6 +223,11 @@ def disagree(_folder):
         finally:
             dist.barrier()
 
+    found["turns"] = []
+    for task in Shards.current().take_turns(5):
+        found["turns"].append(task)
+        if task in (1, 4):  # task 1 lasts until the last has begun
+            dist.barrier()
     found["rounding"] = invert(measurement, IMAGE_ALONE, ["tv", lambda image: image * (1 + 1.2e-7 * rank)]).speed
     for name, call in {
         "prior": lambda: invert(measurement, IMAGE_ALONE, failing),

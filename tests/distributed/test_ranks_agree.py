@@ -146,3 +146,7 @@ def test_ranks_that_differ_agree_or_end_with_the_cause(results):
         assert cause in second[name]
     for exchange in ("sum", "gather", "trade"):
         assert "timed out while it waited" in first[f"timeout in a {exchange}"]
+
+
+def test_a_free_rank_takes_the_tasks_that_a_busy_one_has_not_reached(results):
+    assert [results("disagree", rank)["turns"] for rank in (0, 1)] == [[0, 2, 3, 4], [1]]
