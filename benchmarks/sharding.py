@@ -67,7 +67,7 @@ class Ledger:
             ("shared", search.LesionSearch, "_filters", "_peaks"),
             ("shared", dense, "hessian"),
             ("shared", migration.Migration, "__call__"),
-            ("shared", phases, "_weighted"),
+            ("shared", phases, "_correlated"),
             ("shared", rays.Rays, "hessian"),
             ("dense", cholesky, "cholesky"),
             ("dense", fit, "_shared_out"),

@@ -39,6 +39,7 @@ _MODULES = {
     "simulation.spectra": ("simulate",),
     "stage": ("Estimate", "Report", "Stage", "StepReport"),
     "training.dataset": ("PhantomDataset",),
+    "tomography.loss": ("TomographyLoss",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -93,6 +93,12 @@ def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     return values.view(shape)
 
 
+def mixed(matrix: Tensor, values: Tensor, dim: int = 0) -> Tensor:
+    """A real matrix applied along one axis of complex values, at half the cost of a complex product."""
+    parts = torch.view_as_real(values)
+    return torch.view_as_complex((matrix @ parts.flatten(dim + 1)).unflatten(-1, parts.shape[dim + 1 :]))
+
+
 def resample(values: Tensor, shape: Sequence[int]) -> Tensor:
     """A map on another grid over the same domain, by band-limited interpolation along the last axes."""
     source = values.shape[-len(shape) :]

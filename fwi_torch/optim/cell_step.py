@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.spectral import dst, dst_wavenumbers, idst
+from fwi_torch.linalg.spectral import dst_basis, dst_wavenumbers
 from fwi_torch.optim.admm_gauss_newton import Regularisation
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import PriorContext
@@ -20,7 +19,7 @@ class CellStep:
     Args:
         hessian: H, of shape (N, N) for N cells.
         descent: g, the misfit's negative gradient, (N,).
-        image: u₀, of shape (1, *mesh).
+        image: u₀, of shape (1, Z, X).
         terms: Whose penalty P joins H.
         context: For the priors. Its level sets ρ_i.
     """
@@ -30,14 +29,21 @@ class CellStep:
     ) -> None:
         mesh, self._image, self._context = image.shape[1:], image, context
         spectrum = terms.spectrum(dst_wavenumbers(mesh, image))
-        basis = dst(torch.eye(len(descent), device="cpu").to(image).unflatten(1, mesh), mesh)
-        penalty = idst(basis * spectrum, mesh).flatten(1)
-        # The data pin some layers a million times harder than the priors pin others.
-        self._factor = Factor(context.level**2 * hessian.double() + penalty, Shards.current())
+        penalty = _in_cells(spectrum.view(mesh))
         self._offset = context.level**2 * descent.to(image) - penalty @ image.flatten()
+        # It solves for the change, so the factor's rounding slows the steps a little and does not move their end.
+        self._factor = Factor(penalty.add_(hessian, alpha=context.level**2), Shards.current())
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)
 
     def solve(self, pull: Tensor) -> Tensor:
-        return self._image + self._factor.solve((pull.flatten() + self._offset).double()).to(pull).view_as(pull)
+        return self._image + self._factor.solve(pull.flatten() + self._offset).view_as(pull)
+
+
+def _in_cells(spectrum: Tensor) -> Tensor:
+    """The matrix (N, N) that has these eigenvalues (Z, X) for the DST modes."""
+    bases = [dst_basis(cells, spectrum.dtype, spectrum.device) for cells in spectrum.shape]
+    down, across = ((basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases)
+    (rows, columns), size = spectrum.shape, spectrum.numel()
+    return (down.T @ spectrum @ across).view(rows, rows, columns, columns).transpose(1, 2).reshape(size, size)

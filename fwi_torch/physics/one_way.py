@@ -86,6 +86,16 @@ class OneWayPropagator(nn.Module):
 
         return propagate
 
+    def _unchecked(self, slowness: Tensor) -> Callable[[Tensor], Tensor]:
+        """`through` for a lossless slowness in s/m, with no value read back. The rows' edges are the first axis."""
+        tables, inside = self._tables(slowness, torch.zeros_like(slowness)), self.grid.shape[1]
+
+        def propagate(surface: Tensor) -> Tensor:
+            fields = SplitStep.apply(pad(surface.flatten(0, -3), [0, self.columns - inside]), *tables)
+            return fields[..., :inside].unflatten(1, surface.shape[:-2])
+
+        return propagate
+
     def _tables(self, slowness: Tensor, attenuation: Tensor) -> tuple[Tensor, ...]:
         """The arguments of `SplitStep`. The margins follow the last column, and wrap round to the first."""
         (dz, dx), inside = self.grid.spacing, self.grid.shape[1]

@@ -48,21 +48,21 @@ class AttenuationFit:
     """
 
     def __init__(self, fit: PhaseFit, speed: float) -> None:
-        self._fit, self._speed, self.meter = fit, speed, TiltMeter(fit.viewer, fit.grid, speed, fit.like)
+        self._fit, self._speed, self.meter = fit, speed, TiltMeter(fit.viewer, fit.cells, speed, fit.like)
 
     @cached_property
     def _rays(self) -> Rays:
         fit, meter = self._fit, self.meter
-        return Rays(fit.viewer.angles, meter.views, MIDDLE_WIDTH, meter.windows, fit.grid, fit.like)
+        return Rays(fit.viewer.angles, meter.views, MIDDLE_WIDTH, meter.windows, fit.cells, fit.like)
 
     def modelled(self, attenuation: Tensor, shares: Tensor) -> Tensor:
         """The tilts (M, z, x) of a map (Z, X) in dB/cm/MHz, for these shares of the waves."""
-        return (shares * self._rays(TILT_PER_PATH * attenuation, attenuation.new_zeros(1))).sum(1)
+        return (shares * self._rays(TILT_PER_PATH * attenuation, attenuation.new_zeros(()))).sum(1)
 
     def measured_beam(self, images: Tensor, attenuation: float) -> Tensor:
         """The beam's tilt (M, z, x), from the images of a phantom of this attenuation in dB/cm/MHz."""
         tilts = self.meter(images)
-        own = tilts.values - self.modelled(tilts.values.new_full(self._fit.grid.shape, attenuation), tilts.shares)
+        own = tilts.values - self.modelled(tilts.values.new_full(self._fit.cells.shape, attenuation), tilts.shares)
         return weighted_blur(own, tilts.weights + 1e-6 * tilts.weights.max(), BEAM_BLUR)
 
     def modelled_beam(self, recording: Recording) -> Tensor:
@@ -88,22 +88,21 @@ class AttenuationFit:
         split = {"value": blank, "dual": blank, ".weights": 1 / (1 + smooth(jumps, [0.7, 0.7]) / SPEED_EDGE)}
         linearise = partial(CellStep, hessian, descent, image, PriorContext(LEVEL, image[0], self._speed))
         found, _ = iterate(linearise, Regularisation([prior], image), image, [split], ITERATIONS, method.relaxation)
-        return (start + found.image[0]).clamp(0, HIGHEST), posterior(hessian, self._fit.grid, ATTENUATION)[1]
+        return (start + found.image[0]).clamp(0, HIGHEST), posterior(hessian, self._fit.cells, ATTENUATION)[1]
 
     def _normal_equations(self, tilts: Tilts, start: Tensor) -> tuple[Tensor, Tensor]:
         """The Hessian and the negative gradient, with the mid-angles' constants eliminated."""
         shards, weights, shares = self._fit.shards, DATA_WEIGHT * tilts.weights, tilts.shares
 
-        def by_waves(row: int) -> Tensor:
-            own = shares[:, :, row].permute(2, 0, 1)
-            return weights[:, row].T[..., None, None] * own[..., None] * own[..., None, :]
+        own = shares.permute(2, 3, 0, 1)
+        by_waves = (weights.permute(1, 2, 0)[..., None] * own)[..., None] * own[..., None, :]
+        hessian = shards.sum(self._rays.hessian(by_waves, range(shards.rank, len(start), shards.size)))
 
-        scales, rows = start.new_full((start.numel() + 1,), TILT_PER_PATH), range(shards.rank, len(start), shards.size)
-        hessian = shards.sum(self._rays.hessian(by_waves, scales, rows))[:-1, :-1]
-        predicted, pullback = torch.func.vjp(partial(self.modelled, shares=shares), start)[:2]
-        residual, totals = tilts.values - predicted, weights.sum((1, 2), keepdim=True).clamp_min(1e-12)
+        def pullback(values: Tensor) -> Tensor:
+            return TILT_PER_PATH * self._rays.adjoint(shares * values[:, None])[0].flatten()
+
+        residual, totals = tilts.values - self.modelled(start, shares), weights.sum((1, 2), True).clamp_min(1e-12)
         residual -= (weights * residual).sum((1, 2), keepdim=True) / totals
-        for only in torch.eye(len(weights), device="cpu").to(weights)[..., None, None]:
-            coupling = pullback(only * weights / totals.sqrt())[0].flatten()
-            hessian = hessian.addr(coupling, -coupling)
-        return hessian, pullback(weights * residual)[0].flatten()
+        middles = torch.eye(len(weights), device="cpu").to(weights)[..., None, None]
+        couplings = torch.stack([pullback(only * weights / totals.sqrt()) for only in middles])
+        return TILT_PER_PATH**2 * hessian[:-1, :-1] - couplings.T @ couplings, pullback(weights * residual)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 from fwi_torch.parallel.serialisation import storable
 
 SHORT_LAG = math.radians(5)
+MIDDLE_LAG = math.radians(11)  # it sees a lesion far better, and still keeps most within a cycle
 SHORT_DAMPING = 12.0  # times the usual. Close waves hardly see flat layers, and their errors would draw false ones.
 NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
-CONVEX_STEPS = 2  # of those that compare all waves
+CONVEX_STEPS = 1  # of those that compare all waves
 USUAL_STEPS = 5
 SETTLED = 1.0  # m/s, the RMS change below which the map is final
 SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and above this share of the one before
@@ -37,11 +38,6 @@ class Convergence(NamedTuple):
     full_steps: int = 0
     change: float = math.inf
     settled: bool = False
-
-    @property
-    def lag(self) -> float | None:
-        """For the next step's `Correlator`."""
-        return None if self.is_near else SHORT_LAG
 
     @property
     def damping(self) -> float:

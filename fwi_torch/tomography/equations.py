@@ -8,13 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fwi_torch.tomography.fit import DELAY_DEVIATION, PhaseFit
-from fwi_torch.tomography.phases import Phases
-
-# Against a TV of weight one. The rays' errors are shared by all waves and grow with the angle, so neither more waves
-# nor a wider span add as much as their phases promise: the weight is divided by their number and the span^1.5.
-# Below the narrowest span it falls again, since such waves share their clutter too.
-DATA_WEIGHT, NARROWEST = 115.0, math.radians(30)
+DELAY_DEVIATION = 0.3e-6  # s, of a pulse delay that the file does not state
 DAMPING = 1 / 50**2  # per (m/s)² of one step
 CURVATURE = 0.02  # the same for a step's lateral second differences, which the waves see better than the rays do
 TISSUE_SPREAD = 30.0  # m/s, the deviation of soft tissues' speeds about their mean
@@ -76,19 +70,10 @@ class Equations(NamedTuple):
         hessian.diagonal().add_(TISSUE_SPREAD**-2)
         return self._replace(hessian=hessian, descent=self.descent - (image - image.mean()) / TISSUE_SPREAD**2)
 
-    def damped(self, columns: int, factor: float) -> Tensor:
-        """H with the cost of a large or a rough step, for a map of so many columns. `factor` raises the former."""
-        hessian, rows = self.hessian.clone(), len(self.hessian) // columns
+    def damp(self, columns: int, factor: float) -> None:
+        """Add the cost of a large or a rough step to H, for a map of so many columns. `factor` raises the former."""
+        hessian, rows = self.hessian, len(self.hessian) // columns
         second = torch.eye(columns, dtype=hessian.dtype, device=hessian.device).diff(2, dim=0)
         by_row = hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2)
         by_row += CURVATURE * (second.T @ second)[..., None]
         hessian.diagonal().add_(factor * DAMPING)
-        return hessian
-
-
-def normal_equations(fit: PhaseFit, unknowns: Tensor, phases: Phases) -> tuple[Tensor, Tensor]:
-    """The Hessian and the negative gradient of the weighted misfit, by all unknowns."""
-    angles = fit.viewer.angles
-    span = float(angles[-1] - angles[0])
-    weight = DATA_WEIGHT / len(angles) * min(span / NARROWEST, 1) ** 2 / max(span, NARROWEST) ** 1.5
-    return weight * fit.hessian(unknowns, phases), weight * fit.descent(unknowns, phases.weighted)

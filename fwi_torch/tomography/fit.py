@@ -2,77 +2,102 @@
 
 from __future__ import annotations
 
+import copy
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import transform
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.phases import MIDDLE_WIDTH, Correlator, Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
-from fwi_torch.tomography.rays import Rays
+from fwi_torch.tomography.rays import Rays, onto_cells
 from fwi_torch.tomography.views import Viewer
 
-DELAY_DEVIATION = 0.3e-6  # s, of a pulse delay that the file does not state
-LOW_BAND = 1.3  # times the lowest wavenumber; below it grating lobes are weak, and phases small
 RESPONSE = 0.8  # of the phases to the rays' times; the rest of their weight is clutter that the waves share
 NANOSECOND = 1e-9  # s, the unit of the rays' times, which keeps their squares within single precision
+# Against a TV of weight one. The rays' errors are shared by all waves and grow with the angle, so neither more waves
+# nor a wider span add as much as their phases promise: the weight is divided by their number and the span^1.5.
+# Below the narrowest span it falls again, since such waves share their clutter too.
+DATA_WEIGHT, NARROWEST = 115.0, math.radians(30)
 
 
 class PhaseFit:
     """φ = -ω / cos h · (t_sent + t_received + delay) for each view, where ω reaches the view's mean |K| at h = 0.
 
-    The unknowns are the image, flattened, and then the delay in its deviations. The image is c₀/2 (1 - c₀²/c²), which
-    is about c - c₀ in m/s. Each rank migrates its share of the waves, and sums the Hessian over its share of the rows.
+    The waves give the phases, and rays their Jacobian J. Each rank migrates its share of the waves, and sums the
+    Hessian over its share of the rows.
 
     Args:
         waves: On the CPU.
-        grid: Of the image.
-        speed: c₀ in m/s.
-        device: Where to work.
+        grid: Of the maps.
+        like: Gives the device and the precision.
         shards: The ranks that share the work.
+        coarseness: How many times larger than the map's cells to take its own, for waves of a low band.
+
+    Attributes:
+        cells: Those on which it migrates and measures.
     """
 
-    def __init__(self, waves: PlaneWaves, grid: Grid, speed: float, device: torch.device, shards: Shards) -> None:
-        self.grid, self.speed, self.shards = grid, speed, shards
-        self.like = like = torch.empty(0, dtype=torch.float32, device=device)
-        self.migration = Migration(waves.part(shards.part(len(waves.angles)), device), grid, grid.shape[0])
-        self.viewer = Viewer(waves, self.migration, grid, like)
-        self._correlate = Correlator(self.viewer, grid, like)
-        views, angles = self._correlate.views, waves.angles
-        self.rays = Rays(angles, views, MIDDLE_WIDTH, self._correlate.windows, grid, like)
+    def __init__(self, waves: PlaneWaves, grid: Grid, like: Tensor, shards: Shards, coarseness: float = 1.0) -> None:
+        self.like, self.shards, self._band = like, shards, waves.band
+        self.cells = cells = Grid(grid.domain, tuple(max(round(n / coarseness), min(n, 3)) for n in grid.shape))
+        self._to_cells = [_averaging(*sizes).to(like) for sizes in zip(cells.shape, grid.shape, strict=True)]
+        self._listen(waves)
+        self.viewer = Viewer(waves, self.migration, cells, like)
+        self._correlate = Correlator(self.viewer, cells, like)
+        views, angles, span = self._correlate.views, waves.angles, waves.span
+        self.rays = Rays(angles, views, MIDDLE_WIDTH, self._correlate.windows, cells, like)
         rates = [-view.wavenumber / 2 * waves.speed / (angles - view.middle).cos() for view in views]
         self._rates = (RESPONSE * NANOSECOND * torch.stack(rates)).to(like)  # (M, T), in rad/ns
+        self._weight = DATA_WEIGHT / len(angles) * min(span / NARROWEST, 1) ** 2 / max(span, NARROWEST) ** 1.5
 
-    def medium(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """The slowness (Z, X) in s/m and the pulse's delay in s."""
-        slowness = (1 - 2 * unknowns[:-1] / self.speed).sqrt() / self.speed
-        return slowness.view(self.grid.shape), DELAY_DEVIATION * unknowns[-1:]
+    def _listen(self, waves: PlaneWaves) -> None:
+        self.migration = Migration(waves.part(self.shards.part(len(waves.angles)), self.like), self.cells, self._band)
 
-    def images(self, unknowns: Tensor) -> Tensor:
-        """Each wave's image (T, z, x), focused through the medium."""
-        slowness, delay = self.medium(unknowns)
-        return self.shards.gather(self.migration(1 / slowness, float(delay)), len(self.viewer.angles))
+    def hearing(self, waves: PlaneWaves) -> PhaseFit:
+        """The same views and rays, for other echoes of such waves."""
+        fit = copy.copy(self)
+        fit._listen(waves)
+        return fit
+
+    def images(self, slowness: Tensor, delay: Tensor | float, heard: Tensor | None = None) -> Tensor:
+        """Each wave's image (T, z, x), through a map (Z, X) in s/m and a delay in s. `Migration` explains `heard`."""
+        images = self.migration(transform(slowness, self._to_cells), delay, heard)
+        return self.shards.gather(images, len(self.viewer.angles))
 
     def compare(self, images: Tensor, lag: float | None = None) -> Phases:
-        """Through the true medium, every phase is zero but for noise. A `lag` also keeps to the longest waves."""
-        spectra = self.viewer.spectra(images)
-        return self._correlate(
-            spectra if lag is None else self.viewer.longest_waves(spectra, LOW_BAND), lag, self.shards
-        )
+        """Through the true medium, every phase is zero but for noise. `Correlator` explains `lag`."""
+        weights, weighted, coupling = self._correlate(self.viewer.spectra(images), lag, self.shards)
+        return Phases(self._weight * weights, self._weight * weighted, coupling)
 
-    def modelled(self, unknowns: Tensor) -> Tensor:
-        """The phases (M, T, z, x) that rays gather in the medium. Its Jacobian is J."""
-        return self._rates[..., None, None] * self.rays(*(values / NANOSECOND for values in self.medium(unknowns)))
+    def modelled(self, slowness: Tensor, delay: Tensor) -> Tensor:
+        """J: the phases (..., M, T, z, x) that rays gather in maps (..., Z, X) in s/m, with delays (...) in s."""
+        times = self.rays(transform(slowness, self._to_cells) / NANOSECOND, delay / NANOSECOND)
+        return self._rates[..., None, None] * times
 
-    def descent(self, unknowns: Tensor, weighted: Tensor) -> Tensor:
-        """Jᵀ applied to weighted phases, which is the misfit's negative gradient."""
-        return torch.func.vjp(self.modelled, unknowns)[1](weighted)[0]
+    def descent(self, phases: Phases, units: tuple[float, float]) -> Tensor:
+        """Jᵀ applied to the weighted phases, by the map's cells and then the delay, in these units in s/m and s."""
+        by_cell, by_delay = self.rays.adjoint(self._rates[..., None, None] * phases.weighted)
+        by_cell = transform(by_cell, [matrix.T for matrix in self._to_cells]).flatten()
+        return torch.cat([by_cell * (units[0] / NANOSECOND), by_delay[None] * (units[1] / NANOSECOND)])
 
-    def hessian(self, unknowns: Tensor, phases: Phases) -> Tensor:
-        """Jᵀ L J, with the phases' Laplacian L."""
-        medium, pullback = torch.func.vjp(self.medium, unknowns)[:2]
-        (scales,) = pullback(tuple(map(torch.ones_like, medium)))  # each value depends on its own unknown alone
-        rates = self._rates[..., None] * self._rates[:, None]
-        rows = range(self.shards.rank, self.grid.shape[0], self.shards.size)
-        return self.shards.sum(self.rays.hessian(lambda row: rates * phases.laplacian(row), scales / NANOSECOND, rows))
+    def hessian(self, phases: Phases, units: tuple[float, float]) -> Tensor:
+        """Jᵀ L J with the phases' Laplacian L, likewise."""
+        weights = phases.laplacian().mul_(self._rates[..., None] * self._rates[:, None])
+        rows = range(self.shards.rank, len(weights), self.shards.size)
+        hessian = self.shards.sum(self.rays.hessian(weights, rows))
+        if any(len(matrix) < matrix.shape[1] for matrix in self._to_cells):
+            hessian = onto_cells(hessian[:-1, :-1], hessian[-1, :-1], hessian[-1, -1:], [m.T for m in self._to_cells])
+        scales = pad(hessian.new_full((len(hessian) - 1,), units[0] / NANOSECOND), [0, 1], value=units[1] / NANOSECOND)
+        return hessian.mul_(scales).mul_(scales[:, None])
+
+
+def _averaging(fewer: int, cells: int) -> Tensor:
+    """(fewer, cells): the means over fewer cells of the same length."""
+    edges = torch.arange(fewer + 1, dtype=torch.float64, device="cpu")[:, None] * cells / fewer
+    return (edges - torch.arange(cells, device="cpu")).clamp(0, 1).diff(dim=0) * fewer / cells

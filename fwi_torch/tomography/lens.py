@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from fwi_torch.recording.recording import SILICONE, Lens
@@ -22,14 +21,18 @@ def lens_thickness(lens: Lens | None, delay: float) -> float:
     return (lens.thickness if lens else 0.0) + max(-delay, 0.0) * SCANNER_SPEED**2 / (2 * SILICONE)
 
 
-def lens_phases(lens: Lens | None, delay: float, frequencies: Tensor, lateral: Tensor, speed: float) -> Tensor:
+def lens_phases(lens: Lens | None, early: Tensor, frequencies: Tensor, lateral: Tensor, speed: float) -> Tensor:
     """What one passage adds to the phase (F, K) of the waves with these lateral wavenumbers (K,) in rad/m.
 
-    A layer adds d (k - √(k² - kx²)) beside the delay straight down. `speed` is the tissue's, in m/s.
+    A layer adds d (k - √(k² - kx²)) beside the delay straight down. The echoes come `early` s early beyond what the
+    stated lens explains, and `speed` is the tissue's, in m/s.
     """
-    layers = [(lens_thickness(None, delay), SILICONE)]
+
+    def per_metre(own: float) -> Tensor:
+        k = 2 * math.pi * frequencies[:, None] / own
+        return k - (k**2 - lateral**2).relu().sqrt()
+
+    phases = early * lens_thickness(None, -1.0) * per_metre(SILICONE)
     if lens:  # the map already carries the waves down to the lens's face, as if through tissue
-        layers += [(lens.thickness, lens.speed), (-lens.face, speed)]
-    omega = 2 * math.pi * frequencies[:, None]
-    phases = [d * (omega / v - ((omega / v) ** 2 - lateral**2).relu().sqrt()) for d, v in layers]
-    return torch.stack(phases).sum(0)
+        phases = phases + lens.thickness * per_metre(lens.speed) - lens.face * per_metre(speed)
+    return phases

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -42,6 +44,14 @@ class _Pairs(NamedTuple):
     second: Tensor
 
 
+class _Reciprocal(NamedTuple):
+    """All N pairs: by mid-angle, as differences (N, T) of their waves, and their wavenumbers (N, 2) in rad/µm."""
+
+    groups: list[_Pairs]
+    differences: Tensor
+    directions: Tensor
+
+
 class Motion:
     """u_t(z, x) = τ_t v(z, x): one field of velocities, and the time of each wave.
 
@@ -52,8 +62,8 @@ class Motion:
     """
 
     def __init__(self, viewer: Viewer, migration: Migration, grid: Grid, like: Tensor) -> None:
-        self._viewer, angles, count = viewer, viewer.angles, len(viewer.angles)
-        windows = Windows.on(grid, (WINDOW_STRIDE,) * 2, (WINDOW_WIDTH,) * 2)
+        self._viewer, self._like, count = viewer, like, len(viewer.angles)
+        self._windows = windows = Windows.on(grid, (WINDOW_STRIDE,) * 2, (WINDOW_WIDTH,) * 2)
         self.shape, self._carrier = (2, count, *windows.shape), sum(viewer.wavenumbers) / 2
         axes = (migration.z - grid.domain.z[0], windows.z), (migration.x, windows.x)
         self._to_pixels = [
@@ -64,25 +74,31 @@ class Motion:
             gaussian_windows(centres, pixels, width).to(like)
             for (pixels, centres), width in zip(axes, windows.widths, strict=True)
         ]
+
+    @cached_property
+    def _reciprocal(self) -> _Reciprocal:
+        viewer, windows, like, angles = self._viewer, self._windows, self._like, self._viewer.angles
+        count, listed = len(angles), angles.tolist()
         by_middle, step = defaultdict(list), float(angles.diff().median()) / 2
-        for a, b in torch.combinations(torch.arange(count, device="cpu")).tolist():
-            if b - a <= LONGEST_LAG and angles[b] - angles[a] > SHORTEST_LAG:
-                by_middle[round(float((angles[a] + angles[b]) / 2 - angles[0]) / step)].append((a, b))
-        self._pairs: list[_Pairs] = []
+        for a, b in combinations(range(count), 2):
+            if b - a <= LONGEST_LAG and listed[b] - listed[a] > SHORTEST_LAG:
+                by_middle[round(((listed[a] + listed[b]) / 2 - listed[0]) / step)].append((a, b))
+        groups: list[_Pairs] = []
         differences: list[list[int]] = []
         directions: list[list[float]] = []
         for position, pairs in by_middle.items():
             waves = sorted({wave for pair in pairs for wave in pair})
-            view = viewer.view(float(angles[0]) + position * step, MIDDLE_WIDTH, windows, waves)
+            view = viewer.view(listed[0] + position * step, MIDDLE_WIDTH, windows, waves)
             held = view.waves.tolist() if view else []
             if view and (pairs := [(a, b) for a, b in pairs if a in held and b in held]):
                 members = torch.tensor([[held.index(wave) for wave in pair] for pair in pairs], device=like.device)
-                self._pairs.append(_Pairs(view, slice(len(differences), len(differences) + len(pairs)), *members.T))
+                groups.append(_Pairs(view, slice(len(differences), len(differences) + len(pairs)), *members.T))
                 differences += [[(wave == b) - (wave == a) for wave in range(count)] for a, b in pairs]
                 length = view.wavenumber * MICRON
                 directions += [[length * math.cos(view.middle), length * math.sin(view.middle)]] * len(pairs)
-        self._differences = like.new_tensor(differences).view(-1, count)  # (N, T)
-        self._directions = like.new_tensor(directions).view(-1, 2)  # (N, 2), in rad/µm
+        return _Reciprocal(
+            groups, like.new_tensor(differences).view(-1, count), like.new_tensor(directions).view(-1, 2)
+        )
 
     def stilled(self, images: Tensor, displacements: Tensor) -> Tensor:
         """The images (T, z, x) with the speckle put back to where it was on average."""
@@ -92,13 +108,15 @@ class Motion:
 
     def refined(self, stilled: Tensor, displacements: Tensor, shards: Shards) -> Tensor:
         """Better displacements, from the images that have been stilled by these. Only the change need be unwrapped."""
-        if not self._pairs:
+        if not self._reciprocal.groups:
             return displacements
         correlations = self._correlations(self._viewer.spectra(stilled), shards).flatten(1)
         coherence = power(correlations).clamp_max(BEST_COHERENCE)
         weights = (coherence - CHANCE).relu() / (1 - coherence) / (1 + (correlations.angle() / OUTLYING) ** 2)
         weights *= self._speckled(stilled).flatten()
-        removed = (self._directions.T[..., None] * (self._differences @ displacements.flatten(2))).sum(0)
+        removed = (
+            self._reciprocal.directions.T[..., None] * (self._reciprocal.differences @ displacements.flatten(2))
+        ).sum(0)
         phases = correlations.angle() + removed
         times = self._first_times(phases, weights)
         for _ in range(ALTERNATIONS):
@@ -106,7 +124,7 @@ class Motion:
             times = self._times(phases, weights, velocities)
         velocities, information = self._velocities(phases, weights, times)
         # A still scan must keep its phases, so what chance explains is taken off.
-        left = phases - (self._differences @ times)[:, None] * (self._directions @ velocities)
+        left = phases - (self._reciprocal.differences @ times)[:, None] * (self._reciprocal.directions @ velocities)
         variance = (weights * left.square()).sum() / weights.count_nonzero().clamp_min(1)
         significance = smooth((velocities.square() * information).view(2, *self.shape[2:]), [1.5, 1.5])
         kept = (1 - SIGNIFICANT * variance / significance.clamp_min(1e-20)).relu()
@@ -120,8 +138,8 @@ class Motion:
 
     def _correlations(self, spectra: Tensor, shards: Shards) -> Tensor:
         """Of each pair, (N, z, x), with a magnitude of at most one."""
-        correlations = spectra.new_zeros(len(self._differences), *self.shape[2:])
-        for view, place, first, second in self._pairs[shards.rank :: shards.size]:
+        correlations = spectra.new_zeros(len(self._reciprocal.differences), *self.shape[2:])
+        for view, place, first, second in self._reciprocal.groups[shards.rank :: shards.size]:
             images = view.images(spectra)
             levels = view.means(power(images)).sqrt()
             perfect = levels[first] * levels[second]
@@ -131,14 +149,14 @@ class Motion:
 
     def _first_times(self, phases: Tensor, weights: Tensor) -> Tensor:
         """The pattern over the waves (T,) that the windows' own axial displacements have most in common."""
-        rows = self._differences * self._directions[:, :1]
+        rows = self._reciprocal.differences * self._reciprocal.directions[:, :1]
         normal = (weights.T @ (rows[:, :, None] * rows[:, None]).flatten(1)).unflatten(1, (rows.shape[1], -1))
         own = torch.linalg.solve(_damped(normal, 0.3), (weights * phases).T @ rows)
         return torch.linalg.eigh(own.T @ own)[1][:, -1]
 
     def _velocities(self, phases: Tensor, weights: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """v, (2, windows), and its information. Mid-angles to both sides keep its two components nearly apart."""
-        rows, found = (self._differences @ times)[:, None] * self._directions, []
+        rows, found = (self._reciprocal.differences @ times)[:, None] * self._reciprocal.directions, []
         for row, width in zip(rows.T, SMOOTHING, strict=True):
             sums = torch.stack([row @ (weights * phases), row.square() @ weights]).unflatten(1, self.shape[2:])
             pulled, information = smooth(sums, [width, width]).flatten(1)
@@ -150,7 +168,7 @@ class Motion:
 
     def _times(self, phases: Tensor, weights: Tensor, velocities: Tensor) -> Tensor:
         """τ, (T,), with a mean of zero and a norm of one."""
-        rates, rows = self._directions @ velocities, self._differences
+        rates, rows = self._reciprocal.directions @ velocities, self._reciprocal.differences
         normal = rows.T @ (rows * (weights * rates.square()).sum(1, keepdim=True))
         times = torch.linalg.solve(_damped(normal, 3e-3), (weights * rates * phases).sum(1) @ rows)
         return (times - times.mean()) / (times - times.mean()).norm().clamp_min(1e-30)

@@ -34,6 +34,7 @@ SAME_ANGLE = math.radians(0.05)  # a scanner rounds the delays of each part of a
 BLIND_PULSES = 1.5  # after the ring-down or the first sample, until an echo is whole
 LEAST_APERTURE = 0.25  # of the elements; fewer send a beam and no plane wave
 LEAST_RECORDED = 0.1  # of a wave's transmits; a receiver that heard fewer is not made up for
+CUT_FADE, FEWEST_FREQUENCIES = 0.15, 4  # of a part of the band
 WAVE_COPIES = 15  # of the waves' spectra, while they are levelled and carried to the columns
 
 
@@ -87,11 +88,21 @@ class PlaneWaves:
         """From the first angle to the last, in radians."""
         return float(self.angles[-1] - self.angles[0])
 
-    def part(self, waves: slice, device: torch.device, band: slice = slice(None)) -> PlaneWaves:
-        """Some of the waves at some of the frequencies, on a device."""
-        sent, heard = self.sent[waves, band].to(device), self.heard[waves, band].to(device)
-        frequencies, angles, recorded = self.frequencies[band], self.angles[waves], self.recorded[waves]
-        return replace(self, frequencies=frequencies, angles=angles, sent=sent, heard=heard, recorded=recorded)
+    def part(self, waves: slice, like: Tensor) -> PlaneWaves:
+        """Some of the waves, on the device and in the precision of a real tensor."""
+        sent, heard = (values[waves].to(like.device, like.dtype.to_complex()) for values in (self.sent, self.heard))
+        return replace(self, angles=self.angles[waves], sent=sent, heard=heard, recorded=self.recorded[waves])
+
+    def below(self, ratio: float) -> PlaneWaves:
+        """The frequencies up to `ratio` times the lowest."""
+        count = (heard := self.faded(self.heard, ratio)).shape[1]
+        return replace(self, frequencies=self.frequencies[:count], sent=self.sent[:, :count], heard=heard)
+
+    def faded(self, heard: Tensor, ratio: float) -> Tensor:
+        """Echoes (T, F, X) up to `ratio` times the lowest frequency, toward which they fade."""
+        count = max(int((self.frequencies < ratio * self.band[0]).sum()), FEWEST_FREQUENCIES)
+        left = count - torch.arange(min(count, heard.shape[1]), device=heard.device)
+        return heard[:, :count] * fade(left.to(heard.real) / (CUT_FADE * count))[:, None]
 
 
 def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,11 +11,13 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import phasor
+from fwi_torch.linalg.spectral import cosine_basis, transform
 from fwi_torch.tomography.views import View, Windows
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated
 OVERHANG = 0.2  # of the row below a window's centre that its rays cross, on average
-BLOCK = 192  # cells, of the Hessian's rows at a time
+SEEN_MODES = 0.6  # of the lateral cosines
+BLOCK = 192  # of the Hessian's rows at a time
 SAMPLED_BAND = (0.75, 1.0, 1.25)  # of the mean wavenumber
 
 
@@ -51,36 +53,58 @@ class Rays:
         self.mixing = (pad(torch.cat([sent, shares], 2), [0, 1], value=1.0) * held[..., None]).to(like)
         wavenumber = sum(view.wavenumber for view in views) / (2 * len(views))
         self._kernels = _kernels(angles, received, width, windows, grid, wavenumber).to(like)
+        index = torch.arange(self._rows + 1, device=like.device)
+        rows = index[:-1, None] + index - (self._rows - 1)
+        self._above = (rows.flatten()[:, None] == index[:-1]).to(like)  # picks the rows that each window's rays cross
 
     def __call__(self, values: Tensor, offset: Tensor) -> Tensor:
-        """The sums (M, T, z, x) for a map (Z, X) per m, and an offset (1,)."""
-        rows, (columns, rays) = self._rows, self._kernels.shape[:2]
-        index = torch.arange(rows + 1, device=values.device)
-        above = pad(values, [0, 0, rows - 1, 1])[index[:-1, None] + index].flatten(1)
-        sums = (self._kernels.flatten(0, 1) @ above.T).view(columns, rays, rows).permute(1, 2, 0)
-        return torch.tensordot(self.mixing, torch.cat([sums, offset.expand(1, rows, columns)]), 1)
+        """The sums (..., M, T, z, x) for maps (..., Z, X) per m, and offsets (...)."""
+        above = (self._above @ values).reshape(*values.shape[:-2], self._rows, -1)
+        sums = (above @ self._kernels.flatten(0, 1).T).unflatten(-1, self._kernels.shape[:2])
+        sums = torch.cat([sums, offset[..., None, None, None].expand(*sums.shape[:-1], 1)], -1)
+        return torch.einsum("mtr,...zxr->...mtzx", self.mixing, sums)
 
-    def hessian(self, weights: Callable[[int], Tensor], scales: Tensor, rows: range) -> Tensor:
-        """Jᵀ W J of some rows of windows, by the map's cells and then the offset.
+    def adjoint(self, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """The transpose of `__call__`, for one map."""
+        by_ray = torch.einsum("mtr,mtzx->zxr", self.mixing, sums)
+        above = by_ray[..., :-1].flatten(1) @ self._kernels.flatten(0, 1)
+        return self._above.T @ above.view(len(self._above), -1), by_ray[..., -1].sum()
+
+    def hessian(self, weights: Tensor, rows: range) -> Tensor:
+        """Jᵀ W J, by the map's cells and then the offset.
+
+        The windows blur the finest lateral cosines of a map away, so it is summed over the others alone.
 
         Args:
-            weights: Gives a row's W, of shape (x, M, T, T).
-            scales: The value (Z, X) and the offset that one unit of each unknown stands for, flattened.
+            weights: W, of shape (z, x, M, T, T).
             rows: The windows' rows to sum over.
         """
-        cells, width = len(scales) - 1, self._kernels.shape[-1] // (self._rows + 1)
-        hessian = scales.new_zeros(cells + 1, cells + 1)
+        columns = self._kernels.shape[-1] // (self._rows + 1)
+        basis = cosine_basis(columns, math.ceil(SEEN_MODES * columns)).to(weights)
+        blurred, width = (self._kernels.unflatten(2, (-1, columns)) @ basis.T).flatten(2), len(basis)
+        modes, block = self._rows * width, BLOCK if weights.device.type == "cpu" else self._rows * width
+        hessian, cross, own = weights.new_zeros(modes, modes), weights.new_zeros(modes), weights.new_zeros(1)
         for row in rows:
-            by_ray = self.mixing.flatten(0, 1).T @ (weights(row) @ self.mixing).flatten(1, 2)
-            kernels = self._kernels[..., (self._rows - 1 - row) * width :][..., :cells]
-            weighted, crossed = by_ray[..., :-1] @ kernels, kernels.shape[-1]
-            left, right = kernels.flatten(0, 1).T, weighted[:, :-1].flatten(0, 1)
-            for start in range(0, crossed, BLOCK):  # the upper triangle alone
-                stop = min(start + BLOCK, crossed)
+            by_ray = self.mixing.flatten(0, 1).T @ (weights[row] @ self.mixing).flatten(1, 2)
+            kernels = blurred[..., (self._rows - 1 - row) * width :][..., :modes]
+            weighted, crossed = by_ray[:, :-1, :-1] @ kernels, kernels.shape[-1]
+            left, right = kernels.flatten(0, 1).T, weighted.flatten(0, 1)
+            for start in range(0, crossed, block):  # the upper triangle alone
+                stop = min(start + block, crossed)
                 hessian[start:stop, start:crossed].addmm_(left[start:stop], right[:, start:])
-            hessian[:crossed, -1] += weighted[:, -1].sum(0)
-            hessian[-1, -1] += by_ray[:, -1, -1].sum()
-        return (hessian.triu() + hessian.triu(1).T) * scales * scales[:, None]
+            cross[:crossed].addmv_(left, by_ray[:, -1, :-1].flatten())
+            own += by_ray[:, -1, -1].sum()
+        return onto_cells(
+            hessian.triu() + hessian.triu(1).T, cross, own, [torch.eye(self._rows, device="cpu").to(basis), basis.T]
+        )
+
+
+def onto_cells(hessian: Tensor, cross: Tensor, own: Tensor, matrices: list[Tensor]) -> Tensor:
+    """A map's Hessian, its coupling to an offset and that one's own (1,) as one matrix, under a `transform` of maps."""
+    shape = [matrix.shape[1] for matrix in matrices]
+    rows = transform(torch.cat([hessian, cross[None]]).unflatten(1, shape), matrices).flatten(1)
+    square = transform(rows[:-1].T.unflatten(1, shape), matrices).flatten(1)
+    return torch.cat([torch.cat([square, rows[-1][:, None]], 1), torch.cat([rows[-1], own])[None]])
 
 
 def _kernels(sent: Tensor, received: Tensor, width: float, windows: Windows, grid: Grid, wavenumber: float) -> Tensor:

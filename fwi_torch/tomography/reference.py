@@ -16,8 +16,8 @@ from fwi_torch.parallel.sharding import Shards
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Recording
 from fwi_torch.tomography.attenuation import AttenuationFit
-from fwi_torch.tomography.continuation import SHORT_LAG
-from fwi_torch.tomography.fit import PhaseFit
+from fwi_torch.tomography.continuation import MIDDLE_LAG, SHORT_LAG
+from fwi_torch.tomography.model import ScanModel
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.speckle import survey_speckle
 
@@ -25,8 +25,8 @@ SAME_PLACE = 0.02  # of a wavelength, for the elements
 SAME_TIME = 0.1  # of a period, for the transmits' delays
 SAME_WEIGHT = 0.05  # of the largest apodization
 SAME_BAND = 0.25  # of the centre frequency; a neck lowers the echoes' own more than a phantom does
-STEP = 5.0  # of an unknown, over which the rays are linear
-MOST_STEPS, SETTLED = 6, 3.0  # a step that moves the speed by fewer m/s leaves far less to do
+LAGS = SHORT_LAG, MIDDLE_LAG  # of the first steps, on the low band
+MOST_STEPS, SETTLED = 7, 3.0  # a step that moves the speed by fewer m/s leaves far less to do
 SAME_SPEED = 15.0  # m/s; phantoms are certified to about 10
 
 
@@ -112,27 +112,27 @@ def _calibrated(reference: Reference, scan: PlaneWaves, grid: Grid, device: torc
     assert measurement.echoes is not None
     waves = survey_speckle(measurement.echoes, measurement.background.speed, measurement.domain.z[1]).waves
     assert waves is not None
-    fit = PhaseFit(replace(waves, lens=scan.lens), grid, waves.speed, device, Shards.current())
-    basis = torch.block_diag(fit.like.new_ones(1, grid.size), fit.like.new_ones(1, 1))
-    values = fit.like.new_zeros(2)
+    like = torch.empty(0, dtype=torch.float32, device=device)
+    model = ScanModel(replace(waves, lens=scan.lens), grid, like, Shards.current())
+    # The two unknowns are about the speed's change in m/s, and the delay in ns.
+    units, still = like.new_tensor([-1 / waves.speed**2, 1e-9]), like.new_zeros(model.motion.shape)
+    values, flat = like.new_tensor([1 / waves.speed, 0.0]), like.new_ones(grid.shape)
     for step in range(MOST_STEPS):
-        images = fit.images(unknowns := values @ basis)
-        phases = fit.compare(images, None if step else SHORT_LAG)
-        # Two columns of J are cheaper as differences than through forward mode, whose first use takes seconds.
-        changes = torch.stack(
-            [(fit.modelled(unknowns + STEP * row) - fit.modelled(unknowns - STEP * row)) for row in basis]
-        )
-        changes /= 2 * STEP
-        by_row = changes.permute(3, 4, 1, 2, 0)
-        hessian = sum((rows.mT @ phases.laplacian(row) @ rows).sum((0, 1)) for row, rows in enumerate(by_row))
-        change = torch.linalg.solve(hessian, (changes * phases.weighted).flatten(1).sum(1))
-        values = fit.shards.agree(values + change)
-        if step and fit.shards.largest(float(change[0].abs())) < SETTLED:
+        if step < len(LAGS):
+            fit, (phases, images) = model.low, model.low_phases(values[0] * flat, values[1], still, LAGS[step])
+        else:
+            images = (fit := model.whole).images(values[0] * flat, values[1])
+            phases = fit.compare(images)
+        columns = fit.modelled(units.diag()[0, :, None, None] * flat, units.diag()[1])
+        by_window = columns.permute(3, 4, 1, 2, 0)
+        hessian = (by_window.mT @ phases.laplacian() @ by_window).sum((0, 1, 2))
+        change = torch.linalg.solve(hessian, (columns * phases.weighted).flatten(1).sum(1))
+        values = fit.shards.agree(values + units * change)
+        if step >= len(LAGS) and fit.shards.largest(float(change[0].abs())) < SETTLED:
             break
-    slowness, delay = fit.medium(values @ basis)
-    losses = AttenuationFit(fit, waves.speed)
+    losses = AttenuationFit(model.whole, waves.speed)
     beam = losses.measured_beam(images, reference.attenuation) if losses.meter.views else None
-    return Calibration(float(delay), beam, _doubts(reference, float(1 / slowness[0, 0])))
+    return Calibration(float(values[1]), beam, _doubts(reference, float(1 / values[0])))
 
 
 def _doubts(reference: Reference, speed: float) -> list[str]:

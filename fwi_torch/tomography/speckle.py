@@ -87,9 +87,9 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
     if abs((best := _best_speed(waves, grid)) / speed - 1) > NEAR:
         waves, speed = plane_waves(echoes, best, depth), best
     first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
-    migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.device), grid, rows)
+    migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.real), grid)
     require_memory(migration.memory, waves.sent.device, REMEDY)
-    images = migration(waves.sent.real.new_full(grid.shape, speed))
+    images = migration(waves.sent.real.new_full(grid.shape, 1 / speed))
     centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
     axes = zip(centres, (migration.z, migration.x), strict=True)
     windows = [gaussian_windows(*pair, window).to(images.real) for pair in axes]
@@ -115,13 +115,13 @@ def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
         return waves.speed
     stride = max(1, round(min(SEARCHED_STEP / float(waves.angles.diff().median()), (count - 1) / (SEARCHED_WAVES - 1))))
     first = max(0, (count - 1 - stride * (SEARCHED_WAVES - 1)) // 2)
-    band = slice(max(round(SEARCHED_BAND * len(waves.frequencies)), 2))
-    some = waves.part(slice(first, first + stride * SEARCHED_WAVES, stride), waves.sent.device, band)
+    ratio = 1 + SEARCHED_BAND * (waves.band[1] / waves.band[0] - 1)
+    some = waves.part(slice(first, first + stride * SEARCHED_WAVES, stride), waves.sent.real).below(ratio)
     grid = Grid(grid.domain, (max(grid.shape[0] // 2, 2), 2))
-    migration, agreements = Migration(some, grid, grid.shape[0]), []
+    migration, agreements = Migration(some, grid), []
     require_memory(migration.memory, waves.sent.device, REMEDY)
     for ratio in SEARCH:
-        images = migration(waves.sent.real.new_full(grid.shape, ratio * waves.speed))
+        images = migration(waves.sent.real.new_full(grid.shape, 1 / (ratio * waves.speed)))
         together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))
         agreements.append(float((together / (apart + 1e-3 * apart.max()).clamp_min(1e-30)).mean()))
     best, stated = int(np.argmax(agreements)), agreements[len(SEARCH) // 2]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.core.regrid import regrid
 from fwi_torch.method import Method
@@ -26,13 +25,14 @@ from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
 from fwi_torch.tomography.aperture import aperture_warning
 from fwi_torch.tomography.attenuation import AttenuationFit, has_elevation
-from fwi_torch.tomography.continuation import Convergence
-from fwi_torch.tomography.equations import FREE_DELAY, DelayPrior, Equations, normal_equations
-from fwi_torch.tomography.fit import DELAY_DEVIATION, PhaseFit
+from fwi_torch.tomography.continuation import SHORT_LAG, Convergence
+from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
+from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.lens import SCANNER_SPEED, lens_thickness
-from fwi_torch.tomography.motion import Motion, largest_motion
+from fwi_torch.tomography.migration import Migration
+from fwi_torch.tomography.model import ScanModel, grids
+from fwi_torch.tomography.motion import largest_motion
 from fwi_torch.tomography.phases import Phases
-from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.reference import Calibration, calibration, check_reference
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
@@ -41,10 +41,11 @@ from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenV
 
 Speed = TypeVar("Speed", float, Tensor)
 
-CELL = 1.8  # wavelengths; a window must hold several grains of speckle
-MOST_CELLS = 2200  # for a dense Hessian
 LEVEL = 2.0  # m/s, the scatter of one cell that TV is told of
 SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
+STILL_VALID = 5.0
+OUTGROWN = 1.25  # times the weights from which the Hessian was made; at twice those the steps would not converge
+ROUGH_SOLVE = 3  # times fewer ADMM iterations for the low band
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,14 @@ class State:
     """The fit after some steps.
 
     Attributes:
-        unknowns: As `PhaseFit` takes them.
+        unknowns: The image c₀/2 (1 - c₀²/c²), which is about c - c₀ in m/s, flattened, and then the delay in its
+            deviations.
         displacements: Of the tissue between the transmits, as `Motion` takes them.
         convergence: How far the steps have come.
-        finished: Whether the echoes have been focused through the final map.
+        finished: Whether the attenuation and the warnings of the final map have been found.
         splits: ADMM's variables.
-        kept: What later steps report again: the image at 1540 m/s, and the posterior.
+        kept: What later steps use again: the image at 1540 m/s, the weights of the Hessian, its posterior, and the
+            unknowns through which the echoes were last focused.
         provisional_warnings: Those of the final map, which further steps would withdraw.
     """
 
@@ -92,44 +95,50 @@ class Tomography:
         self._recording, under_gel = measurement.echoes.recording, is_under_gel(measurement.echoes)
         if reference:
             check_reference(reference, measurement.echoes)
-        self.grid, self._cells = _grids(self._waves, depth, measurement.domain.z[1])
+        self.grid, cells = grids(self._waves, depth, measurement.domain.z[1])
+        self._model = ScanModel(
+            self._waves, cells, torch.empty(0, dtype=torch.float32, device=device), Shards.current()
+        )
         given = method.speed_range or measurement.speed_range
         speeds = given or (self._waves.speed * (1 - SOFT_TISSUE), self._waves.speed * (1 + SOFT_TISSUE))
         self._limits = self._image_of(speeds[0]), self._image_of(speeds[1])
+        self._units = -self._waves.speed / self._speed**3, DELAY_DEVIATION  # of the unknowns, in s/m and s
         top = partial(replace, under_gel=under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
         self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in priors]
         self._priors += [Bounds(*self._limits)] if given else []
         self._aperture = aperture_warning(self._waves, depth)
         self.warnings = diagnostics.warnings_before(self._waves) + ([self._aperture] if self._aperture else [])
-        self._anchor = torch.zeros(1, *self._cells.shape, dtype=torch.float32, device=device)
-        if (start := measurement.initial_speed) is not None:
-            start = regrid(start, Grid(measurement.domain, start.shape), self._cells)
-            self._anchor += self._image_of(start).to(self._anchor)
+        # Each is kept beside the part of a state that decides it, so a resumed run makes the same again.
+        self._hessian: tuple[Tensor, Tensor] | None = None
+        self._focused: tuple[Tensor, Tensor] | None = None
 
     @cached_property
-    def _fit(self) -> PhaseFit:
-        return PhaseFit(self._waves, self._cells, self._speed, self._device, Shards.current())
-
-    @cached_property
-    def _motion(self) -> Motion:
-        return Motion(self._fit.viewer, self._fit.migration, self._cells, self._fit.like)
+    def _anchor(self) -> Tensor:
+        cells, start = self._model.cells, self._measurement.initial_speed
+        if start is None:
+            return self._model.like.new_zeros(1, *cells.shape)
+        return self._image_of(regrid(start, Grid(self._measurement.domain, start.shape), cells))[None].to(
+            self._model.like
+        )
 
     @cached_property
     def _calibration(self) -> Calibration | None:
-        return calibration(self._reference, self._waves, self._cells, self._device) if self._reference else None
+        return calibration(self._reference, self._waves, self._model.cells, self._device) if self._reference else None
 
     def memory(self) -> float:
-        return self._fit.migration.memory * (2 if self._reference else 1) + 64 * self._cells.size**2
+        model = self._model
+        own = self._waves.part(model.shards.part(len(self._waves.angles)), model.like)
+        return Migration(own, model.cells).memory * (2 if self._reference else 1) + 64 * model.cells.size**2
 
     def start(self, estimate: Estimate) -> State:
         """An estimate of tomography's own, such as an older checkpoint's, also brings its pulse delay."""
-        speed = regrid(estimate.speed, estimate.grid, self._cells)
+        speed = regrid(estimate.speed, estimate.grid, self._model.cells)
         if self._measurement.initial_speed is None and (speed == self._speed).all():
             speed.fill_(self._waves.speed)  # nobody has given a start, and the survey may have found a better one
         known = self._calibration.delay if self._calibration else estimate.focus.pulse_delay if estimate.focus else 0.0
         image = self._image_of(speed).flatten().clamp(*self._limits)
-        unknowns = pad(image, [0, 1], value=known / DELAY_DEVIATION).to(self._fit.like)
-        return State(unknowns, unknowns.new_zeros(self._motion.shape))
+        unknowns = pad(image, [0, 1], value=known / DELAY_DEVIATION).to(self._model.like)
+        return State(unknowns, unknowns.new_zeros(self._model.motion.shape))
 
     def done(self, state: State) -> bool:
         return state.finished and not self._goes_on(state)
@@ -142,20 +151,16 @@ class Tomography:
 
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, Report]:
-        """The last step leaves the speed, so that its image, its misfit and the attenuation are the final map's."""
-        fit, motion, images = self._fit, self._motion, self._fit.images(state.unknowns)
-        if not state.kept:
-            state = replace(state, kept=self._plain(state, images))
+        """The last step leaves the speed, and finds the attenuation and the warnings."""
         scalars: dict[str, float] = {}
+        if "plain_bmode" not in state.kept:
+            state = self._begun(state)
         if self._goes_on(state):
-            moved = motion.refined(motion.stilled(images, state.displacements), state.displacements, fit.shards)
-            images = motion.stilled(images, moved)
-            phases = fit.compare(images, state.convergence.lag)
-            state, scalars = self._improved(replace(state, displacements=moved), phases)
-            estimate = self._estimate(state, images, phases)
+            state, fit, images, phases = self._measured(state)
+            state, scalars = self._improved(self._with_hessian(state, fit, phases), fit, phases)
+            estimate = self._estimate(state, fit, images, phases)
         else:
-            images = motion.stilled(images, state.displacements)
-            estimate = self._final(state, images)
+            estimate = self._final(state)
             state = replace(state, finished=True, provisional_warnings=estimate.warnings)
         found = estimate.focus
         assert found is not None
@@ -164,33 +169,72 @@ class Tomography:
         progress = 1.0 if state.finished else state.convergence.progress(self._method.tomography_steps)
         return state, estimate, Report(progress, {sum(self._waves.band) / 2: estimate.misfit}, scalars)
 
-    def _improved(self, state: State, phases: Phases) -> tuple[State, dict[str, float]]:
-        method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(1, *self._cells.shape)
-        hessian, descent = normal_equations(self._fit, state.unknowns, phases)
-        delay_prior, doubted_delay = self._delay_priors(state)
-        equations = Equations.without_last(hessian, descent, state.unknowns[-1], delay_prior)
+    def _begun(self, state: State) -> State:
+        """With the image and the coherence at a scanner's speed, and with the tissue's motion."""
+        model, plain = self._model, pad(torch.full_like(state.unknowns[:-1], self._image_of(SCANNER_SPEED)), [0, 1])
+        images = self._images(plain)
+        coherence = focus.coherence(images, model.whole.migration, model.cells)
+        kept = state.kept | {"plain_bmode": focus.decibels(images), "plain_coherence": plain.new_tensor(coherence)}
+        if state.convergence.is_near or abs(self._waves.speed - SCANNER_SPEED) > 0.03 * SCANNER_SPEED:
+            images = self._images(state.unknowns)
+        return replace(state, displacements=model.displacements(images), kept=kept)
+
+    def _measured(self, state: State) -> tuple[State, PhaseFit, Tensor, Phases]:
+        """The state with the motion that it sees, the fit whose turn it is, and that fit's images and phases."""
+        model, convergence, moved = self._model, state.convergence, state.displacements
+        if not convergence.is_near:
+            phases, images = model.low_phases(*self._medium(state.unknowns), moved, SHORT_LAG)
+            return state, model.low, images, phases
+        images = self._images(state.unknowns)
+        if not convergence.full_steps:  # the first estimate was made out of focus
+            moved = model.motion.refined(model.motion.stilled(images, moved), moved, model.shards)
+        images = model.motion.stilled(images, moved)
+        state = replace(state, displacements=moved, kept=state.kept | {"focused": state.unknowns})
+        return state, model.whole, images, model.whole.compare(images)
+
+    def _images(self, unknowns: Tensor) -> Tensor:
+        if self._focused is None or not torch.equal(self._focused[0], unknowns):
+            self._focused = unknowns, self._model.whole.images(*self._medium(unknowns))
+        return self._focused[1]
+
+    def _with_hessian(self, state: State, fit: PhaseFit, phases: Phases) -> State:
+        """A Hessian depends on the weights alone, so it serves until they have grown much as the echoes focus."""
+        known, convergence = state.kept.get("weights"), state.convergence
+        is_alike = (
+            convergence.full_steps and convergence.change < STILL_VALID if convergence.is_near else convergence.steps
+        )
+        if is_alike and known is not None and not fit.shards.any(phases.growth(known) > OUTGROWN):
+            if self._hessian is None or not torch.equal(self._hessian[0], known):
+                self._hessian = known, fit.hessian(phases._replace(weights=known), self._units)
+            return state
+        self._hessian = phases.weights, (hessian := fit.hessian(phases, self._units))
+        doubted = Equations.without_last(hessian, hessian[-1], state.unknowns[-1], self._delay_priors(state)[1])
+        coverage, errors = posterior(doubted.hessian, self._model.cells, SPEED)
+        return replace(state, kept=state.kept | {"weights": phases.weights, "coverage": coverage, "errors": errors})
+
+    def _improved(self, state: State, fit: PhaseFit, phases: Phases) -> tuple[State, dict[str, float]]:
+        method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(self._anchor.shape)
+        assert self._hessian is not None
+        descent, delay_prior = fit.descent(phases, self._units), self._delay_priors(state)[0]
+        equations = Equations.without_last(self._hessian[1], descent, state.unknowns[-1], delay_prior)
+        equations.damp(image.shape[-1], convergence.damping)
         convex = convergence.is_convex
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
         if not convergence.is_near and not any(isinstance(prior, OpenVariation) for prior in priors):
             priors.append(OpenVariation(edge=None))  # close waves draw false layers, which a smoother prior would keep
         if not any(isinstance(prior, OpenVariation) for prior in priors) and not all(p._built_in for p in priors):
             equations = equations.with_tissue_spread(image.flatten())
-        priors = at_measured_level(priors, hessian[:-1, :-1], LEVEL)
+        priors = at_measured_level(priors, self._hessian[1][:-1, :-1], LEVEL)
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
-        damped = equations.damped(image.shape[-1], convergence.damping)
-        linearise = partial(CellStep, damped, equations.descent, image, context)
+        linearise = partial(CellStep, equations.hessian, equations.descent, image, context)
         terms = Regularisation(priors, self._anchor, method.reference_weight)
-        solved, _ = iterate(
-            linearise, terms, image, state.splits[: len(priors)], method.admm_iterations, method.relaxation
-        )
-        change = (solved.image.clamp(*self._limits) - image).flatten()
+        updates = method.admm_iterations if convergence.is_near else -(-method.admm_iterations // ROUGH_SOLVE)
+        solved, _ = iterate(linearise, terms, image, state.splits[: len(priors)], updates, method.relaxation)
+        change, coverage = (solved.image.clamp(*self._limits) - image).flatten(), state.kept["coverage"].flatten()
         delay_change = equations.delay_change - equations.delay_coupling @ change
-        doubted = Equations.without_last(hessian, descent, state.unknowns[-1], doubted_delay)
-        coverage, errors = posterior(doubted.hessian, self._cells, SPEED)
-        size = float((change.square() @ coverage.flatten() / coverage.sum().clamp_min(1e-6)).sqrt())
+        size = float((change.square() @ coverage / coverage.sum().clamp_min(1e-6)).sqrt())
         unknowns = state.unknowns + torch.cat([change, delay_change[None]])
-        kept = state.kept | {"coverage": coverage, "errors": errors}
-        state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=kept)
+        state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=state.kept)
         return state, {"change": size, **solved.residuals}
 
     def _delay_priors(self, state: State) -> tuple[DelayPrior, DelayPrior]:
@@ -202,21 +246,14 @@ class Tomography:
         delay = DELAY_DEVIATION * float(state.unknowns[-1])
         return DelayPrior.near(delay) if state.convergence.steps else FREE_DELAY, FREE_DELAY
 
-    def _plain(self, state: State, images: Tensor) -> dict[str, Tensor]:
-        """The image and the coherence at a scanner's speed, which is often where the fit starts."""
-        plain = pad(torch.full_like(state.unknowns[:-1], self._image_of(SCANNER_SPEED)), [0, 1])
-        images = images if plain.allclose(state.unknowns, atol=0.01) else self._fit.images(plain)
-        coherence = focus.coherence(images, self._fit.migration, self._cells)
-        return {"plain_bmode": focus.decibels(images), "plain_coherence": plain.new_tensor(coherence)}
-
-    def _estimate(self, state: State, images: Tensor, phases: Phases) -> Estimate:
-        (slowness, delay), migration, kept = self._fit.medium(state.unknowns), self._fit.migration, state.kept
-        speed, below = self._whole(1 / slowness), self.grid.shape[0] - self._cells.shape[0]
+    def _estimate(self, state: State, fit: PhaseFit, images: Tensor, phases: Phases) -> Estimate:
+        (slowness, delay), kept = self._medium(state.unknowns), state.kept
+        speed, below = self._whole(1 / slowness), self.grid.shape[0] - len(slowness)
         bmode, plain = (
-            BMode(values.cpu().numpy(), migration.x.numpy(), migration.z.numpy())
-            for values in (focus.decibels(images), kept["plain_bmode"])
+            BMode(values.cpu().numpy(), own.migration.x.numpy(), own.migration.z.numpy())
+            for values, own in ((focus.decibels(images), fit), (kept["plain_bmode"], self._model.whole))
         )
-        coherences = focus.coherence(images, migration, self._cells), float(kept["plain_coherence"])
+        coherences = focus.coherence(images, fit.migration, self._model.cells), float(kept["plain_coherence"])
         lens, frequencies = lens_thickness(self._waves.lens, float(delay)), self._waves.frequencies
         return Estimate(
             self.grid,
@@ -232,12 +269,16 @@ class Tomography:
             speed_errors=beyond_the_speckle(kept["errors"], below, SPEED).cpu(),
         )
 
-    def _final(self, state: State, images: Tensor) -> Estimate:
-        """With the attenuation, the warnings and the notes."""
-        fit, waves, calibrated = self._fit, self._waves, self._calibration
-        estimate = replace(self._estimate(state, images, fit.compare(images)), finished=True)
+    def _final(self, state: State) -> Estimate:
+        """With the attenuation, the warnings and the notes. A step that settles the map leaves its images in focus."""
+        fit, waves, calibrated = self._model.whole, self._waves, self._calibration
+        images = self._images(state.kept["focused"] if state.convergence.settled else state.unknowns)
+        images = self._model.motion.stilled(images, state.displacements)
+        estimate = replace(self._estimate(state, fit, images, fit.compare(images)), finished=True)
         assert estimate.focus is not None
-        warnings = diagnostics.warnings_after(estimate, state.convergence, partial(fit.compare, images))
+        medium = self._medium(state.unknowns)
+        close = partial(self._model.low_phases, *medium, state.displacements)
+        warnings = diagnostics.warnings_after(estimate, state.convergence, lambda lag: close(lag)[0])
         warnings = [] if self._aperture else warnings  # it is their cause, and their remedies would not help
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
         losses = AttenuationFit(fit, waves.speed)
@@ -250,7 +291,7 @@ class Tomography:
             beam = losses.modelled_beam(self._recording)
         notes.append(diagnostics.attenuation_note(self._reference, beam is not None, bool(losses.meter.views)))
         if beam is not None:
-            attenuation, errors = losses.solved(images, beam, 1 / fit.medium(state.unknowns)[0], self._method)
+            attenuation, errors = losses.solved(images, beam, 1 / medium[0], self._method)
             errors = beyond_the_speckle(errors, self.grid.shape[0] - len(attenuation), ATTENUATION).cpu()
             estimate = replace(estimate, attenuation=self._whole(attenuation), attenuation_errors=errors)
         return replace(estimate, warnings=tuple(warnings), notes=tuple(notes))
@@ -259,14 +300,10 @@ class Tomography:
         """A map of the imaged rows on the whole grid, on the CPU."""
         return pad(values[None], [0, 0, 0, self.grid.shape[0] - len(values)], "replicate")[0].cpu()
 
+    def _medium(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
+        """The slowness (Z, X) in s/m and the pulse's delay in s."""
+        slowness = (1 - 2 * unknowns[:-1] / self._speed).sqrt() / self._speed
+        return slowness.view(self._model.cells.shape), DELAY_DEVIATION * unknowns[-1]
+
     def _image_of(self, speed: Speed) -> Speed:
         return self._speed / 2 * (1 - (self._speed / speed) ** 2)
-
-
-def _grids(waves: PlaneWaves, depth: float, foot: float) -> tuple[Grid, Grid]:
-    """The cells under the probe down to z = `foot`, and their rows down to the speckle's `depth`, both in m."""
-    whole = Domain(waves.x_range, (waves.surface, foot))
-    cell = max(CELL * waves.wavelength, math.sqrt(whole.lengths[1] * (depth - waves.surface) / MOST_CELLS))
-    grid = Grid(whole, tuple(max(round(length / cell), 3) for length in whole.lengths))
-    rows = min(math.ceil((depth - waves.surface) / grid.spacing[0]), grid.shape[0])
-    return grid, Grid(Domain(whole.x, (waves.surface, waves.surface + rows * grid.spacing[0])), (rows, grid.shape[1]))

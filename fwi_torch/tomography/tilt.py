@@ -14,9 +14,9 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import phasor
-from fwi_torch.linalg.spectral import smooth
+from fwi_torch.linalg.spectral import mixed, smooth
 from fwi_torch.tomography.phases import WINDOW_STRIDES, distant_waves
-from fwi_torch.tomography.views import View, Viewer, Windows, mixed, power
+from fwi_torch.tomography.views import View, Viewer, Windows, power
 
 MHZ = 1e6
 MIDDLES = tuple(math.radians(degrees) for degrees in (-11, 0, 11))

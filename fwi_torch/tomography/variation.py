@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
 from fwi_torch.priors.base import PriorContext
@@ -35,17 +37,29 @@ class OpenVariation(TotalVariation):
     proposes_regions = False
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
-        memory, inside = context.memory, torch.zeros_like(values)
-        inside[0, :, int(not self.under_gel) : -1, :-1] = inside[1, :, :-1, 1:-1] = 1
+        memory = context.memory
+        inside, costs = _tables(values.shape, self.under_gel, self.relief, values.dtype, values.device)
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
             jumps = (memory["shrunk"] * inside).square().sum((0, 1)).sqrt() / context.level
             memory["weights"] = 1 / (1 + smooth(jumps, [REWEIGHT_BLUR] * 2) / self.edge)
-        rows = torch.arange(values.shape[2], device="cpu").to(values)[:, None]
-        weights = (1 - self.relief * torch.exp(-((rows / WALL) ** 2))) * memory.get("weights", values.new_ones(()))
-        limit = self.threshold * context.level * (weights.where(rows > 0, GEL) if self.under_gel else weights)
-        lengths = (values * inside).square().sum((0, 1)).sqrt()
-        memory["shrunk"] = values * (1 - inside * (limit / lengths.clamp_min(1e-20)).clamp_max(1))
+        costs, counted = costs * memory["weights"] if "weights" in memory else costs, values * inside
+        shares = costs / counted.square().sum((0, 1)).clamp_min(1e-20).sqrt()
+        limit = self.threshold * context.level
+        memory["shrunk"] = values.addcmul(counted, shares.clamp_max(1 / limit), value=-limit)
         return memory["shrunk"]
+
+
+@lru_cache(maxsize=8)
+@making_constants()
+def _tables(
+    shape: torch.Size, under_gel: bool, relief: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """1 for the differences that count, and the cost of each row's."""
+    inside = torch.zeros(shape, dtype=dtype, device=device)
+    inside[0, :, int(not under_gel) : -1, :-1] = inside[1, :, :-1, 1:-1] = 1
+    costs = 1 - relief * torch.exp(-((torch.arange(shape[2], dtype=dtype, device=device)[:, None] / WALL) ** 2))
+    costs[0] = GEL if under_gel else costs[0]
+    return inside, costs
 
 
 def open_variation(method: Method) -> OpenVariation | None:

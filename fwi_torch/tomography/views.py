@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
 from fwi_torch.core.grid import Grid, Range
-from fwi_torch.linalg.spectral import gaussian_windows, smooth, transform
+from fwi_torch.linalg.spectral import gaussian_windows, mixed, smooth, transform
 from fwi_torch.recording.spectrum import fade
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.plane_waves import PlaneWaves
@@ -25,12 +25,12 @@ from fwi_torch.tomography.plane_waves import PlaneWaves
 STEEPEST_RECEIVED = math.radians(48)  # the propagator damps steeper waves
 WIDEST_OPENING = math.radians(38)  # h; the images' rows do not sample the wavenumbers beyond it
 BAND_FADE = 0.05  # of a frequency, at each end of the band
-LOW_PASS_FADE = 0.2  # of the lowest wavenumber
 ALIAS_FADE = 0.1  # of the lateral wavenumber that the pitch samples
 ENVELOPE_WIDTH = 1.0  # cells; wider than the grains of speckle, which must keep their contrast
 AMBIENT_WIDTH, MOST_DIMMED = 3.0, 30.0  # cells, and a factor on the power
 PADDING = 3.0  # cells, against wrapping round
 APERTURE_FADE = 1.2  # cells, about a window's width
+ALIAS_MARGIN = 0.15  # samples per deviation of a window
 NEGLIGIBLE = 0.03  # of a filter's peak
 FAINTEST = 0.01  # of a whole view's energy
 
@@ -82,19 +82,21 @@ class View(NamedTuple):
     wavenumber: float
     grains: float
     overlap: Tensor
-    rows: Tensor
-    columns: Tensor
+    rows: slice
+    columns: slice
     passed: Tensor
     reach: Tensor
     windows: list[Tensor]
 
     def images(self, spectra: Tensor) -> Tensor:
         """From `Viewer.spectra` to the waves' views (n, ...) on the coarser grid, without their carrier."""
-        box = spectra[self.waves[:, None, None], self.rows[:, None], self.columns] * self.passed
+        box = spectra[:, self.rows, self.columns].index_select(0, self.waves) * self.passed
         return torch.fft.ifft2(box, self.reach.shape[1:]) * self.reach
 
     def means(self, values: Tensor) -> Tensor:
         """From values on the coarser grid to their means (..., z, x) in the windows."""
+        if values.is_complex():
+            return transform(mixed(self.windows[0], values, dim=1), self.windows[1:])
         return transform(values, self.windows)
 
 
@@ -111,7 +113,7 @@ class Viewer:
         self._axes = axes = migration.z - waves.surface, migration.x
         steps = [float(axis[1] - axis[0]) for axis in axes]
         self._shape = [
-            next_fast_len(len(axis) + math.ceil(PADDING * cell / step))
+            next_fast_len(len(axis) + math.ceil(PADDING * cell / step), real=True)
             for axis, cell, step in zip(axes, grid.spacing, steps, strict=True)
         ]
         self._periods = [size * step for size, step in zip(self._shape, steps, strict=True)]
@@ -125,23 +127,25 @@ class Viewer:
         kz, kx = (2 * math.pi * torch.fft.fftfreq(*axis, dtype=torch.float32, device="cpu") for axis in frequencies)
         lowest, highest = migration.depth_band
         self._kz, self._kx = lowest + (kz - lowest) % (highest - lowest), kx
-        self._length, self._direction = torch.hypot(self._kz[:, None], kx), torch.atan2(kx, self._kz[:, None])
+        self._lowest = [int(k.argmin()) for k in (self._kz, kx)]
+        kz, kx = self._kz.roll(-self._lowest[0])[:, None], kx.roll(-self._lowest[1])
+        self._length, self._direction = torch.hypot(kz, kx), torch.atan2(kx, kz)
         self.wavenumbers = 4 * math.pi * waves.band[0] / waves.speed, 4 * math.pi * waves.band[1] / waves.speed
         # Beyond the probe nothing is recorded, which the zeros round it say.
         self._margin = math.ceil(4 * (blur := APERTURE_FADE * grid.spacing[1] / waves.pitch))
         self._recorded = fade(2 * smooth(pad(waves.recorded, [self._margin] * 4), [blur, blur]) - 1)
 
     def spectra(self, images: Tensor) -> Tensor:
-        """Of the images (T, z, x), at an even brightness: a bright edge must not speak for its whole window."""
+        """Of the images (T, z, x), by ascending wavenumbers.
+
+        The brightness is evened out, since a bright edge must not speak for its whole window.
+        """
         level = transform(power(images).mean(0), self._to_envelope)
         level = level.clamp_min(1e-8 * level.max()).clamp_min(torch.finfo(level.dtype).tiny)
         # An interface's echo has one depth however far it spreads, so it is made fainter than the speckle round it.
         level = level * (level / smooth(level.log(), [AMBIENT_WIDTH] * 2).exp()).clamp(1, MOST_DIMMED)
-        return torch.fft.fft2(images * transform(level, self._from_envelope).rsqrt(), self._shape)
-
-    def longest_waves(self, spectra: Tensor, ratio: float) -> Tensor:
-        """The spectra up to about `ratio` times their lowest wavenumber."""
-        return spectra * fade(0.5 + (ratio - self._length / self.wavenumbers[0]) / LOW_PASS_FADE).to(self._like)
+        spectra = torch.fft.fft2(images * transform(level, self._from_envelope).rsqrt(), self._shape)
+        return spectra.roll([-index for index in self._lowest], (1, 2))
 
     def slopes(self, images: Tensor, carrier: float) -> Tensor:
         """The derivatives (2, T, z, x) along z and x of the images' envelopes about a vertical wavenumber, per m."""
@@ -171,9 +175,10 @@ class Viewer:
         passed *= (self._length > low * math.cos(WIDEST_OPENING)) & (self._length < high)
         if ring:
             passed *= fade(1 - (self._length - ring[0]).abs() / ring[1]).sqrt()
-        used, orders = passed > NEGLIGIBLE, (self._kz.argsort(), self._kx.argsort())
-        rows, columns = (order[used.any(1 - dim)[order]] for dim, order in enumerate(orders))
-        whole, length, direction = (v[rows[:, None], columns] for v in (passed, self._length, self._direction))
+        if not (used := (passed > NEGLIGIBLE).numpy()).any():
+            return None
+        rows, columns = (slice(own[0], own[-1] + 1) for own in (used.any(dim).nonzero()[0].tolist() for dim in (1, 0)))
+        whole, length, direction = (values[rows, columns] for values in (passed, self._length, self._direction))
         indices = torch.tensor(range(len(self.angles)) if waves is None else waves, device="cpu")
         passed = whole * self._held(self.angles[indices].float()[:, None, None], length, direction)
         energies = passed.square().sum((1, 2))
@@ -191,12 +196,11 @@ class Viewer:
         for dim, (box, centres) in enumerate(((rows, windows.z), (columns, windows.x))):
             # The margin keeps the products' aliases out of the windows' band.
             period, deviation = self._periods[dim], windows.widths[dim]
-            size = next_fast_len(len(box) + math.ceil(period / (2 * deviation)))
+            size = next_fast_len(box.stop - box.start + math.ceil(ALIAS_MARGIN * period / deviation), real=True)
             points.append(self._axes[dim][0] + period / size * torch.arange(size, device="cpu").to(centres))
             means.append(gaussian_windows(centres, points[-1], deviation).to(self._like))
         like, reach = self._like, self._reach(indices, middle, *points)
-        indices, rows, columns = (index.to(like.device) for index in (indices, rows, columns))
-        overlap = (unit @ unit.T).to(like)
+        indices, overlap = indices.to(like.device), (unit @ unit.T).to(like)
         return View(indices, middle, wavenumber, grains, overlap, rows, columns, passed.to(like), reach.to(like), means)
 
     def _held(self, angles: Tensor, length: Tensor, direction: Tensor) -> Tensor:
@@ -221,9 +225,3 @@ class Viewer:
 def power(values: Tensor) -> Tensor:
     """|values|², faster than by `abs`."""
     return values.real.square().addcmul_(values.imag, values.imag)
-
-
-def mixed(matrix: Tensor, images: Tensor) -> Tensor:
-    """A real matrix (m, n) applied along the first axis of complex images (n, ...)."""
-    parts = torch.view_as_real(images)
-    return torch.view_as_complex((matrix @ parts.flatten(1)).unflatten(1, parts.shape[1:]))

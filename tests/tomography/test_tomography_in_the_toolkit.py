@@ -89,24 +89,25 @@ def test_an_interrupted_run_resumes_exactly(tmp_path):
 
 
 def laplacian_times(phases, changes):
-    rows = [phases.laplacian(row) @ own[..., None] for row, own in enumerate(changes.permute(2, 3, 0, 1))]
-    return torch.stack(rows)[..., 0].permute(2, 3, 0, 1)
+    return (phases.laplacian() @ changes.permute(2, 3, 0, 1)[..., None])[..., 0].permute(2, 3, 0, 1)
 
 
-def test_the_gradient_and_the_hessian_are_those_of_one_jacobian():
-    fit = check_inversion(scans.nodule()).stages[0]._fit
-    unknowns, change = 20 * torch.randn(2, fit.grid.size + 1, generator=torch.Generator().manual_seed(0))
-    phases, pushed = fit.compare(fit.images(0 * unknowns)), torch.func.jvp(fit.modelled, (unknowns,), (change,))[1]
-    product = fit.descent(unknowns, laplacian_times(phases, pushed))
-    assert (fit.hessian(unknowns, phases) @ change - product).norm() < 1e-3 * product.norm()
+@pytest.mark.parametrize("band", ["whole", "low"])
+def test_the_gradient_and_the_hessian_are_those_of_one_jacobian(band):
+    model, units = check_inversion(scans.nodule()).stages[0]._model, (1540**-2, 1e-8)
+    fit, noise = getattr(model, band), torch.randn(model.cells.shape, generator=torch.Generator().manual_seed(0))
+    change = torch.cat([(blurred := smooth(noise, [0.5, 1.5])).flatten(), torch.tensor([0.1])])
+    phases = fit.compare(fit.images(torch.full(model.cells.shape, 1 / 1540), 0.0))
+    pushed = fit.modelled(units[0] * blurred, units[1] * change[-1])
+    product = fit.descent(phases._replace(weighted=laplacian_times(phases, pushed)), units)
+    assert (fit.hessian(phases, units) @ change - product).norm() < 0.03 * product.norm()  # it drops the finest modes
 
 
 def test_the_rays_predict_what_a_change_of_the_map_does_to_the_phases():
-    fit = check_inversion(scans.nodule()).stages[0]._fit
-    near = torch.cat([(scans.true_speed(fit.grid) - 1540).flatten(), torch.zeros(1)]).float()
-    change = torch.cat([smooth(torch.eye(*fit.grid.shape), [2.0, 2.0]).flatten(), torch.zeros(1)]) * 10
-    before, after = (fit.compare(fit.images(unknowns)) for unknowns in (near, near + change))
-    pushed = torch.func.jvp(fit.modelled, (near,), (change,))[1]
+    fit = check_inversion(scans.nodule()).stages[0]._model.whole
+    near, change = scans.true_speed(fit.cells).float(), smooth(torch.eye(*fit.cells.shape), [2.0, 2.0]) * 10
+    before, after = (fit.compare(fit.images(1 / speed, 0.0)) for speed in (near, near + change))
+    pushed = fit.modelled(1 / (near + change) - 1 / near, torch.tensor(0.0))
     slope = ((before.weighted - after.weighted) * pushed).sum() / (laplacian_times(before, pushed) * pushed).sum()
     assert slope == pytest.approx(1, abs=0.2)
 
