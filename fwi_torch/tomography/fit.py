@@ -18,12 +18,12 @@ from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.rays import Rays, onto_cells
 from fwi_torch.tomography.views import Viewer
 
-RESPONSE = 0.8  # of the phases to the rays' times; the rest of their weight is clutter that the waves share
+RESPONSE = 0.72  # of the phases to the rays' times; the rest of their weight is clutter that the waves share
 NANOSECOND = 1e-9  # s, the unit of the rays' times, which keeps their squares within single precision
 # Against a TV of weight one. The rays' errors are shared by all waves and grow with the angle, so neither more waves
 # nor a wider span add as much as their phases promise: the weight is divided by their number and the span^1.5.
 # Below the narrowest span it falls again, since such waves share their clutter too.
-DATA_WEIGHT, NARROWEST = 115.0, math.radians(30)
+DATA_WEIGHT, NARROWEST = 128.0, math.radians(30)
 
 
 class PhaseFit:

@@ -272,7 +272,9 @@ class Tomography:
     def _final(self, state: State) -> Estimate:
         """With the attenuation, the warnings and the notes. A step that settles the map leaves its images in focus."""
         fit, waves, calibrated = self._model.whole, self._waves, self._calibration
-        images = self._images(state.kept["focused"] if state.convergence.settled else state.unknowns)
+        images = self._images(
+            state.kept.get("focused", state.unknowns) if state.convergence.settled else state.unknowns
+        )
         images = self._model.motion.stilled(images, state.displacements)
         estimate = replace(self._estimate(state, fit, images, fit.compare(images)), finished=True)
         assert estimate.focus is not None
