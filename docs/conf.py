@@ -27,7 +27,7 @@ default_role = "py:obj"  # `name` is a link if it is documented, and code otherw
 add_module_names = autosummary_generate = False
 autodoc_member_order, autodoc_preserve_defaults, autodoc_inherit_docstrings = "bysource", True, False
 python_maximum_signature_line_length, toc_object_entries_show_parents = 100, "hide"
-python_use_unqualified_type_names, smartquotes = True, False
+python_use_unqualified_type_names, smartquotes_action = True, "D"  # quotes stay as a user must type them
 napoleon_use_ivar, napoleon_use_rtype = True, False
 
 # The reference's sections, by the package that a name comes from. Any other package gets one under its own name.
@@ -83,9 +83,10 @@ def complete_page(app, name, source):
         source[0] += reference()
 
 
-def skip_field(app, what, name, member, skip, options):
-    """A class's docstring and signature have its fields already."""
-    return True if not (callable(member) or isinstance(member, property | classmethod)) else None
+def skip_member(app, what, name, member, skip, options):
+    """Leave out a field, which its class's docstring has already, and a method that calls itself internal."""
+    is_field = not (callable(member) or isinstance(member, property | classmethod))
+    return True if is_field or (inspect.getdoc(member) or "").endswith("Internal.") else None
 
 
 def as_restructured_text(app, what, name, member, options, lines):
@@ -114,5 +115,5 @@ def without_factory(app, what, name, member, options, signature, returned):
 def setup(app):
     app.connect("autodoc-process-signature", without_factory)
     app.connect("source-read", complete_page)
-    app.connect("autodoc-skip-member", skip_field)
+    app.connect("autodoc-skip-member", skip_member)
     app.connect("autodoc-process-docstring", as_restructured_text, priority=400)  # before Napoleon

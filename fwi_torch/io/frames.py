@@ -13,23 +13,25 @@ from typing import Any, overload
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.io.assembly import assemble
 from fwi_torch.io.containers.opening import container_kind, open_tree, reporting_damage
-from fwi_torch.io.loading import read_tree, read_unchecked
+from fwi_torch.io.loading import Source, read_tree, read_unchecked
 from fwi_torch.io.options import Options
 from fwi_torch.io.recording_setup import measure, survey
 from fwi_torch.io.scan import Scan, check_frame
 
 
-def load_frames(path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Frames:
+def load_frames(path: Source, options: Mapping[str, Any] | None = None) -> Frames:
     """Open a cine loop as a sequence of measurements, each of which is read only when it is asked for.
 
     Args:
-        path: The file, as for `load`.
+        path: The file or the arrays, as for `load`.
         options: As for `load`, but `frame` may be a list, and is "all" by default.
 
     Raises:
         InputError: The file or a key is wrong, or a frame is not in the file.
     """
-    return Frames(Path(path).expanduser(), *Options.parse_frames(options))
+    return Frames(
+        Path(path).expanduser() if isinstance(path, str | os.PathLike) else path, *Options.parse_frames(options)
+    )
 
 
 class Frames(Sequence[Measurement]):
@@ -39,10 +41,10 @@ class Frames(Sequence[Measurement]):
         numbers: Which of the file's frames these are, counted from 0.
     """
 
-    def __init__(self, path: Path, options: Options, numbers: list[int] | None) -> None:
+    def __init__(self, path: Source, options: Options, numbers: list[int] | None) -> None:
         self._path, self._options = path, options
         weakref.finalize(self, (opened := ExitStack()).close)
-        self._root = opened.enter_context(open_tree(path)) if container_kind(path) else None
+        self._root = opened.enter_context(open_tree(path)) if isinstance(path, Path) and container_kind(path) else None
         first = self._read(numbers[0] if numbers else 0)
         count = first.frame_count if isinstance(first, Scan) else 1
         self.numbers: Sequence[int] = numbers or range(count)
@@ -64,6 +66,8 @@ class Frames(Sequence[Measurement]):
         return measure(survey(assemble(content), keys), keys) if isinstance(content, Scan) else content
 
     def _read(self, frame: int) -> Measurement | Scan:
+        if not isinstance(self._path, Path):
+            return read_unchecked(self._path, replace(self._options, frame=frame))
         if self._root is None:  # a table of text, which holds one frame
             return read_unchecked(self._path, self._options)
         with reporting_damage(self._path):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.acquisition import Probe
-from fwi_torch.core.tensors import as_tensor, hold_numbers
+from fwi_torch.core.tensors import as_number, as_tensor
 from fwi_torch.errors import InputError
 
 NUMBERS = ("sampling_frequency", "center_frequency", "demodulation_frequency", "sound_speed")
@@ -68,10 +68,12 @@ class ChannelData:
                     f"give real values of shape {tuple(samples.shape[:2])}: (transmits, elements)"
                 )
             object.__setattr__(self, name, torch.atleast_2d(values).double())
-        hold_numbers(self, *NUMBERS, *LENS_NUMBERS)
+        if not isinstance(self.start_time, float):
+            object.__setattr__(self, "start_time", _numbers("start_time", self.start_time))
         for name in (*NUMBERS, *LENS_NUMBERS):
-            if not isinstance(value := getattr(self, name), int | float | None):
+            if not isinstance(value := as_number(getattr(self, name)), int | float | None):
                 raise InputError(f"{name} is {value!r}; give one number in SI units")
+            object.__setattr__(self, name, None if value is None else float(value))
 
     def detach(self) -> ChannelData:
         """The same traces without their gradient."""

@@ -41,6 +41,12 @@ def test_every_form_of_a_recording_gives_the_files_measurement(tmp_path):
     assert (floats == torch.tensor(RF + 7.0)).all()
 
 
+def test_a_loop_gives_each_frame():
+    frames = fwi.load_frames({"RF": np.stack([RF.T, -RF.T], -1), "param": PARAM}, KEYS)
+    assert len(frames) == 2
+    torch.testing.assert_close(frames[1].data, -fwi.load(SCAN, KEYS).data)
+
+
 def test_iq_gives_the_spectrum_of_its_rf():
     iq = (hilbert(RF) * np.exp(-2j * np.pi * 3e6 * (TIMES + 1e-7)))[..., ::2]
     rf = replace(SCAN, start_time=1e-7)
@@ -82,6 +88,7 @@ def circular():
         (lambda: fwi.load(replace(SCAN, delays=DELAYS * 1e6)), "looks like µs"),
         (lambda: replace(SCAN, samples=RF.transpose(2, 0, 1)), r"give \(transmits, 16, times\)"),
         (lambda: replace(SCAN, delays=DELAYS.T), "delays has shape"),
+        (lambda: replace(SCAN, start_time="early"), "start_time is not"),
         (lambda: replace(SCAN, samples="rf"), "not an array"),
         (lambda: replace(SCAN, sampling_frequency="16 MHz"), "one number"),
         (lambda: replace(SCAN, probe=0.3e-3), "give a Probe"),

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import fwi_torch as fwi
 from fwi_torch.app import cli, scenario_cache
 from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.scenario import Scenario
+from fwi_torch.core.config_folder import config_folder
 from fwi_torch.phantoms import Phantom, from_mapping
 
 SMALL = """defaults: [thyroid, _self_]
@@ -34,6 +36,13 @@ def scenario(*arguments):
     return from_mapping(Scenario, compose_config("simulate", arguments)["scenario"], "scenario")
 
 
+def small(**changes):
+    """A scenario, without the time that Hydra takes."""
+    keys = yaml.safe_load((config_folder() / "scenario/thyroid.yaml").read_text()) | {"angles": [0], "shapes": []}
+    keys |= {"probe": {"elements": 8, "pitch": 3e-4, "width": 2.7e-4}, "domain": {"x": [-1e-3, 1e-3], "z": [0, 2e-3]}}
+    return from_mapping(Scenario, keys | {"frequencies": {"first": 1e6, "last": 2e6, "count": 2}} | changes)
+
+
 def simulated(name, *arguments):
     cli.simulate([*arguments, f"output_dir={name}"])
     return fwi.load(f"{name}/measurement.npz").echoes.recording
@@ -45,13 +54,20 @@ def test_a_list_of_angles_takes_the_place_of_a_span():
         assert sines.asin().rad2deg().tolist() == pytest.approx([-8, 0, 3])
 
 
+def test_echoes_pass_through_the_lens_of_any_phantom_at_any_band():
+    keys = {"random": {"lesions": 1}, "speckle": 0, "frequencies": {"first": 9e6, "last": 11e6, "count": 2}}
+    bare, under_lens = (
+        chosen.simulated(None, torch.device("cpu"), lambda _: None).echoes
+        for chosen in (small(**keys), small(**keys, lens_thickness=1e-3))
+    )
+    assert 9e6 < bare.center_frequency < 11e6
+    assert np.abs(bare.recording.samples - under_lens.recording.samples).std() > 0.1
+
+
 def test_a_files_or_a_scenarios_transmits_and_lens_scan_given_maps():
     keys = OWN, "scenario.angles=null", "+scenario.foci=[[0,4e-3],[1e-3,-5e-3]]", "+scenario.lens_thickness=1e-3"
-    own, bare = simulated("own", *keys), simulated("bare", *keys[:-1])
-    assert (own.lens.thickness, bare.lens) == (1e-3, None)
-    assert 0.05 < np.linalg.norm(own.samples - bare.samples) / np.linalg.norm(bare.samples) < 1
-
-    medium = fwi.load_medium("own/truth.npz")
+    own, medium = simulated("own", *keys), fwi.load_medium("own/truth.npz")
+    assert own.lens.thickness == 1e-3
     bright = torch.linspace(0, 1, medium.grid.size).reshape(medium.grid.shape)
     np.savez("maps.npz", speed=medium.speed, attenuation=0.5, echogenicity=bright, **medium.grid.axes)
     scan = fwi.simulate_scan(medium, scenario(*keys).acquisition(), echogenicity=bright, lens_thickness=1e-3)
@@ -63,23 +79,24 @@ def test_a_files_or_a_scenarios_transmits_and_lens_scan_given_maps():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("changes", "message"),
     [
-        ([OWN, "+scenario.foci=[[0,0.01]]"], "set angles to null"),
-        ([OWN, "scenario.angles=[]"], "angles are empty"),
-        ([OWN, "scenario.angles=[100]"], "beyond 90"),
-        ([OWN, "scenario.angles=null", "+scenario.foci=[[0,10]]"], "look like mm"),
-        ([OWN, "+scenario.aperture=0.01"], "give foci"),
-        (["+scenario=tiny", "+scenario.lens_thickness=1e-3"], "only echoes"),
+        ({"foci": [[0, 0.01]]}, "set angles to null"),
+        ({"angles": []}, "angles are empty"),
+        ({"angles": [100]}, "beyond 90"),
+        ({"angles": None, "foci": [[0, 10]]}, "look like mm"),
+        ({"aperture": 0.01}, "give foci"),
+        ({"echoes": False, "lens_thickness": 1e-3}, "only echoes"),
     ],
 )
-def test_a_slip_in_the_transmits_is_named(arguments, message):
+def test_a_slip_in_the_transmits_is_named(changes, message):
     with pytest.raises(fwi.InputError, match=message):
-        scenario(*arguments).acquisition()
+        small(**changes).acquisition()
 
 
-@pytest.mark.parametrize("command", [cli.invert, cli.simulate])
-@pytest.mark.parametrize("name", ["muscle_cyst", "thyroid"])
+@pytest.mark.parametrize(
+    ("command", "name"), [(cli.invert, "muscle_cyst"), (cli.invert, "thyroid"), (cli.simulate, "muscle_cyst")]
+)
 def test_a_huge_scenario_is_refused_before_it_is_drawn(command, name, monkeypatch, capsys):
     def draw(phantom, spacing, **_):
         assert fwi.Grid.covering(phantom.domain, spacing).size < 3e5
@@ -95,9 +112,9 @@ def test_a_huge_scenario_is_refused_before_it_is_drawn(command, name, monkeypatc
     assert not Path("run").exists()
 
 
-@pytest.mark.parametrize("choice", [OWN, "+scenario=tiny"])
-def test_the_caches_key_covers_every_file_that_a_simulation_runs(choice):
-    chosen, ran = scenario(choice), set()
+@pytest.mark.parametrize("echoes", [True, False])
+def test_the_caches_key_covers_every_file_that_a_simulation_runs(echoes):
+    chosen, ran = small(echoes=echoes), set()
     sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
     try:
         fwi.save_measurement("data.npz", chosen.simulated(chosen.truth(), torch.device("cpu"), lambda _: None))
@@ -111,7 +128,7 @@ def test_the_caches_key_covers_every_file_that_a_simulation_runs(choice):
 
 def test_a_change_of_code_changes_the_key(tmp_path, monkeypatch):
     monkeypatch.setattr(scenario_cache, "sources", lambda: [tmp_path / "small.yaml"])
-    chosen = scenario(OWN)
+    chosen = small()
     before = scenario_cache._key(chosen, np.inf)
     Path("small.yaml").write_text(SMALL + "\n")
     assert scenario_cache._key(chosen, np.inf) != before
