@@ -21,26 +21,31 @@ from fwi_torch.priors.base import PriorContext
 WINDOW = 5  # iterations over which a move is measured; each look stalls a GPU
 REACH = 2.0  # times the image's norm: moves that at their present decay would add up to more are running away
 NEGLIGIBLE = 1e-3  # of the image's norm; rounding and inexact solves may keep up a smaller move
-STRIKES = 3  # windows in a row; a new level, or a reweighted TV beside the denoiser, speeds up fewer
-FIRST_PULL, MOST_PULL = 0.1, 0.5  # ε, which doubles in each step, so that the drifts of all steps stay small
+STRIKES = 6  # windows in a row; they outlast the interval at which a reweighted TV beside it renews the moves
+FIRST_PULL, MOST_PULL = 0.1, 0.5  # ε, which doubles whenever the iteration runs away again
+NOISY_PULL = 0.03  # ε while noise is added to the input, whose moves would hide a drift
 
 
-def damped(values: Tensor, cleaned: Tensor, context: PriorContext) -> Tensor:
-    """A denoiser's output `cleaned` for the input `values`. It stays as it is until the iteration has run away."""
+def damped(values: Tensor, cleaned: Tensor, context: PriorContext, noisy: bool) -> Tensor:
+    """A denoiser's output `cleaned` for the input `values`. It stays as it is until the iteration has run away.
+
+    A `noisy` iteration cannot be watched, so it is always damped a little.
+    """
     memory = context.memory
     if context.iteration == 0 or "anchor" not in memory:
         memory.update(anchor=cleaned, mark=values.clone(), watch=values.new_tensor([math.inf, 0]))
-        if is_damped(memory):
-            memory["pull"] = (2 * memory["pull"]).clamp_max(MOST_PULL)
-    elif context.iteration % WINDOW == 0 and not is_damped(memory):
+    elif context.iteration % WINDOW == 0 and not noisy:
         move, size = float((values - memory["mark"]).norm()), float(cleaned.norm())
         before, strikes = memory["watch"].tolist()
         runs_away = move > NEGLIGIBLE * size and move**2 > REACH * size * (before - move)
         strikes = (strikes + 1) * runs_away
-        memory.update(mark=values.clone(), watch=values.new_tensor([move, strikes]))
         if strikes == STRIKES:
-            memory["pull"] = values.new_tensor(FIRST_PULL)
-    return cleaned.lerp(memory["anchor"], memory["pull"]) if is_damped(memory) else cleaned
+            memory["pull"] = (2 * memory.get("pull", values.new_zeros(()))).clamp(FIRST_PULL, MOST_PULL)
+            move, strikes = math.inf, 0  # the pull itself moves the image at first
+        memory.update(mark=values.clone(), watch=values.new_tensor([move, strikes]))
+    if is_damped(memory):
+        return cleaned.lerp(memory["anchor"], memory["pull"])
+    return cleaned.lerp(memory["anchor"], NOISY_PULL) if noisy else cleaned
 
 
 def is_damped(memory: dict[str, Tensor]) -> bool:

@@ -27,6 +27,8 @@ from fwi_torch.priors.base import Prior, PriorContext, with_smoothed_loss
 from fwi_torch.priors.damping import damped, is_damped
 from fwi_torch.priors.signature import PROGRESS, noise_argument, takes_progress
 
+MULTIPLE = 32  # cells; it suits a U-Net of up to six levels
+
 
 class _ImagePrior(Prior):
     def __init__(self, model: Callable[..., Tensor], scale: float, offset: float, strength: float) -> None:
@@ -126,17 +128,18 @@ class Denoiser(_ImagePrior):
         if added:
             image = image + added / self.scale * _white_noise(image, context.memory)
         noise, keywords = math.hypot(self._noise(context), added) / self.scale, self._keywords(context)
-        # Only a denoiser that takes gradients itself should leave a graph.
-        with _frozen(self.model):
+
+        def call(image: Tensor) -> Tensor:
             if (argument := self._noise_argument) is None:
-                cleaned = self.model(image, **keywords)
-            elif argument.kind is argument.POSITIONAL_ONLY:
-                cleaned = self.model(image, noise, **keywords)
-            else:
-                cleaned = self.model(image, **{argument.name: noise}, **keywords)
+                return self.model(image, **keywords)
+            if argument.kind is argument.POSITIONAL_ONLY:
+                return self.model(image, noise, **keywords)
+            return self.model(image, **{argument.name: noise}, **keywords)
+
+        with _frozen(self.model):  # only a denoiser that takes gradients itself should leave a graph
+            cleaned = _padded_if_need_be(call, image, context.memory)
         cleaned = values.lerp(self._values(cleaned, values, context).detach(), self.blend)
-        # Added noise keeps the iteration moving, which would pass for divergence.
-        return cleaned if added or self.blend == 1 else damped(values, cleaned, context)
+        return cleaned if self.blend == 1 else damped(values, cleaned, context, noisy=added > 0)
 
     def _added_noise(self, progress: float) -> float:
         """In m/s."""
@@ -148,7 +151,7 @@ class Denoiser(_ImagePrior):
     def _warnings(self, memory: dict[str, Tensor]) -> tuple[str, ...]:
         warning = (
             f"the prior {self.name} began to diverge and was damped, so it filled in less of what the data cannot "
-            "see; check its scale, train it on its own outputs too, or add TV"
+            "see; check its scale and its training, or add TV"
         )
         return (warning,) * is_damped(memory)
 
@@ -230,6 +233,26 @@ class Generator(_ImagePrior):
 
     def _fitted(self, memory: dict[str, Tensor]) -> dict[str, Tensor]:
         return dict(memory)
+
+
+def _padded_if_need_be(call: Callable[[Tensor], Tensor], image: Tensor, memory: dict[str, Tensor]) -> Tensor:
+    """The mesh's size is arbitrary, and many networks fail on one that they cannot halve several times."""
+
+    def padded() -> Tensor:
+        margins = [margin for length in reversed(image.shape[2:]) for margin in (0, -length % MULTIPLE)]
+        return call(nn.functional.pad(image, margins, "replicate"))[tuple(slice(length) for length in image.shape)]
+
+    if "padded" in memory:
+        return padded()
+    try:
+        return call(image)
+    except (RuntimeError, ValueError, AssertionError) as error:
+        try:
+            cleaned = padded()
+        except Exception:
+            raise error from None
+    memory["padded"] = image.new_ones(())
+    return cleaned
 
 
 def _white_noise(like: Tensor, memory: dict[str, Tensor]) -> Tensor:

@@ -91,6 +91,8 @@ def test_a_fault_in_the_first_step_keeps_the_start(make, message):
         (lambda: fwi.Denoiser(faster_only, offset=torch.nan), "prior.offset"),
         (lambda: fwi.Denoiser(faster_only, strength=-1), "prior.strength"),
         (lambda: fwi.Denoiser(faster_only, blend=2), "prior.blend"),
+        (lambda: fwi.Denoiser(faster_only, noise=30), "give a function from the progress"),
+        (lambda: fwi.Denoiser(faster_only, noise=lambda progress: 1 - 2 * progress), "-1.0 at a progress of 1"),
         (lambda: fwi.Energy(torch.sum, steps=0), "prior.steps"),
         (lambda: fwi.Generator(nn.Identity()), "trainable parameters"),
     ],

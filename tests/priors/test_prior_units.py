@@ -1,5 +1,6 @@
 """What a user's model is given, and what becomes of its answer."""
 
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -136,3 +137,87 @@ def test_a_module_is_evaluated_and_each_layer_keeps_its_mode(speed):
     cleaned = exact_denoiser(model).proximal(as_values(speed), context())
     torch.testing.assert_close(as_speed(cleaned), speed, rtol=0, atol=1e-3)
     assert [layer.training for layer in model.modules()] == [True, True, False]
+
+
+class Thresholding(nn.Module):
+    """With the signature of deepinv's TV and TGV denoisers."""
+
+    def __init__(self, ths=None):
+        super().__init__()
+        self.ths = ths
+
+    def forward(self, y, ths=None, **kwargs):
+        return y + (self.ths if ths is None else ths)
+
+
+class PassingOn(nn.Module):
+    """As deepinv's equivariant denoiser."""
+
+    def __init__(self, denoiser):
+        super().__init__()
+        self.denoiser = denoiser
+
+    def forward(self, x, *arguments, **keywords):
+        return self.denoiser(x, *arguments, **keywords)
+
+
+class Holding(nn.Module):
+    """It is no mere wrapper, so its module's arguments are not its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.module = WithSigma()
+
+    def forward(self, x):
+        return self.module(x, 1.0)
+
+
+@pytest.mark.parametrize("wrapped", [lambda model: model, nn.DataParallel, PassingOn, partial])
+@pytest.mark.parametrize(
+    ("model", "added"), [(WithSigma(), 5 * LEVEL), (Thresholding(), 5 * LEVEL), (Thresholding(1.0), 1), (Holding(), 1)]
+)
+def test_a_wrapped_denoiser_gets_what_the_bare_one_does(model, added, wrapped, speed):
+    cleaned = exact_denoiser(wrapped(model)).proximal(as_values(speed), context())
+    torch.testing.assert_close(as_speed(cleaned), speed + added)
+
+
+@pytest.mark.parametrize("mesh", [(7, 9), (5, 3, 6)])
+def test_a_network_that_needs_even_sizes_gets_them(mesh):
+    def halving(image):
+        return image + (image[..., ::2, :].repeat_interleave(2, -2) * 0 + 10)
+
+    speed = SPEED + 100 * torch.randn(1, *mesh, dtype=torch.float64)
+    torch.testing.assert_close(as_speed(exact_denoiser(halving).proximal(as_values(speed), context())), speed + 10)
+
+
+def test_a_schedule_adds_the_noise_that_the_model_is_told_of():
+    seen, values, told = [], torch.zeros(1, 100, 100), replace(context(), progress=0.25)
+
+    def model(image, progress, sigma):
+        seen.append((image, progress, sigma))
+        return image
+
+    prior = fwi.Denoiser(model, scale=100, noise=lambda progress: 32 * (1 - progress))
+    for _ in range(2):
+        prior.proximal(values, told)
+    (first, progress, sigma), (second, *_) = seen
+    assert (progress, sigma) == (0.25, pytest.approx(0.26))  # 24 m/s, with ADMM's own 10
+    assert float(first.std()) == pytest.approx(0.24, rel=0.03)
+    assert abs(float(torch.corrcoef(torch.stack([first.flatten(), second.flatten()]))[0, 1])) < 0.05
+
+
+def test_an_energy_and_a_generator_are_told_the_progress(speed):
+    seen = []
+
+    class Growing(Ball):
+        def forward(self, progress):
+            seen.append(("generator", progress))
+            return super().forward()
+
+    def energy(image, progress):
+        seen.append(("energy", progress))
+        return image.square().sum()
+
+    for prior in (fwi.Energy(energy), fwi.Generator(Growing(2))):
+        prior.proximal(as_values(speed), replace(context(), progress=0.25))
+    assert set(seen) == {("energy", 0.25), ("generator", 0.25)}
