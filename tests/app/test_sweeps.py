@@ -41,12 +41,13 @@ def table(path="out/sweep.tsv"):
         ("it's (é)=[2].npz, a.npz", ["it's (é)=[2].npz", "a.npz"]),
         (r"'x,y.npz',z\,1.npz,null", ["x,y.npz", "z,1.npz", "null"]),
         ("${oc.env:SCANS,here}/a.npz,007", ["${oc.env:SCANS,here}/a.npz", "007"]),
-        ("glob(*.npz,exclude=it*)", ["a.npz", "b, left.npz"]),
+        ("${a.npz,b}.npz", ["${a.npz", "b}.npz"]),
+        ("glob(*.npz,exclude=it*)", ["${a.npz", "a.npz", "b, left.npz"]),
         ("choice(a.npz,'c d.npz')", ["a.npz", "c d.npz"]),
     ],
 )
 def test_a_list_of_paths_is_parted_where_it_was_meant(value, choices):
-    for name in ("b, left.npz", "it's (é)=[2].npz"):
+    for name in ("b, left.npz", "it's (é)=[2].npz", "${a.npz"):
         Path(name).touch()
     assert read_choices([f"data.path={value}"], None) == {"data.path": choices}
 

@@ -18,10 +18,11 @@ from fwi_torch.errors import InputError
 # By key: the choices of a group or of a path, and the whole argument of any other key.
 Choices = dict[str, list[str] | str]
 
+MOST_COMMAS = 8  # in one name of a list
 FUNCTION = re.compile(r"(choice|glob|range|shuffle|sort|tag) *\(.*\)")
 ESCAPE = re.compile(r"\\([ ,:=()\[\]{}])")
 # A comma parts nothing inside quotes, after a backslash, or inside an interpolation.
-CHOICE = re.compile(r"""(?:^|,)( *'[^']*' *(?=,|$)| *"[^"]*" *(?=,|$)|(?:\\,|\$\{[^}]*\}|[^,])*)""")
+CHOICE = re.compile(r""" *'[^']*' *(?=,|$)| *"[^"]*" *(?=,|$)|(?:\\,|\$\{[^}]*\}|[^,])*""")
 
 
 def read_choices(arguments: Sequence[str], config_dir: str | None) -> Choices:
@@ -79,12 +80,16 @@ def _first(argument: str) -> str:
 
 def _split(value: str) -> list[str]:
     """At its commas, but for those in the name of a file that exists."""
-    parts, found = CHOICE.findall(value), []
-    while parts:
-        joined = (",".join(parts[:count]).strip() for count in range(len(parts), 0, -1))
-        count, name = next(((len(parts) - n, name) for n, name in enumerate(joined) if _exists(name)), (1, None))
-        found.append(name or ESCAPE.sub(r"\1", unquoted(parts[0].strip())))
-        del parts[:count]
+    found, start = [], 0
+    while start <= len(value):
+        parts = value[start:].split(",", MOST_COMMAS + 1)[: MOST_COMMAS + 1]
+        names = (",".join(parts[:count]) for count in range(len(parts), 0, -1))
+        if name := next((name for name in names if _exists(name.strip())), None):
+            found.append(name.strip())
+        else:
+            name = CHOICE.findall(value[start:])[0]
+            found.append(ESCAPE.sub(r"\1", unquoted(name.strip())))
+        start += len(name) + 1
     return found
 
 
