@@ -28,16 +28,17 @@ def test_the_map_does_not_drift_under_a_smooth_prior_whose_progress_reaches_1():
     result = fwi.invert(scans.nodule(), method, fwi.Generator(model, scale=30.0), callbacks=[reports.append])
     assert scans.errors(result)[1] < scans.errors(fwi.Result.of(reports[2].current))[1] + 1
     assert model.told == sorted(model.told)
-    assert (model.told[0], model.told[-1]) == (pytest.approx(0, abs=0.05), 1)
+    assert model.told[0] < 0.2  # the first steps take only a few of the iterations
+    assert model.told[-1] == 1
     assert result.parameters["values"].max() > 1  # the nodule, in 30 m/s
 
 
 def test_the_noise_level_follows_the_data():
     def told(measurement):
         sigmas = []
-        method = fwi.Method(tomography_steps=1, admm_iterations=1)
+        method = fwi.Method(tomography_steps=4, admm_iterations=10)
         fwi.invert(measurement, method, lambda image, sigma: sigmas.append(sigma) or image)
-        return sigmas[0]
+        return sigmas[-1]  # on the whole band, which the first steps do not use
 
     clean = scans.plane_waves()
     noise = 0.7 * clean.samples.std() * np.random.default_rng(0).standard_normal(clean.samples.shape, np.float32)
