@@ -23,6 +23,7 @@ SHALLOWEST_ECHO = 0.8  # the least vertical wavenumber of an echo that is used, 
 SLABS, THINNEST = 5, 4  # how often the record is cut shorter on the way down, and the fewest rows between two cuts
 GUARD = 8.0  # pulse lengths that a cut keeps at each end, for the medium's own delays. The outer half is faded.
 NODE_STEP = 1.0  # rad by which a kernel turns from one node to the next; cubic interpolation then errs by 2%
+IMAGE_COPIES = 8.7  # the records, their products and the images take so many times the images' bytes, as measured
 
 
 class _Slab(NamedTuple):
@@ -85,13 +86,18 @@ class Migration:
         self._cosines = waves.angles.cos()[:, None].to(like)
 
     @property
-    def memory(self) -> int:
-        """Bytes of a slab's tables, a batch of waves' fields and products, the records, the kernels and the images."""
-        count, slab = len(self._waves.angles), self._slabs[0]
-        plane, rows = len(self._waves.frequencies) * self._size, slab.rows.stop + 1
-        nodes = len(self._nodes) * self._size * (2 * len(self._offsets) + 4 * rows)
-        fields = (6 + 6 * min(self._batch(slab), count)) * plane * rows
-        return 8 * (fields + count * (8 * plane + nodes + 8 * len(self.z) * len(self.x)))
+    def memory(self) -> float:
+        """Bytes of the kernels, a batch of waves' fields in the first slab, and all waves' records and images."""
+        waves, slab = self._waves, self._slabs[0]
+        fields = (0.5 + 3 * min(self._batch(slab), len(waves.angles))) * len(waves.frequencies) * (slab.rows.stop + 1)
+        images = IMAGE_COPIES * len(waves.angles) * len(self.z) * len(self.x)
+        return self.kernel_memory + waves.sent.itemsize * (fields * self._size + images)
+
+    @property
+    def kernel_memory(self) -> int:
+        """The bytes that stay between two calls."""
+        waves = self._waves
+        return waves.sent.itemsize * len(waves.angles) * self._size * 2 * len(self._offsets) * len(self._nodes)
 
     def _batch(self, slab: _Slab) -> int:
         sent = self._waves.sent

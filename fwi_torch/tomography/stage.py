@@ -29,7 +29,7 @@ from fwi_torch.tomography.continuation import SHORT_LAG, Convergence
 from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
 from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.lens import SCANNER_SPEED, lens_thickness
-from fwi_torch.tomography.migration import Migration
+from fwi_torch.tomography.memory import run_memory
 from fwi_torch.tomography.model import ScanModel, grids
 from fwi_torch.tomography.motion import largest_motion
 from fwi_torch.tomography.phases import Phases
@@ -126,9 +126,8 @@ class Tomography:
         return calibration(self._reference, self._waves, self._model.cells, self._device) if self._reference else None
 
     def memory(self) -> float:
-        model = self._model
-        own = self._waves.part(model.shards.part(len(self._waves.angles)), model.like)
-        return Migration(own, model.cells).memory * (2 if self._reference else 1) + 64 * model.cells.size**2
+        scans = [self._measurement, *([self._reference.measurement] if self._reference else [])]
+        return run_memory(self._model, [scan.echoes.recording for scan in scans if scan.echoes])
 
     def start(self, estimate: Estimate) -> State:
         """An estimate of tomography's own, such as an older checkpoint's, also brings its pulse delay."""
