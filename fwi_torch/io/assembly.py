@@ -29,8 +29,8 @@ USUAL_FILL = 0.9  # an element's width over the pitch
 
 def assemble(scan: Scan) -> Recording:
     """Check a scan, and bring its conventions of time zero and mixer phase to those of `Recording`."""
-    lists = scan.tx_delays, scan.tx_apodization, scan.element_positions
-    counts = next((np.shape(values) for values in lists if np.size(values) > 1), ())
+    lists = (np.asarray(values) for values in (scan.tx_delays, scan.tx_apodization, scan.element_positions))
+    counts = next((values.shape for values in lists if values.size > 1), ())
     check_axes(scan.samples, scan.format_name not in FREE_LAYOUTS, scan.samples.shape[1] in counts)
     samples = unrecorded_as_zeros(scan.samples)
     if (speed := _single(scan, "sound_speed")) is not None:

@@ -42,7 +42,8 @@ def _explained(measurement: Measurement, index: int) -> tuple[float, float]:
         return 0.0, 0.0
     data, measured = (data / np.linalg.norm(data)).astype(np.complex64), data != 0
     points, axes = np.zeros((POINTS, 3)), ["xyz".index(name) for name in domain.axis_names]
-    points[:, axes] = np.random.default_rng(0).uniform(*np.transpose(domain.ranges), (POINTS, domain.ndim))
+    low, high = np.transpose(domain.ranges)
+    points[:, axes] = np.random.default_rng(0).uniform(low, high, (POINTS, domain.ndim))
     wavenumber = 2 * np.pi * acquisition.frequencies.item() / measurement.background.speed
     phases = (wavenumber * cdist(acquisition.probe.positions.numpy(force=True), points)).astype(np.float32)
     heard = (np.cos(phases) - 1j * np.sin(phases)) / (1 + phases) ** ((domain.ndim - 1) / 2)
