@@ -36,7 +36,7 @@ SECTIONS = {
     "Data and media": ("core", "io", "recording"),
     "Simulation and training data": ("simulation", "phantoms", "training"),
     "Wave physics": ("physics",),
-    "Solvers": ("optim", "linalg"),
+    "Solvers": ("optim", "linalg", "layer"),
 }
 
 

@@ -17,7 +17,7 @@ from fwi_torch.checkpoint import resumed_method
 from fwi_torch.core.config_folder import config_folder
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
-from fwi_torch.errors import InputError
+from fwi_torch.errors import LAYER, InputError
 from fwi_torch.io.loading import load
 from fwi_torch.method import Method
 from fwi_torch.parallel.agreement import REMEDY, are_alike
@@ -25,6 +25,7 @@ from fwi_torch.parallel.sharding import Group, resolve_device
 from fwi_torch.physics.operator import setup_values
 from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike, plan
+from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.recording.channel_data import ChannelData
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, Stage
@@ -76,7 +77,8 @@ def invert(
         reference: For tomography, a scan of a uniform phantom with the same probe and sequence.
 
     Raises:
-        InputError: Before any long work, for bad settings or a problem that does not fit in memory.
+        InputError: Before any long work, for bad settings or a problem that does not fit in memory. Also for data that
+            require a gradient, which only `GaussNewtonLayer` passes.
         PriorError: When a prior fails. Its `result` holds the last good iterate.
     """
     measurement = load(measurement) if isinstance(measurement, ChannelData) else measurement
@@ -118,6 +120,7 @@ def check_inversion(
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
     entries = list(prior) if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]
+    _refuse_gradients(measurement, entries)
     with running(group) as shards:
         setup = setup_values(
             measurement.acquisition, measurement.background, Grid.covering(measurement.domain, math.inf)
@@ -128,3 +131,14 @@ def check_inversion(
         device = resolve_device(device or measurement.data.device)
         pipeline = plan(measurement, method, entries, calibration, device, misfit, before, after, reference)
         return replace(pipeline, group=group)
+
+
+def _refuse_gradients(measurement: Measurement, priors: Sequence[PriorLike | None]) -> None:
+    """A network's parameters are left alone, since a trained one requires a gradient by default."""
+    acquisition = measurement.acquisition
+    given = {"data": measurement.data, "tx_delays": acquisition.delays, "tx_apodization": acquisition.apodization}
+    given |= {"frequencies": acquisition.frequencies, "element_positions": acquisition.probe.positions}
+    weights = [("the TV's weight", prior.weight) for prior in priors if isinstance(prior, TotalVariation)]
+    for name, values in [*given.items(), *weights]:
+        if isinstance(values, torch.Tensor) and values.requires_grad and torch.is_grad_enabled():
+            raise InputError(f"{name} requires a gradient, but none passes invert; {LAYER}")

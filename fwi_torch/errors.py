@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+LAYER = "use GaussNewtonLayer to differentiate through an inversion, or call detach() first"
+
 
 class FwiError(Exception):
     """Base of every error whose message is written for the user."""

@@ -65,7 +65,8 @@ def iterate(
     for update in range(updates):
         pull = anchor
         for i, prior in enumerate(priors):
-            pull = pull.add(prior.merge(g[i] + u[i]), alpha=prior.stiffness)
+            merged, rho = prior.merge(g[i] + u[i]), prior.stiffness
+            pull = pull + rho * merged if isinstance(rho, Tensor) else pull.add(merged, alpha=rho)
         m = step.solve(pull)  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
         level, context, previous = context.level, step.context(update), list(g)
         for i, prior in enumerate(priors):
@@ -90,13 +91,12 @@ class Regularisation:
 
     priors: Sequence[Prior]
     reference: Tensor
-    weight: float = 0.0
+    weight: float | Tensor = 0.0
 
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
         """The eigenvalues (N,) of P, which the discrete sine transform makes diagonal."""
-        return sum(
-            (p.stiffness * p.spectrum(wavenumbers) for p in self.priors), torch.full_like(wavenumbers[0], self.weight)
-        )
+        constant = torch.zeros_like(wavenumbers[0]).add_(self.weight)
+        return sum((prior.stiffness * prior.spectrum(wavenumbers) for prior in self.priors), constant)
 
 
 class Iterate(NamedTuple):

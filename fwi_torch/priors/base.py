@@ -40,6 +40,7 @@ class PriorContext:
     iteration: int = 0
     memory: dict[str, Tensor] = field(default_factory=dict)
     progress: float = 0.0
+    _is_unrolled: bool = field(default=False, repr=False)  # gradients must pass, and each rank works alone
 
 
 class Prior(ABC):
@@ -128,6 +129,8 @@ def checked_proximal(prior: Prior, point: Tensor, context: PriorContext) -> Tens
     """The prior's proximal map. For a user's, it is rank 0's on all ranks, and any failure is a `PriorError` on all."""
     if prior._built_in:
         return prior.proximal(point, context)
+    if context._is_unrolled:
+        return _users_proximal(prior, point, context)
     shards = Shards.current()
     with shards.together(), torch.enable_grad():  # a denoiser may take gradients inside
         value = _users_proximal(prior, point, in_run(prior, point, context))

@@ -51,7 +51,9 @@ class _ImagePrior(Prior):
         return f"{type(self).__name__}({getattr(model, '__name__', type(model).__name__)})"
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
-        with _evaluating(self.model, values.device):
+        if context._is_unrolled and values.requires_grad:
+            raise InputError(f"no gradient passes the prior {self.name}; give a Denoiser, or use torch.no_grad()")
+        with _evaluating(self.model, values.device), torch.enable_grad():
             return with_smoothed_loss(self._clean(values[:1], context).detach(), values)
 
     @abstractmethod
@@ -123,7 +125,18 @@ class Denoiser(_ImagePrior):
         for progress in (0.0, 1.0):
             self._added_noise(progress)  # a bad schedule fails before the run
 
+    def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
+        if context._is_unrolled:  # the model is in training, so it keeps its mode and its graph, and is not damped
+            return with_smoothed_loss(self._blended(values[:1], context), values)
+        return super().proximal(values, context)
+
     def _clean(self, values: Tensor, context: PriorContext) -> Tensor:
+        with _frozen(self.model):  # only a denoiser that takes gradients itself should leave a graph
+            cleaned = self._blended(values, context).detach()
+        is_noisy = self._added_noise(context.progress) > 0
+        return cleaned if self.blend == 1 else damped(values, cleaned, context, noisy=is_noisy)
+
+    def _blended(self, values: Tensor, context: PriorContext) -> Tensor:
         image, added = self._image(values, context), self._added_noise(context.progress)
         if added:
             image = image + added / self.scale * _white_noise(image, context.memory)
@@ -136,10 +149,8 @@ class Denoiser(_ImagePrior):
                 return self.model(image, noise, **keywords)
             return self.model(image, **{argument.name: noise}, **keywords)
 
-        with _frozen(self.model):  # only a denoiser that takes gradients itself should leave a graph
-            cleaned = _padded_if_need_be(call, image, context.memory)
-        cleaned = values.lerp(self._values(cleaned, values, context).detach(), self.blend)
-        return cleaned if self.blend == 1 else damped(values, cleaned, context, noisy=added > 0)
+        cleaned = _padded_if_need_be(call, image, context.memory)
+        return values.lerp(self._values(cleaned, values, context), self.blend)
 
     def _added_noise(self, progress: float) -> float:
         """In m/s."""

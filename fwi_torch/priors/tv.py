@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softshrink
 
-from fwi_torch.core.tensors import making_constants
+from fwi_torch.core.tensors import hold_numbers, making_constants
 from fwi_torch.errors import InputError
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.priors.base import Prior, PriorContext
@@ -24,14 +24,15 @@ class TotalVariation(Prior):
     """R(u) = weight / level · Σ w |D u|, where D takes plain differences and the image is zero outside the domain.
 
     Attributes:
-        weight: At 1, TV just refuses to fit white speckle of the measured level.
+        weight: At 1, TV just refuses to fit white speckle of the measured level. `ADMM` and `GaussNewtonLayer` can
+            learn it, as a tensor of one value.
         threshold: ADMM's shrinkage λ/ρ, in levels. It sets the speed of convergence, not the minimum.
         lateral: The cost of a lateral jump against one in depth; a probe on one side cannot see side walls.
             At 1 the TV is isotropic.
         edge: The jump, in levels, at which reweighting halves the cost w. None keeps w = 1, and TV convex.
     """
 
-    weight: float = 1.0
+    weight: float | Tensor = 1.0
     threshold: float = 3.0
     lateral: float = 0.3
     edge: float | None = 1.5
@@ -41,12 +42,19 @@ class TotalVariation(Prior):
     def _built_in(self) -> bool:  # type: ignore[override]
         return type(self).__module__.startswith("fwi_torch.")
 
+    @property
+    def stiffness(self) -> float | Tensor:  # type: ignore[override]
+        """It follows a weight that an optimiser changes in place."""
+        return self.weight / self.threshold
+
     def __post_init__(self) -> None:
+        is_learned = isinstance(self.weight, Tensor) and self.weight.requires_grad and not self.weight.ndim
+        hold_numbers(self, "threshold", "lateral", "edge", *["weight"] * (not is_learned))
         for name in ("weight", "threshold", "lateral", "edge"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+            value = value.item() if name == "weight" and is_learned else value
+            if not (value is None and name == "edge") and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"the TV's {name} is {value!r}; give a positive number")
-        object.__setattr__(self, "stiffness", self.weight / self.threshold)
 
     def split(self, image: Tensor) -> Tensor:
         return gradient(image)
@@ -62,7 +70,7 @@ class TotalVariation(Prior):
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
         memory, ndim = context.memory, len(values)
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
-            jumps = smooth(memory["shrunk"].square().sum((0, 1)).sqrt(), [REWEIGHT_BLUR] * ndim)
+            jumps = smooth(lengths_of(memory["shrunk"], (0, 1))[0, 0], [REWEIGHT_BLUR] * ndim)
             memory["weights"] = 1 / (1 + jumps / (self.edge * context.level))
         limit = self.threshold * context.level
         if self.lateral != 1 and values.shape[1] == 1:
@@ -71,11 +79,16 @@ class TotalVariation(Prior):
             costs = costs * memory["weights"] if "weights" in memory else costs
             memory["shrunk"] = softshrink(values / costs, limit).mul_(costs)
             return memory["shrunk"]
-        lengths = values.norm(dim=(0, 1) if self.lateral == 1 else 1, keepdim=True)
-        lengths[1:] /= self.lateral
-        limits = limit * memory.get("weights", values.new_ones(()))
-        memory["shrunk"] = values * (1 - limits / lengths.clamp_min_(torch.finfo(values.dtype).tiny)).clamp_min_(0)
+        limits = limit * memory["weights"] if "weights" in memory else limit
+        lengths = lengths_of(values, (0, 1) if self.lateral == 1 else (1,))
+        lengths = lengths if self.lateral == 1 else lengths / _costs(self.lateral, ndim, values.dtype, values.device)
+        memory["shrunk"] = values * (1 - limits / lengths.clamp_min(limits))
         return memory["shrunk"]
+
+
+def lengths_of(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The Euclidean norm over some axes, which stay. Its derivative at zero is zero."""
+    return values.square().sum(axes, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny).sqrt()
 
 
 @lru_cache(maxsize=8)

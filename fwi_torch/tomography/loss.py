@@ -88,16 +88,18 @@ class TomographyLoss(nn.Module):
             delay: In s, a number or of shape (...). None is `self.delay`.
             coarse: Whether to compare only close waves at the lowest frequencies. That avoids cycle skipping while the
                 map is tens of m/s off, and costs a tenth.
-            echoes: In place of `self.echoes`, and of their shape.
+            echoes: In place of `self.echoes`: of their shape, or with the maps' batch in front.
         """
         speed, start = self._checked(speed, delay)
-        if echoes is not None and (echoes.shape != self.echoes.shape or not echoes.is_complex()):
-            raise InputError(f"echoes has shape {tuple(echoes.shape)}; give complex values, {tuple(self.echoes.shape)}")
-        heard = None if echoes is None else echoes.to(speed.device, speed.dtype.to_complex())
+        shape, media = tuple(self.echoes.shape), start.numel()
+        if echoes is not None and (echoes.shape not in (shape, (*start.shape, *shape)) or not echoes.is_complex()):
+            raise InputError(f"echoes has shape {tuple(echoes.shape)}; give complex values, {shape}")
+        given = None if echoes is None else echoes.to(speed.device, speed.dtype.to_complex()).reshape(-1, *shape)
+        spectra = [None] * media if given is None else given.expand(media, *shape).unbind()
         (model, moved), slowness = self._prepare(speed, coarse), 1 / speed
         fit, found = model.low if coarse else model.whole, []
         with full_precision():
-            for own, late in zip(slowness.reshape(-1, *self.grid.shape), start.flatten(), strict=True):
+            for own, late, heard in zip(slowness.reshape(-1, *self.grid.shape), start.flatten(), spectra, strict=True):
                 if coarse:
                     phases, _ = model.low_phases(own, late, moved, MIDDLE_LAG, heard)
                 else:

@@ -37,7 +37,7 @@ from fwi_torch.tomography.reference import Calibration, calibration, check_refer
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
 from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, posterior
-from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation
+from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation, opened
 
 Speed = TypeVar("Speed", float, Tensor)
 
@@ -104,7 +104,7 @@ class Tomography:
         self._limits = self._image_of(speeds[0]), self._image_of(speeds[1])
         self._units = -self._waves.speed / self._speed**3, DELAY_DEVIATION  # of the unknowns, in s/m and s
         top = partial(replace, under_gel=under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
-        self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in priors]
+        self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in map(opened, priors)]
         self._priors += [Bounds(*self._limits)] if given else []
         self._aperture = aperture_warning(self._waves, depth)
         self.warnings = diagnostics.warnings_before(self._waves) + ([self._aperture] if self._aperture else [])

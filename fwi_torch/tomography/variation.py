@@ -11,8 +11,8 @@ from torch import Tensor
 from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
-from fwi_torch.priors.base import PriorContext
-from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation
+from fwi_torch.priors.base import Prior, PriorContext
+from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation, lengths_of
 
 WALL, WALL_RELIEF = 11.0, 0.68  # cells, and the share of the cost that is waived at the top
 GEL = 1.5  # the cost of the jump from the gel, which the phases can hardly tell from a pulse delay
@@ -40,7 +40,7 @@ class OpenVariation(TotalVariation):
         memory = context.memory
         inside, costs = _tables(values.shape, self.under_gel, self.relief, values.dtype, values.device)
         if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
-            jumps = (memory["shrunk"] * inside).square().sum((0, 1)).sqrt() / context.level
+            jumps = lengths_of(memory["shrunk"] * inside, (0, 1))[0, 0] / context.level
             memory["weights"] = 1 / (1 + smooth(jumps, [REWEIGHT_BLUR] * 2) / self.edge)
         costs, counted = costs * memory["weights"] if "weights" in memory else costs, values * inside
         shares = costs / counted.square().sum((0, 1)).clamp_min(1e-20).sqrt()
@@ -67,3 +67,8 @@ def open_variation(method: Method) -> OpenVariation | None:
     if not method.tv_weight:
         return None
     return OpenVariation(method.tv_weight, method.tv_threshold, 1.0, method.tv_edge and EDGE)
+
+
+def opened(prior: Prior) -> Prior:
+    """A plain TV as this one, with its weight, threshold and edge. Any other prior stays as it is."""
+    return OpenVariation(prior.weight, prior.threshold, 1.0, prior.edge) if type(prior) is TotalVariation else prior

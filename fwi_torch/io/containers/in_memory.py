@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fwi_torch.errors import InputError
+from fwi_torch.errors import LAYER, InputError
 from fwi_torch.io.containers.tree import Group, Node, Variable, check_structure, child_name
 
 
@@ -32,7 +32,7 @@ def as_array(name: str, values: Any) -> np.ndarray:
     if not isinstance(values, Tensor):
         return np.asarray(values)
     if values.requires_grad and torch.is_grad_enabled():
-        raise InputError(f"{name} requires a gradient, but none passes through load or invert; call detach() first")
+        raise InputError(f"{name} requires a gradient, but none passes load or invert; {LAYER}")
     is_narrow = values.dtype in (torch.bfloat16, torch.complex32)  # which NumPy lacks
     return (values.to(torch.promote_types(values.dtype, torch.float32)) if is_narrow else values).numpy(force=True)
 

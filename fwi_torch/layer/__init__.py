@@ -1,0 +1,1 @@
+"""An inversion as a differentiable layer."""
