@@ -1,6 +1,7 @@
-"""The code of the pages on arrays, simulation and training data runs, and does what they say."""
+"""The code of the README, and of the pages on arrays, simulation and training data, does what they say."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,18 @@ def run_page(name, **names):
     for block in re.findall(r"```python\n(.*?)```", (DOCS / name).read_text(encoding="utf-8"), re.DOTALL):
         exec(block, names)
     return names
+
+
+def test_the_readme_inverts_and_differentiates(monkeypatch):
+    def briefly(measurement, name, invert=fwi.invert):
+        return invert(measurement, replace(fwi.load_method(name), steps=2, region_attempts=0))
+
+    monkeypatch.setitem(vars(fwi), "invert", briefly)
+    page = run_page("../README.md")
+    truth, result = page["phantoms"].phantom(0).draw(0.125e-3), page["result"]
+    scores = fwi.score(result.grid, result.speed, result.attenuation, truth)
+    assert scores["rmse"] < 0.9 * scores["rmse_of_1540"]
+    assert 0 < page["weight"].grad.abs() < torch.inf
 
 
 def test_an_array_a_dict_and_channel_data_give_one_measurement():
