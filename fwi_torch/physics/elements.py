@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Domain, Grid
@@ -16,6 +17,7 @@ from fwi_torch.parallel.sharding import Shards
 
 TABLE_SIZE = 4096  # radii, in equal ratios, between which a field is interpolated
 TABLE_REFINEMENT = 4  # lateral table entries per cell; cubic interpolation is then good to 2e-4
+RADIAL_REFINEMENT = 16  # the same for the table over the distance from an element's long axis, to 1e-6
 CHUNK = 2**18  # distances evaluated at once
 
 
@@ -57,25 +59,25 @@ def element_fields(
             lateral = step * torch.arange(-1, entries - 1, dtype=torch.float64, device=device)
             own_depths = across[0][shards.part(grid.shape[0])]
             table = shards.gather(face.field([own_depths, *across[1:]], lateral), grid.shape[0])
-            batch = batch_size(grid.size * dtype.itemsize, device)
+            table, batch = table.movedim(-1, 0).contiguous(), batch_size(grid.size * dtype.itemsize, device)
             for start in range(0, len(members), batch):
                 part = slice(start, start + batch)
-                fields[members[part]] = _interpolate(table, offsets[part] / step + 1).movedim(-2, 0)
+                fields[members[part]] = _interpolate(table, offsets[part, :, None] / step + 1).movedim(1, -1)
         else:
             for member, offset in zip(members, offsets, strict=True):
                 fields[member] = face.field(across, offset)
     return fields
 
 
-def _interpolate(table: Tensor, position: Tensor) -> Tensor:
-    """Cubic Lagrange interpolation along the last axis, at fractional indices."""
-    index = position.long()
-    t = (position - index).to(table.real.dtype)
-    weights = (-t * (t - 1) * (t - 2) / 6, (t**2 - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t**2 - 1) / 6)
-    values = table[..., index - 1] * weights[0]
-    for shift, weight in enumerate(weights[1:]):
-        values += table[..., index + shift] * weight
-    return values
+def _interpolate(table: Tensor, positions: Tensor, shares: Tensor | float = 1.0) -> Tensor:
+    """Cubic Lagrange interpolation along the first axis, at fractional indices (..., n), summed with their `shares`."""
+    index = positions.long()
+    t = (positions - index).to(table.real.dtype)
+    taps = (-t * (t - 1) * (t - 2) / 6, (t**2 - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t**2 - 1) / 6)
+    rows = torch.cat([index + shift for shift in range(-1, 3)], -1).flatten(0, -2)
+    weights = torch.cat([tap * shares for tap in taps], -1).flatten(0, -2)
+    values = embedding_bag(rows, torch.view_as_real(table).flatten(1), mode="sum", per_sample_weights=weights)
+    return torch.view_as_complex(values.view(*positions.shape[:-1], *table.shape[1:], 2))
 
 
 class _Face:
@@ -85,6 +87,7 @@ class _Face:
         self.wavenumber, self.dtype, self.ndim = wavenumber, dtype, grid.ndim
         self.nearest = min(grid.spacing) / 4  # a cell that holds a source takes the field at this distance
         self.standoff = standoff(probe, grid.domain) + grid.spacing[0] / 2
+        self.radial_step = min(*grid.spacing, self.standoff) / RADIAL_REFINEMENT
         self.along = self._nodes(probe.width)
         self.elevation = self._nodes(probe.height if grid.ndim == 3 else 0.0)
         if grid.ndim == 2:
@@ -102,20 +105,31 @@ class _Face:
 
     def field(self, across: list[Tensor], lateral: Tensor) -> Tensor:
         """The field at offsets from the element's centre: `across` is [z] or [z, y], and `lateral` is x."""
-        depth = across[0][:, None, None]
-        elevation = across[1][:, None] if self.ndim == 3 else lateral.new_zeros(1, 1)
+        if self.ndim == 3:
+            return self._from_strips(*across, lateral)
         parts = []
-        for rows in depth.split(max(1, CHUNK // (len(elevation) * len(lateral)))):
-            total = lateral.new_zeros(len(rows), len(elevation), len(lateral), dtype=self.dtype)
-            for y, y_weight in self.elevation:
-                squares = rows**2 + (elevation - y) ** 2
-                for x, x_weight in self.along:
-                    distance = (squares + (lateral - x) ** 2).sqrt_().clamp_min_(self.nearest)
-                    total.add_(self._green(distance.to(total.real.dtype)), alpha=x_weight * y_weight)
+        for rows in across[0][:, None].split(max(1, CHUNK // len(lateral))):
+            total = lateral.new_zeros(len(rows), len(lateral), dtype=self.dtype)
+            for x, weight in self.along:
+                total.add_(self._green(rows**2 + (lateral - x) ** 2), alpha=weight)
             parts.append(total)
-        return torch.cat(parts) if self.ndim == 3 else torch.cat(parts)[:, 0]
+        return torch.cat(parts)
 
-    def _green(self, distance: Tensor) -> Tensor:
+    def _from_strips(self, depth: Tensor, elevation: Tensor, lateral: Tensor) -> Tensor:
+        """The face is a few strips along y. A strip's field depends on y and on the distance from its axis alone."""
+        step, (nodes, shares) = self.radial_step, lateral.new_tensor(self.along).T
+        radii = torch.hypot(depth[:, None, None], lateral[:, None] - nodes)
+        if not radii.numel() or radii.is_meta:
+            return lateral.new_zeros(len(depth), len(elevation), len(lateral), dtype=self.dtype)
+        samples = step * torch.arange(-1, int(radii.max() / step) + 4, dtype=lateral.dtype, device=lateral.device)
+        table = lateral.new_zeros(len(samples), len(elevation), dtype=self.dtype)
+        for y, weight in self.elevation:
+            table.add_(self._green(samples[:, None] ** 2 + (elevation - y) ** 2), alpha=weight)
+        return _interpolate(table, radii / step + 1, shares.to(table.real)).mT
+
+    def _green(self, squares: Tensor) -> Tensor:
+        """G at these squared distances, which it uses up."""
+        distance = squares.sqrt_().clamp_min_(self.nearest).to(self.dtype.to_real())
         phase, decay = distance * -self.wavenumber.real, (distance * self.wavenumber.imag).exp_()
         if self.ndim == 3:
             decay /= 4 * math.pi * distance

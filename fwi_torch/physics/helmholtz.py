@@ -148,11 +148,22 @@ class Helmholtz:
     @cached_property
     def mixtures(self) -> Tensor | None:
         """Orthonormal columns (share of E, rank) that span the incident fields well within the tolerance, if few do."""
-        gaps = self._probe.positions.detach().cpu().diff(dim=0).norm(dim=1).tolist()
-        if min(gaps, default=math.inf) * self.wavenumber.real > math.pi:
-            return None
         with making_constants():
-            return mixtures(self.incident, UNMIXED * self.tolerance)
+            return mixtures(self.incident, UNMIXED * self.tolerance) if self._is_dense else None
+
+    @cached_property
+    def all_mixtures(self) -> Tensor | None:
+        """The same of all E elements, on every rank."""
+        if self.shards.size == 1 or not self._is_dense:
+            return self.mixtures
+        with making_constants():
+            return mixtures(self.pairing.slab(self.incident), UNMIXED * self.tolerance, self.shards)
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether some elements lie within half a wavelength."""
+        gaps = self._probe.positions.detach().cpu().diff(dim=0).norm(dim=1).tolist()
+        return min(gaps, default=math.inf) * self.wavenumber.real < math.pi
 
     @property
     def tolerance(self) -> float:

@@ -13,6 +13,7 @@ from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.autograd import FieldSolve, Scattering
 from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
+from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.small_change import AtNoChange, SmallChange
 from fwi_torch.physics.unknowns import NAMES
 
@@ -64,6 +65,14 @@ class Fields:
         """Those of the sources and of the receivers. Ranks exchange the fields once, and not in every product."""
         sources = self.helmholtz.pairing.slab(self.sources) if self.slab is None else self.slab
         return sources, sources if self.receivers is self.sources else self.helmholtz.pairing.slab(self.receivers)
+
+    def mixed_slabs(self) -> tuple[Tensor, Tensor]:
+        """The slabs of the equation's `all_mixtures`, or of the elements if it has none. Products cost their square."""
+        basis, (sources, receivers) = self.helmholtz.all_mixtures, self.slabs
+        if basis is None:
+            return sources, receivers
+        fewer = basis.mH @ sources
+        return fewer, fewer if receivers is sources else basis.mH @ receivers
 
 
 def scattered(contrast: Tensor, log_density: Tensor | None, fields: Fields) -> Tensor:
@@ -120,10 +129,15 @@ class Jacobian:
         equations = [own.helmholtz for own in self.fields]
         small = SmallChange(equations, self.mesh, self.unit, self.density_ratio, self._origin)
         # A cycle through self would keep the fields alive.
-        fixed = [(*own.slabs, own.response, own.helmholtz.pairing.partial) for own in self.fields]
+        fixed = [(*own.mixed_slabs(), own.helmholtz.all_mixtures, own.helmholtz.pairing.partial) for own in self.fields]
+
+        def response(local: Tensor, sources: Tensor, receivers: Tensor, basis: Tensor | None, own: Pairing) -> Tensor:
+            unused = sources.new_zeros(len(sources), len(sources))
+            found = Scattering.apply(local, sources, receivers, unused, own)
+            return found if basis is None else basis @ found @ basis.T
 
         def responses(change: Tensor) -> Tensor:
             contrasts = AtNoChange.apply(change, small)
-            return torch.stack([Scattering.apply(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
+            return torch.stack([response(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
 
         return responses

@@ -12,6 +12,7 @@ from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.cg import ConjugateGradients
 from fwi_torch.physics import helmholtz
+from fwi_torch.physics.jacobian import Fields, Jacobian
 
 SIZE = 30
 GENERAL = torch.eye(SIZE) + 0.1 * random(SIZE, SIZE)
@@ -130,6 +131,20 @@ def test_close_elements_are_solved_as_fewer_mixtures_and_report_their_true_remai
     assert (remainder.flatten(1).norm(dim=1) < 3e-3 * solver.incident.flatten(1).norm(dim=1)).all()
     expected = exact.response(contrast, *exact.solve(contrast, exact.incident)[:2])
     assert error(solver.response(contrast, fields, remainder), expected) < 1e-4
+
+
+def test_products_over_the_mixtures_are_those_over_the_elements():
+    solver = equation(probe=Probe.linear(24, 0.3e-3, 0.27e-3), tolerance=3e-3)
+    fields, weights = Fields.solve(solver, 0.1 * random(6, 7)), random(1, 5, 24)
+    change, residual = random(3, 6, 7, dtype=torch.float64), random(1, 5, 24, seed=1)
+    assert len(fields.mixed_slabs()[0]) <= 12
+
+    def products():
+        jacobian = Jacobian([fields], weights, torch.ones_like(weights), (6, 7))
+        return jacobian(change), jacobian.adjoint(residual)
+
+    mixed, solver.all_mixtures = products(), None
+    assert max(map(error, mixed, products())) < 1e-10
 
 
 def test_a_warm_start_saves_iterations_and_is_left_unchanged():
