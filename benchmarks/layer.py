@@ -17,21 +17,19 @@ from torch.utils.data import DataLoader
 
 import fwi_torch as fwi
 
-ACQUISITION = fwi.Acquisition.single_elements(fwi.Probe.linear(12, 0.78e-3, 0.7e-3), [0.3e6, 0.6e6])
-DOMAIN, SPACING, BACKGROUND = fwi.Domain(x=(-5e-3, 5e-3), z=(1e-3, 9e-3)), 0.5e-3, fwi.Background(1540, 0.5)
-OPERATOR = fwi.ForwardOperator(
-    ACQUISITION, fwi.Grid.covering(DOMAIN, SPACING), BACKGROUND, fwi.SolverOptions(4.5, tolerance=1e-2)
-)
-SHORT, LONG = {"steps": 1, "updates": 6, "tolerance": 1e-3}, {"steps": 2, "updates": 40, "tolerance": 1e-3}
-TRAINING, SCORED, BATCH = 384, 32, 8
-WEIGHTS = (0.03, 0.1, 0.3, 1.0, 3.0)
+ACQUISITION = fwi.Acquisition.single_elements(fwi.Probe.linear(8, 1.0e-3, 0.9e-3), [0.15e6])
+DOMAIN, SPACING, BACKGROUND = fwi.Domain(x=(-4e-3, 4e-3), z=(1e-3, 7e-3)), 0.6e-3, fwi.Background(1540, 0.5)
+OPERATOR = fwi.ForwardOperator(ACQUISITION, fwi.Grid.covering(DOMAIN, SPACING), BACKGROUND)
+SHORT, LONG = {"steps": 1, "updates": 4, "tolerance": 1e-3}, {"steps": 2, "updates": 40, "tolerance": 1e-3}
+TRAINING, SCORED, BATCH = 384, 32, 16
+WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 class Network(nn.Sequential):
     """It starts as the identity. Its dilations reach from a lesion's edge to its middle."""
 
     def __init__(self, width=16):
-        sizes = zip((1, width, width, width), (1, 2, 4, 2), strict=True)
+        sizes = zip((1, width, width, width), (1, 2, 3, 1), strict=True)
         hidden = [part for c, d in sizes for part in (nn.Conv2d(c, width, 3, padding=d, dilation=d), nn.SiLU())]
         super().__init__(*hidden, nn.Conv2d(width, 1, 3, padding=1))
         for values in self[-1].parameters():
@@ -76,8 +74,8 @@ def trained(path):
     layer = fwi.GaussNewtonLayer(OPERATOR, fwi.Denoiser(Network(), scale=30, blend=1), **SHORT)
     if not path.exists():
         examples, log_weight, start = phantoms(TRAINING, 0), torch.zeros((), requires_grad=True), time.process_time()
-        train(lambda data: with_tv(log_weight.exp())(data), [log_weight], examples, 30, 0.3)
-        train(layer, layer.parameters(), examples, 250, 4e-3)
+        train(lambda data: with_tv(log_weight.exp())(data), [log_weight], examples, 25, 0.5)
+        train(layer, layer.parameters(), examples, 150, 3e-3)
         print(f"trained in {time.process_time() - start:.0f} s")
         path.parent.mkdir(parents=True, exist_ok=True)
         torch.save({"weight": log_weight.detach().exp(), "layer": layer.state_dict()}, path)

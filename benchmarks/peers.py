@@ -12,7 +12,7 @@ is the RMS over the frequencies of |data - exact| / |exact|, on the same sources
 a ladder of settings and is timed on the first that meets the error; with several ladders, the fastest counts.
 "Gradient" is a forward and a backward pass. Set-up that does not depend on the medium is left out on both sides:
 kernels, the elements' fields, and Deepwave's direct waves. A peer fires only some of the elements, and its time
-is scaled to all of them.
+is scaled to all of them. With one thread the times are CPU times.
 """
 
 from __future__ import annotations
@@ -56,14 +56,15 @@ class Timing:
 def timed(side: Side, with_gradient: bool) -> tuple[float, Tensor]:
     """The seconds for all the elements, and the data of those that fired."""
     times: list[float] = []
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter  # other jobs cannot stretch it
     while sum(times) < LEAST_SECONDS:
-        unknown, parts, start = side.unknown.clone().requires_grad_(with_gradient), [], time.perf_counter()
+        unknown, parts, start = side.unknown.clone().requires_grad_(with_gradient), [], clock()
         for data in side.batches(unknown):
             if with_gradient:
                 # Large, so that deepinv's first guess of the adjoint field, which ignores the scale, does no harm.
                 (1e6 * data / data.detach().norm()).abs().square().sum().backward()
             parts.append(data.detach())
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
         if with_gradient and not (unknown.grad.isfinite().all() and unknown.grad.any()):
             raise SystemExit(f"{side.settings}: the gradient is zero or not finite")
     return min(times) * len(PROBE) / len(side.sources), torch.cat(parts, 1)

@@ -90,6 +90,10 @@ class ConjugateGradients:
             direction = direction - (images @ direction if images.ndim == 2 else direction @ images.mT) @ directions
         image = self._operator(direction.view(self._shape)).reshape(self._flat)
         is_new = _length(direction) > LEAST_NEW * torch.finfo(direction.dtype).eps * _length(wanted)
+        if self._endless:  # where the operator is ill-conditioned, only the image shows what is left of the others
+            overlaps = image @ directions.mT
+            direction, image = direction - overlaps @ directions, image - overlaps @ images
+            is_new &= _dot(direction, image) > _dot(overlaps, overlaps)
         length = ratio(is_new.to(direction), _dot(direction, image).clamp_min(0).sqrt())
         return direction * length, image * length
 

@@ -65,6 +65,13 @@ def test_the_clinical_scan_gives_the_nodules_speed(run):
     assert gain > 1
 
 
+def test_the_weight_and_the_network_learn_through_the_inversion(run):
+    tv, network, errors = run("5_through_the_inversion.ipynb", "tv_losses, network_losses, errors")
+    assert tv[-1] < tv[0]
+    assert network[-1] < 0.95 * network[0]
+    assert errors["Network"] < errors["TV"]
+
+
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_the_stored_outputs_hold_no_warning_or_path(path):
     for output in outputs(nbformat.read(path, as_version=4)):
