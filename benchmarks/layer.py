@@ -21,7 +21,7 @@ ACQUISITION = fwi.Acquisition.single_elements(fwi.Probe.linear(8, 1.0e-3, 0.9e-3
 DOMAIN, SPACING, BACKGROUND = fwi.Domain(x=(-4e-3, 4e-3), z=(1e-3, 7e-3)), 0.6e-3, fwi.Background(1540, 0.5)
 OPERATOR = fwi.ForwardOperator(ACQUISITION, fwi.Grid.covering(DOMAIN, SPACING), BACKGROUND)
 SHORT, LONG = {"steps": 1, "updates": 4, "tolerance": 1e-3}, {"steps": 2, "updates": 40, "tolerance": 1e-3}
-TRAINING, SCORED, BATCH = 384, 32, 16
+TRAINING, SCORED, BATCH = 768, 32, 16
 WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -75,7 +75,7 @@ def trained(path):
     if not path.exists():
         examples, log_weight, start = phantoms(TRAINING, 0), torch.zeros((), requires_grad=True), time.process_time()
         train(lambda data: with_tv(log_weight.exp())(data), [log_weight], examples, 25, 0.5)
-        train(layer, layer.parameters(), examples, 150, 3e-3)
+        train(layer, layer.parameters(), examples, 450, 3e-3)
         print(f"trained in {time.process_time() - start:.0f} s")
         path.parent.mkdir(parents=True, exist_ok=True)
         torch.save({"weight": log_weight.detach().exp(), "layer": layer.state_dict()}, path)

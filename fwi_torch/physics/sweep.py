@@ -24,10 +24,8 @@ from fwi_torch.physics.green import fft_length
 PADDING = 0.3  # of each lateral axis, filled with an absorber
 ABSORPTION = 20.0  # nepers that a wave at 45 degrees would lose across the padding at its peak rate
 MOST_LOSS = 0.25  # nepers per row in the absorber; more would overshoot for grazing waves
-TRAVEL_DAMPING, LAUNCH_DAMPING = (
-    0.015,
-    0.05,
-)  # of k0² at 90 degrees, where waves would ring and the obliquity has a pole
+TRAVEL_DAMPING = 0.015  # of k0², which keeps waves near 90 degrees from ringing
+LAUNCH_DAMPING = 0.05  # likewise for the obliquity, which has a pole there
 OWN_SHARE = 0.8  # of a row's scattering that acts on itself: a half, times a typical obliquity
 FAINT = 1e-6  # a contrast that counts as none
 LEAST_PHASE = 2.5  # rad gathered down a column; below it the sweep costs more than it saves
@@ -79,7 +77,7 @@ class Sweep:
         return travel, 1j * (wavenumber + inner) / (decays[0] + decays[1])
 
     def __call__(self, residual: Tensor) -> Tensor:
-        # They hold each row's field before its own share acts.
+        # `rows` holds each row's field before its own share acts.
         rows = residual.new_zeros(len(self._own), *residual.shape[:2], *self._own.shape[3:])
         rows[self._inside] = residual.movedim(2, 0)
         steps = list(zip(rows, self._scattering, self._own, self._travel, self._launch, strict=True))
