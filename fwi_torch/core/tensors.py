@@ -14,6 +14,7 @@ from torch import Tensor
 from fwi_torch.core.torch_private import is_traced, is_wrapped, unwrap_once, without_transforms
 from fwi_torch.errors import InputError
 
+_PARENTS: tuple[Any, ...] = torch.backends, torch.backends.cudnn  # the latter stands for all of CUDA
 _MATMULS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
@@ -77,7 +78,7 @@ def _ieee_products() -> Iterator[None]:
         older = None
     # A setting of "none" reads as its parent's, so its own shows only while the parents are cleared.
     own = {}
-    for level in (torch.backends, torch.backends.cudnn, *_MATMULS):
+    for level in (*_PARENTS, *_MATMULS):
         own[level], level.fp32_precision = level.fp32_precision, "none"
     for level, setting in own.items():
         level.fp32_precision = "ieee" if level in _MATMULS else setting

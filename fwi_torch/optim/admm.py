@@ -101,7 +101,7 @@ class ADMM:
 
 def as_priors(given: PriorLike | Sequence[PriorLike]) -> list[Prior]:
     """Each entry as a `Prior`."""
-    entries = given if isinstance(given, list | tuple) else [given]
+    entries = given if isinstance(given, Sequence) else [given]
     return [entry if isinstance(entry, Prior) else Denoiser(entry) for entry in entries]
 
 

@@ -106,7 +106,7 @@ class _Face:
     def field(self, across: list[Tensor], lateral: Tensor) -> Tensor:
         """The field at offsets from the element's centre: `across` is [z] or [z, y], and `lateral` is x."""
         if self.ndim == 3:
-            return self._from_strips(*across, lateral)
+            return self._from_strips(across[0], across[1], lateral)
         parts = []
         for rows in across[0][:, None].split(max(1, CHUNK // len(lateral))):
             total = lateral.new_zeros(len(rows), len(lateral), dtype=self.dtype)

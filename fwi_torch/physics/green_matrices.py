@@ -55,7 +55,8 @@ class MatrixConvolution:
         batch = len(sources)
         corners = torch.view_as_real(sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners))
         parts = self._signs @ corners.view(len(self._signs), -1)
-        for part, (*waves, blocks) in zip(parts, itertools.product(*self._waves, self._blocks), strict=True):
+        parities = itertools.product(itertools.product(*self._waves), self._blocks)
+        for part, (waves, blocks) in zip(parts, parities, strict=True):
             values, lead = part, 1
             for there, _ in waves:
                 values, lead = _along(there, values, lead), lead * len(there)

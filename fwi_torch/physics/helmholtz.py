@@ -198,7 +198,8 @@ class Helmholtz:
         grid, count = self.grid, rhs.shape[-self.grid.ndim - 1]
         shape, media = (*contrast.shape[: -grid.ndim], count, *grid.shape), contrast.reshape(-1, 1, *grid.shape)
         fields, remainder = (rhs.new_empty(len(media), count, *grid.shape) for _ in range(2))
-        rhs, guess = (None if given is None else given.expand(shape).reshape(fields.shape) for given in (rhs, guess))
+        rhs = rhs.expand(shape).reshape(fields.shape)
+        guess = None if guess is None else guess.expand(shape).reshape(fields.shape)
         is_swept = sweep_pays(media, grid, self.wavenumber)
         batch = solve_batch(grid, fields.itemsize, fields.device, wide=is_swept or self.green.by_matrices)
         residual, iterations = 0.0, 0

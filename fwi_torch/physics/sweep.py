@@ -13,6 +13,7 @@ row's typical contrast, the delay is then right at every angle both in that cont
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,7 +46,7 @@ class Sweep:
         depth_step, lateral = grid.spacing[0], grid.shape[1:]
         padded = [fft_length(math.ceil(cells * (1 + PADDING)) + 4) for cells in lateral]
         self._axes = tuple(range(-len(lateral), 0))
-        self._inside = (..., *(slice(cells) for cells in lateral))
+        self._inside: tuple[Any, ...] = (..., *(slice(cells) for cells in lateral))
         margins = [width for axis in reversed(self._axes) for width in (0, padded[axis] - lateral[axis])]
         squares = absorber = contrast.real.new_zeros(())
         for cells, length, step in zip(lateral, padded, grid.spacing[1:], strict=True):

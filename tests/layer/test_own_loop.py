@@ -96,6 +96,15 @@ def test_a_batch_converges_past_its_capacity_beside_a_system_that_is_solved_at_o
         assert rms(solver.solve(rhs, 1e-5, 40).value - torch.linalg.solve(matrices, rhs)) < 1e-4
 
 
+def test_kept_directions_stay_conjugate_under_an_ill_conditioned_operator_in_single_precision():
+    rows = random(16, 40, 100, dtype=torch.float32) * torch.logspace(2, -1, 40)[:, None]
+    sides = random(6, 16, 100, seed=1, dtype=torch.float32)
+    solver = ConjugateGradients(
+        lambda x: (x[:, None] @ rows.mT @ rows)[:, 0] + 0.3 * x, lambda x: x, 128, sides[0], batched=True, endless=True
+    )
+    assert max(solver.solve(rhs, 1e-4, 120).residual for rhs in sides) <= 1e-4
+
+
 def test_a_prior_is_told_the_whole_runs_progress():
     seen = []
     admm = fwi.ADMM(lambda image, progress: seen.append(progress) or image, torch.zeros(1, 4, 4), level=1.0)
