@@ -6,6 +6,7 @@ from functools import cache
 import pytest
 import small_scans as scans
 import torch
+from layer_helpers import random, rms, run_page
 from torch import nn
 
 import fwi_torch as fwi
@@ -14,10 +15,6 @@ from fwi_torch.linalg.cg import ConjugateGradients
 GRID, BACKGROUND = fwi.Grid(fwi.Domain(x=(-2e-3, 2e-3), z=(2e-3, 5e-3)), (5, 6)), fwi.Background(1540.0, 0.5)
 ACQUISITION = fwi.Acquisition.single_elements(fwi.Probe.linear(4, 1.2e-3, 0.7e-3), [0.4e6])
 OPERATOR = fwi.ForwardOperator(ACQUISITION, GRID, BACKGROUND)
-
-
-def random(*shape, seed=0, dtype=torch.float64):
-    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
 
 
 @cache
@@ -111,6 +108,15 @@ def test_the_priors_parameters_are_the_layers_and_a_step_in_place_takes_effect()
     assert all(values.grad.any() for values in layer.parameters())
     weight.data *= 3
     assert (layer(waveform_data().cfloat()) - before).abs().max() > 1
+
+
+def test_the_layers_page_learns_a_weight_and_passes_gradients_in_both_fits():
+    torch.manual_seed(0)
+    page = run_page("layer.md", scan=scans.measured(scans.plane_waves(scans.ANGLES[::2])))
+    assert page["errors"][-1] < page["errors"][0]
+    assert all(values.grad.any() for values in (*page["network"].parameters(), page["weight"], page["echoes"]))
+    truth = scans.true_speed(page["loss"].grid)
+    assert rms(page["speed"].detach() - truth) < 0.5 * rms(truth - page["loss"].speed)
 
 
 def test_a_solve_that_stops_short_warns():

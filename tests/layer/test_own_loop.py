@@ -1,35 +1,17 @@
 """The public ADMM and conjugate gradients, and the page that makes Algorithm 1 of them."""
 
-import re
 import sys
 from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-import small_scans as scans
 import torch
+from layer_helpers import random, rms, run_page
 from torch.autograd import gradcheck
 
 import fwi_torch as fwi
 from fwi_torch.app import cli
 from fwi_torch.linalg.cg import ConjugateGradients
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def run_page(name, **names):
-    for block in re.findall(r"```python\n(.*?)```", (DOCS / name).read_text(encoding="utf-8"), re.DOTALL):
-        exec(block, names)
-    return names
-
-
-def random(*shape, seed=0, dtype=torch.float64):
-    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
-
-
-def rms(values):
-    return float(values.square().mean().sqrt())
 
 
 @pytest.fixture(scope="module")
@@ -129,15 +111,6 @@ def test_a_prior_is_told_the_whole_runs_progress():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(fwi.FwiError, match=message):
         call()
-
-
-def test_the_layers_page_learns_a_weight_and_passes_gradients_in_both_fits():
-    torch.manual_seed(0)
-    page = run_page("layer.md", scan=scans.measured(scans.plane_waves(scans.ANGLES[::2])))
-    assert page["errors"][-1] < page["errors"][0]
-    assert all(values.grad.any() for values in (*page["network"].parameters(), page["weight"], page["echoes"]))
-    truth = scans.true_speed(page["loss"].grid)
-    assert rms(page["speed"].detach() - truth) < 0.5 * rms(truth - page["loss"].speed)
 
 
 def test_the_deepinv_physics_has_a_unit_norm_and_back_projects(monkeypatch):
