@@ -25,6 +25,7 @@ from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, StepReport
+from fwi_torch.tomography.stage import Handover, Tomography
 
 FINER = 4  # a start on other cells than the last map's has so many per cell and axis, to keep its edges in place
 
@@ -58,7 +59,7 @@ def invert_frames(
     """
     method = method if isinstance(method, Method) else load_method(method)
     check = partial(check_inversion, prior=prior, calibration=calibration, device=device, reference=reference)
-    mean, last, left_out = FrameMean(), None, []
+    mean, last, left_out, relay = FrameMean(), None, [], _Relay()
 
     def planned(place: int, path: Path | None) -> Pipeline:
         if last:
@@ -69,7 +70,7 @@ def invert_frames(
         for place, number in enumerate(frames.numbers if isinstance(frames, Frames) else range(len(frames))):
             path = None if checkpoint is None else frame_checkpoint(Path(checkpoint), number)
             shown = [partial(_report, callback, place, len(frames)) for callback in callbacks]
-            outcome = _outcome(partial(planned, place, path), shown, path)
+            outcome = _outcome(partial(planned, place, path), shown, path, relay)
             if isinstance(outcome, Result):
                 mean.add(number, last := outcome)
             elif last is None:
@@ -91,14 +92,30 @@ def frame_checkpoint(folder: Path, number: int) -> Path:
     return folder / f"frame_{number}.pt"
 
 
-def _outcome(plan: Callable[[], Pipeline], callbacks: Sequence[Callback], path: Path | None) -> Result | InputError:
+class _Relay:
+    """Runs the frames' pipelines, and hands each tomography what the last one left."""
+
+    def __init__(self) -> None:
+        self._last: Handover | None = None
+
+    def run(self, pipeline: Pipeline, callbacks: Sequence[Callback], path: Path | None) -> Result:
+        if not isinstance(stage := pipeline.stages[0], Tomography):
+            return pipeline.run(callbacks, path)
+        if self._last:
+            stage.follow(self._last)
+        result = pipeline.run(callbacks, path)
+        self._last = stage.handover()
+        return result
+
+
+def _outcome(plan: Callable[[], Pipeline], callbacks: Sequence[Callback], path: Path | None, relay: _Relay) -> Result | InputError:
     """One frame's result with all its warnings, or why it was refused. The frame's traces do not outlive the call."""
     with caught_warnings() as doubts:
         try:
             pipeline = plan()
         except InputError as error:
             return InputError(str(error))
-        result = pipeline.run(callbacks, path)
+        result = relay.run(pipeline, callbacks, path)
     return replace(result, warnings=tuple(doubts))
 
 

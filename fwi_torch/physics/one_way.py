@@ -86,12 +86,22 @@ class OneWayPropagator(nn.Module):
 
         return propagate
 
-    def _unchecked(self, slowness: Tensor) -> Callable[[Tensor], Tensor]:
-        """`through` for a lossless slowness in s/m, with no value read back. The rows' edges are the first axis."""
-        tables, inside = self._tables(slowness, torch.zeros_like(slowness)), self.grid.shape[1]
+    def _unchecked(self, slowness: Tensor, is_uniform: bool) -> Callable[[Tensor], Tensor]:
+        """`through` for a lossless slowness in s/m, with no value read back. The rows' edges are the first axis.
+
+        A uniform one needs no recursion. Its margins then absorb nothing, which suits a few rows only.
+        """
+        inside = self.grid.shape[1]
+        if is_uniform:
+            shift = self._tables(slowness[:1], torch.zeros_like(slowness[:1]))[2]
+            shifts = torch.cat([torch.ones_like(shift), shift.expand(len(slowness), -1, -1)]).cumprod(0)
+            shifts = (shifts * (shifts.detach().abs() > math.exp(-MOST_LOSS)))[:, None]
+        else:
+            tables = self._tables(slowness, torch.zeros_like(slowness))
 
         def propagate(surface: Tensor) -> Tensor:
-            fields = SplitStep.apply(pad(surface.flatten(0, -3), [0, self.columns - inside]), *tables)
+            top = pad(surface.flatten(0, -3), [0, self.columns - inside])
+            fields = torch.fft.ifft(shifts * torch.fft.fft(top)) if is_uniform else SplitStep.apply(top, *tables)
             return fields[..., :inside].unflatten(1, surface.shape[:-2])
 
         return propagate

@@ -66,8 +66,8 @@ class PhaseFit:
         return fit
 
     def images(self, slowness: Tensor, delay: Tensor | float, heard: Tensor | None = None) -> Tensor:
-        """Each wave's image (T, z, x), through a map (Z, X) in s/m and a delay in s. `Migration` explains `heard`."""
-        images = self.migration(transform(slowness, self._to_cells), delay, heard)
+        """Each wave's image (T, z, x), for the arguments of `Migration`."""
+        images = self.migration(transform(slowness, self._to_cells) if slowness.ndim else slowness, delay, heard)
         return self.shards.gather(images, len(self.viewer.angles))
 
     def compare(self, images: Tensor, lag: float | None = None) -> Phases:

@@ -97,11 +97,11 @@ class TomographyLoss(nn.Module):
         given = None if echoes is None else echoes.to(speed.device, speed.dtype.to_complex()).reshape(-1, *shape)
         spectra = [None] * media if given is None else given.expand(media, *shape).unbind()
         (model, moved), slowness = self._prepare(speed, coarse), 1 / speed
-        fit, found = model.low if coarse else model.whole, []
+        fit, found = model.low.fit if coarse else model.whole, []
         with full_precision():
             for own, late, heard in zip(slowness.reshape(-1, *self.grid.shape), start.flatten(), spectra, strict=True):
                 if coarse:
-                    phases, _ = model.low_phases(own, late, moved, MIDDLE_LAG, heard)
+                    phases = fit.compare(model.low.images(own, late, moved, heard), MIDDLE_LAG)
                 else:
                     phases = fit.compare(model.motion.stilled(fit.images(own, late, heard), moved))
                 found.append(phases.whitened())
@@ -141,8 +141,8 @@ class TomographyLoss(nn.Module):
         with full_precision(), making_constants():
             if (key := (speed.device, speed.dtype)) not in self._prepared:
                 model = ScanModel(self._waves, self.grid, torch.empty(0, device=key[0], dtype=key[1]), ALONE)
-                images = model.whole.images(model.like.new_full(self.grid.shape, 1 / self.speed), self.delay)
+                images = model.whole.images(model.like.new_tensor(1 / self.speed), self.delay)
                 self._prepared[key] = _Prepared(model, model.displacements(images))
             if coarse:
-                self._prepared[key].model.prepare_low_band()
+                _ = self._prepared[key].model.low
         return self._prepared[key]

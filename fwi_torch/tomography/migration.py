@@ -107,18 +107,19 @@ class Migration:
         """The complex images (T, z, x). They are differentiable in all three arguments.
 
         Args:
-            slowness: The map (Z, X) in s/m.
+            slowness: The map (Z, X) in s/m, or one value () for a uniform medium, which costs half as much.
             delay: By how much the echoes come late, in s, as `lens.py` has it.
             heard: Echoes (T, F, X) in place of the waves' own.
         """
-        waves, slowness = self._waves, slowness @ self._to_columns
+        waves, is_uniform, shape = self._waves, not slowness.ndim, (self._slabs[-1].rows.stop, len(self.x) // 2)
+        slowness = slowness.expand(shape) if is_uniform else slowness @ self._to_columns
         if not len(waves.angles):  # a rank may have no share
             return waves.sent.new_empty(0, len(self.z), len(self.x))
         fields = self._at_the_top(waves.heard if heard is None else heard, slowness.new_zeros(()) + delay)
         parts = []
         for slab in self._slabs:
             fields = self._shortened(fields, slab, self._dz * slowness[: slab.rows.start].mean(1).sum())
-            propagate, products, leaving = slab.propagator._unchecked(slowness[slab.rows]), [], []
+            propagate, products, leaving = slab.propagator._unchecked(slowness[slab.rows], is_uniform), [], []
             for some in fields.split(self._batch(slab), 1):
                 edges = propagate(some)[1 if slab.rows.start else 0 :]
                 products.append(mixed(slab.to_nodes, edges[:, 0] * edges[:, 1], dim=2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.parallel.sharding import Shards
+from fwi_torch.tomography.attenuation import AttenuationFit
 from fwi_torch.tomography.fit import PhaseFit
-from fwi_torch.tomography.motion import Motion
+from fwi_torch.tomography.motion import Motion, largest_motion
 from fwi_torch.tomography.phases import Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 
@@ -18,11 +20,45 @@ CELL = 1.8  # wavelengths; a window must hold several grains of speckle
 MOST_CELLS = 2200  # for a dense Hessian
 LOW_BAND = 1.45  # times the lowest frequency; below it grating lobes are weak, and phases small
 COARSE = 1.5  # times the map's cells, for the low band
-WIDEST_STEP = math.radians(4.5)  # between the waves that the low band keeps
+WIDEST_STEP, FEWEST_STEPS = math.radians(4.5), 6  # between the waves that the low band keeps
+WRAPPING = 1.5e-6  # m RMS; a larger motion is estimated twice, since some of its phases wrap
+SAME_BAND, SAME_SPEED = 0.05, 0.01  # by which the frames of a loop may differ and still share their tables
+
+
+class Rough:
+    """A cheaper fit of the same scan, from fewer waves and on coarser cells.
+
+    Args:
+        model: The scan's.
+        ratio: Of the highest frequency to use, to the lowest. None takes the whole band.
+    """
+
+    def __init__(self, model: ScanModel, ratio: float | None) -> None:
+        stride = min(WIDEST_STEP, model.waves.span / FEWEST_STEPS) / float(model.waves.angles.diff().max())
+        self._some, self._ratio = slice(None, None, max(int(stride), 1)), ratio
+        self._waves = self._part(model.waves)
+        self.fit = PhaseFit(self._waves, model.cells, model.like, model.shards, COARSE)
+        self._motion = Motion(self.fit.viewer, self.fit.migration, model.cells, model.like)
+
+    def _part(self, waves: PlaneWaves) -> PlaneWaves:
+        waves = waves.part(self._some, waves.sent.real)
+        return waves.below(self._ratio) if self._ratio else waves
+
+    def hearing(self, waves: PlaneWaves) -> Rough:
+        """As `ScanModel.hearing`."""
+        rough = copy.copy(self)
+        rough.fit = self.fit.hearing(self._part(waves))
+        return rough
+
+    def images(self, slowness: Tensor, delay: Tensor, displacements: Tensor, heard: Tensor | None = None) -> Tensor:
+        """Without the tissue's motion. `displacements` and `heard` are those of the whole scan."""
+        if heard is not None:
+            heard = self._waves.faded(heard[self._some]) if self._ratio else heard[self._some]
+        return self._motion.stilled(self.fit.images(slowness, delay, heard), displacements[:, self._some])
 
 
 class ScanModel:
-    """Two fits of one scan: all of it, and its lowest frequencies on coarser cells, which do not skip a cycle.
+    """Three fits of one scan, each made at its first use.
 
     Args:
         waves: On the CPU.
@@ -33,50 +69,55 @@ class ScanModel:
 
     def __init__(self, waves: PlaneWaves, cells: Grid, like: Tensor, shards: Shards) -> None:
         self.waves, self.cells, self.like, self.shards = waves, cells, like, shards
-        self._some = slice(None, None, max(int(WIDEST_STEP / float(waves.angles.diff().max())), 1))
-        if waves.span < 4 * WIDEST_STEP:
-            self._some = slice(None)
+
+    @cached_property
+    def low(self) -> Rough:
+        """The lowest frequencies, whose close waves do not skip a cycle."""
+        return Rough(self, LOW_BAND)
+
+    @cached_property
+    def rough(self) -> Rough:
+        """The whole band, for the large steps."""
+        return Rough(self, None)
 
     @cached_property
     def whole(self) -> PhaseFit:
+        """Everything, on the map's own cells."""
         return PhaseFit(self.waves, self.cells, self.like, self.shards)
 
     @cached_property
-    def low(self) -> PhaseFit:
-        waves = self.waves.part(self._some, self.waves.sent.real).below(LOW_BAND)
-        return PhaseFit(waves, self.cells, self.like, self.shards, COARSE)
+    def losses(self) -> AttenuationFit:
+        return AttenuationFit(self.whole, self.waves.speed)
 
     @cached_property
     def motion(self) -> Motion:
         return Motion(self.whole.viewer, self.whole.migration, self.cells, self.like)
 
-    @cached_property
-    def _low_motion(self) -> Motion:
-        return Motion(self.low.viewer, self.low.migration, self.cells, self.like)
-
-    def prepare_low_band(self) -> None:
-        """Make its tables now, and not at their first use."""
-        _ = self._low_motion
+    def suits(self, waves: PlaneWaves) -> bool:
+        """Whether other echoes are of the same waves and about the same band, as in the next frame of a cine loop."""
+        own = self.waves
+        if (waves.x_range, waves.surface, waves.recorded.shape) != (own.x_range, own.surface, own.recorded.shape):
+            return False
+        sizes = zip((*waves.band, waves.speed), (*own.band, own.speed), (*[SAME_BAND] * 2, SAME_SPEED), strict=True)
+        return (
+            all(abs(new / old - 1) < within for new, old, within in sizes)
+            and abs(waves.blind - own.blind) < self.cells.spacing[0]
+            and waves.angles.allclose(own.angles, rtol=SAME_SPEED, atol=1e-3)
+            and waves.recorded.allclose(own.recorded, atol=0.1)
+        )
 
     def hearing(self, waves: PlaneWaves) -> ScanModel:
-        """The same tables for other echoes of such waves, as in the next frame of a cine loop."""
-        model = ScanModel(waves, self.cells, self.like, self.shards)
-        model.whole, model.motion = self.whole.hearing(waves), self.motion
+        """This model for echoes that suit it. Its views and rays are shared, and remain those of the first waves."""
+        model = copy.copy(self)
+        model.low, model.rough, model.whole = self.low.hearing(waves), self.rough.hearing(waves), self.whole.hearing(waves)
         return model
 
     def displacements(self, images: Tensor, known: Tensor | None = None) -> Tensor:
-        """The tissue's motion, from the whole band's images. Without `known` ones to refine, it takes two passes."""
-        if known is None:
-            known = self.motion.refined(images, self.like.new_zeros(self.motion.shape), self.shards)
-        return self.motion.refined(self.motion.stilled(images, known), known, self.shards) if known.any() else known
-
-    def low_phases(
-        self, slowness: Tensor, delay: Tensor, displacements: Tensor, lag: float, heard: Tensor | None = None
-    ) -> tuple[Phases, Tensor]:
-        """The low band's phases between waves about `lag` radians apart, and its images."""
-        heard = heard if heard is None else self.waves.faded(heard[self._some], LOW_BAND)
-        images = self._low_motion.stilled(self.low.images(slowness, delay, heard), displacements[:, self._some])
-        return self.low.compare(images, lag), images
+        """The tissue's motion, from the whole band's images and any `known` displacements, which it refines."""
+        if known is not None:
+            return self.motion.refined(self.motion.stilled(images, known), known, self.shards)
+        found = self.motion.refined(images, self.like.new_zeros(self.motion.shape), self.shards)
+        return self.displacements(images, found) if self.shards.any(largest_motion(found)[0] > WRAPPING) else found
 
 
 def grids(waves: PlaneWaves, depth: float, foot: float) -> tuple[Grid, Grid]:

@@ -32,6 +32,7 @@ CHANCE, BEST_COHERENCE = 0.1, 0.9  # of the squared coherence
 OUTLYING = 0.7  # rad: a phase that is left so large counts half
 SMOOTHING = (0.7, 1.5)  # windows, of the axial and the lateral displacement; the phases see little of the latter
 SIGNIFICANT = 3.0  # times the variance of independent phases, since the pairs share their waves
+EXPLAINED = 0.13  # of the phases' variance. In a still scan the fit explains up to 0.08 by chance.
 ALTERNATIONS = 3
 
 
@@ -102,6 +103,8 @@ class Motion:
 
     def stilled(self, images: Tensor, displacements: Tensor) -> Tensor:
         """The images (T, z, x) with the speckle put back to where it was on average."""
+        if not displacements.any():
+            return images
         shifts = MICRON * transform(displacements, self._to_pixels)
         envelopes = images - (shifts * self._viewer.slopes(images, self._carrier)).sum(0)
         return envelopes * phasor(-self._carrier * shifts[0])
@@ -126,9 +129,10 @@ class Motion:
         # A still scan must keep its phases, so what chance explains is taken off.
         left = phases - (self._reciprocal.differences @ times)[:, None] * (self._reciprocal.directions @ velocities)
         variance = (weights * left.square()).sum() / weights.count_nonzero().clamp_min(1)
+        explained = 1 - (weights * left.square()).sum() / (weights * phases.square()).sum().clamp_min(1e-20)
         significance = smooth((velocities.square() * information).view(2, *self.shape[2:]), [1.5, 1.5])
         kept = (1 - SIGNIFICANT * variance / significance.clamp_min(1e-20)).relu()
-        return times[:, None, None] * (velocities.view_as(kept) * kept)[:, None]
+        return (explained > EXPLAINED) * times[:, None, None] * (velocities.view_as(kept) * kept)[:, None]
 
     def _speckled(self, images: Tensor) -> Tensor:
         """(z, x): 1 where the waves' images agree as well as elsewhere, and 0 in a cyst or a shadow full of clutter."""

@@ -44,15 +44,6 @@ class Phases(NamedTuple):
         phases = self.weighted / self.weights.clamp_min(1e-20)
         return math.sqrt((self.weights * phases.square()).sum() / self.weights.sum().clamp_min(1e-20))
 
-    def times(self, factor: Tensor | float) -> Phases:
-        """With so much more weight."""
-        return Phases(factor * self.weights, factor * self.weighted, self.coupling)
-
-    def growth(self, before: Tensor) -> Tensor:
-        """The largest factor by which the weights in some patch of windows exceed earlier ones."""
-        new, old = smooth(torch.stack([self.weights.sum((0, 1)), before.sum((0, 1))]), PATCH)
-        return (new / (old + 0.2 * old.mean() + FLOOR)).max()
-
     def laplacian(self) -> Tensor:
         """L, (z, x, M, T, T): by how much the views' phases φ change `weighted` in each window.
 
@@ -135,6 +126,12 @@ class Correlator:
             correlations[middle, view.waves], powers[middle, view.waves] = _correlated(view, spectra, coupling)
         weights, weighted = _weighted(shards.sum(correlations), shards.sum(powers), coupling, self._grains, lag is None)
         return Phases(weights, weighted, coupling * self._overlaps)
+
+
+def growth(weights: Tensor, before: Tensor) -> Tensor:
+    """The largest factor by which the weights (M, T, z, x) in some patch of windows exceed earlier ones."""
+    new, old = smooth(torch.stack([weights.sum((0, 1)), before.sum((0, 1))]), PATCH)
+    return (new / (old + 0.2 * old.mean() + FLOOR)).max()
 
 
 def distant_waves(angles: Tensor) -> Tensor:

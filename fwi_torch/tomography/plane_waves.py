@@ -95,14 +95,15 @@ class PlaneWaves:
 
     def below(self, ratio: float) -> PlaneWaves:
         """The frequencies up to `ratio` times the lowest."""
-        count = (heard := self.faded(self.heard, ratio)).shape[1]
-        return replace(self, frequencies=self.frequencies[:count], sent=self.sent[:, :count], heard=heard)
+        band = slice(max(int((self.frequencies < ratio * self.band[0]).sum()), FEWEST_FREQUENCIES))
+        part = replace(self, frequencies=self.frequencies[band], sent=self.sent[:, band])
+        return replace(part, heard=part.faded(self.heard))
 
-    def faded(self, heard: Tensor, ratio: float) -> Tensor:
-        """Echoes (T, F, X) up to `ratio` times the lowest frequency, toward which they fade."""
-        count = max(int((self.frequencies < ratio * self.band[0]).sum()), FEWEST_FREQUENCIES)
-        left = count - torch.arange(min(count, heard.shape[1]), device=heard.device)
-        return heard[:, :count] * fade(left.to(heard.real) / (CUT_FADE * count))[:, None]
+    def faded(self, heard: Tensor) -> Tensor:
+        """Echoes (T, F, X) of a band that goes on above this one, faded out toward this one's end."""
+        count = len(self.frequencies)
+        left = count - torch.arange(count, dtype=heard.real.dtype, device=heard.device)
+        return heard[:, :count] * fade(left / (CUT_FADE * count))[:, None]
 
 
 def plane_waves(echoes: Echoes, speed: float, depth: float) -> PlaneWaves:

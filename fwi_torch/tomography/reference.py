@@ -15,7 +15,6 @@ from fwi_torch.errors import InputError
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Recording
-from fwi_torch.tomography.attenuation import AttenuationFit
 from fwi_torch.tomography.continuation import MIDDLE_LAG, SHORT_LAG
 from fwi_torch.tomography.model import ScanModel
 from fwi_torch.tomography.plane_waves import PlaneWaves
@@ -119,9 +118,10 @@ def _calibrated(reference: Reference, scan: PlaneWaves, grid: Grid, device: torc
     values, flat = like.new_tensor([1 / waves.speed, 0.0]), like.new_ones(grid.shape)
     for step in range(MOST_STEPS):
         if step < len(LAGS):
-            fit, (phases, images) = model.low, model.low_phases(values[0] * flat, values[1], still, LAGS[step])
+            fit, images = model.low.fit, model.low.images(values[0] * flat, values[1], still)
+            phases = fit.compare(images, LAGS[step])
         else:
-            images = (fit := model.whole).images(values[0] * flat, values[1])
+            images = (fit := model.whole).images(values[0], values[1])
             phases = fit.compare(images)
         columns = fit.modelled(units.diag()[0, :, None, None] * flat, units.diag()[1])
         by_window = columns.permute(3, 4, 1, 2, 0)
@@ -130,7 +130,7 @@ def _calibrated(reference: Reference, scan: PlaneWaves, grid: Grid, device: torc
         values = fit.shards.agree(values + units * change)
         if step >= len(LAGS) and fit.shards.largest(float(change[0].abs())) < SETTLED:
             break
-    losses = AttenuationFit(model.whole, waves.speed)
+    losses = model.losses
     beam = losses.measured_beam(images, reference.attenuation) if losses.meter.views else None
     return Calibration(float(values[1]), beam, _doubts(reference, float(1 / values[0])))
 

@@ -89,7 +89,7 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
     first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
     migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.real), grid)
     require_memory(migration.memory, waves.sent.device, REMEDY)
-    images = migration(waves.sent.real.new_full(grid.shape, 1 / speed))
+    images = migration(waves.sent.real.new_tensor(1 / speed))
     centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
     axes = zip(centres, (migration.z, migration.x), strict=True)
     windows = [gaussian_windows(*pair, window).to(images.real) for pair in axes]
@@ -121,7 +121,7 @@ def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
     migration, agreements = Migration(some, grid), []
     require_memory(migration.memory, waves.sent.device, REMEDY)
     for ratio in SEARCH:
-        images = migration(waves.sent.real.new_full(grid.shape, 1 / (ratio * waves.speed)))
+        images = migration(waves.sent.real.new_tensor(1 / (ratio * waves.speed)))
         together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))
         agreements.append(float((together / (apart + 1e-3 * apart.max()).clamp_min(1e-30)).mean()))
     best, stated = int(np.argmax(agreements)), agreements[len(SEARCH) // 2]

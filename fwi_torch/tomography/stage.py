@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,16 +25,18 @@ from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
 from fwi_torch.tomography.aperture import aperture_warning
-from fwi_torch.tomography.attenuation import AttenuationFit, has_elevation
+from fwi_torch.tomography.attenuation import has_elevation
 from fwi_torch.tomography.continuation import SHORT_LAG, Convergence
 from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
 from fwi_torch.tomography.fit import PhaseFit
+from fwi_torch.tomography.latest import Latest
 from fwi_torch.tomography.lens import SCANNER_SPEED, lens_thickness
 from fwi_torch.tomography.memory import run_memory
 from fwi_torch.tomography.model import ScanModel, grids
 from fwi_torch.tomography.motion import largest_motion
-from fwi_torch.tomography.phases import Phases
+from fwi_torch.tomography.phases import Phases, growth
 from fwi_torch.tomography.reference import Calibration, calibration, check_reference
+from fwi_torch.tomography.speckle import NEAR
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
 from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, posterior
@@ -43,8 +46,9 @@ Speed = TypeVar("Speed", float, Tensor)
 
 LEVEL = 2.0  # m/s, the scatter of one cell that TV is told of
 SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
-STILL_VALID = 5.0
-OUTGROWN = 1.25  # times the weights from which the Hessian was made; at twice those the steps would not converge
+GROWN = 1.25  # times the weights from which the Hessian was made; at about twice those the steps would not converge
+CHANGED = 2.0  # times less weight than the last frame had in some patch, whose map then no longer focuses it
+SAME_DEPTH = 0.15  # of the speckle's, for frames that share their cells
 ROUGH_SOLVE = 3  # times fewer ADMM iterations for the low band
 
 
@@ -71,6 +75,16 @@ class State:
     splits: list[Split] = field(default_factory=list)
     kept: dict[str, Tensor] = field(default_factory=dict)
     provisional_warnings: tuple[str, ...] = ()
+
+
+class Handover(NamedTuple):
+    """What a frame of a cine loop leaves to the next. `speed` is the background's, in m/s."""
+
+    model: ScanModel
+    grid: Grid
+    speed: float
+    state: State
+    hessian: Latest[Tensor]
 
 
 class Tomography:
@@ -108,9 +122,24 @@ class Tomography:
         self._priors += [Bounds(*self._limits)] if given else []
         self._aperture = aperture_warning(self._waves, depth)
         self.warnings = diagnostics.warnings_before(self._waves) + ([self._aperture] if self._aperture else [])
-        # Each is kept beside the part of a state that decides it, so a resumed run makes the same again.
-        self._hessian: tuple[Tensor, Tensor] | None = None
-        self._focused: tuple[Tensor, Tensor] | None = None
+        self._last_images, self._last_hessian = Latest[Tensor](), Latest[Tensor]()
+        self._last_phases = Latest[tuple[Tensor, Phases]]()
+        self._inherited: State | None = None
+        self._reached: State | None = None
+
+    def handover(self) -> Handover | None:
+        """For `follow`, once the map has settled. It holds none of the recording's traces."""
+        if self._reached is None or not self._reached.convergence.settled or "weights" not in self._reached.kept:
+            return None
+        return Handover(self._model, self.grid, self._speed, self._reached, self._last_hessian)
+
+    def follow(self, last: Handover) -> None:
+        """Go on from the last frame of a cine loop, with its cells, tables and Hessian, if its waves were like these."""
+        depths = (model.cells.domain.lengths[0] for model in (self._model, last.model))
+        is_alike = (last.speed, last.grid.domain) == (self._speed, self.grid.domain) and last.model.suits(self._waves)
+        if is_alike and math.isclose(*depths, rel_tol=SAME_DEPTH):
+            self._model, self.grid = last.model.hearing(self._waves), last.grid
+            self._inherited, self._last_hessian = last.state, last.hessian
 
     @cached_property
     def _anchor(self) -> Tensor:
@@ -131,6 +160,9 @@ class Tomography:
 
     def start(self, estimate: Estimate) -> State:
         """An estimate of tomography's own, such as an older checkpoint's, also brings its pulse delay."""
+        if last := self._inherited:
+            kept = {name: last.kept[name] for name in ("weights", "coverage", "errors")}
+            return State(last.unknowns, last.displacements, Convergence.warm(), splits=last.splits, kept=kept)
         speed = regrid(estimate.speed, estimate.grid, self._model.cells)
         if self._measurement.initial_speed is None and (speed == self._speed).all():
             speed.fill_(self._waves.speed)  # nobody has given a start, and the survey may have found a better one
@@ -140,6 +172,7 @@ class Tomography:
         return State(unknowns, unknowns.new_zeros(self._model.motion.shape))
 
     def done(self, state: State) -> bool:
+        self._reached = state
         return state.finished and not self._goes_on(state)
 
     def milestone(self, state: State) -> float:
@@ -156,7 +189,7 @@ class Tomography:
             state = self._begun(state)
         if self._goes_on(state):
             state, fit, images, phases = self._measured(state)
-            state, scalars = self._improved(self._with_hessian(state, fit, phases), fit, phases)
+            state, scalars = self._improved(*self._with_hessian(state, fit, phases), fit.descent(phases, self._units))
             estimate = self._estimate(state, fit, images, phases)
         else:
             estimate = self._final(state)
@@ -170,52 +203,55 @@ class Tomography:
 
     def _begun(self, state: State) -> State:
         """With the image and the coherence at a scanner's speed, and with the tissue's motion."""
-        model, plain = self._model, pad(torch.full_like(state.unknowns[:-1], self._image_of(SCANNER_SPEED)), [0, 1])
-        images = self._images(plain)
-        coherence = focus.coherence(images, model.whole.migration, model.cells)
-        kept = state.kept | {"plain_bmode": focus.decibels(images), "plain_coherence": plain.new_tensor(coherence)}
-        if state.convergence.is_near or abs(self._waves.speed - SCANNER_SPEED) > 0.03 * SCANNER_SPEED:
+        model = self._model
+        images = model.whole.images(model.like.new_tensor(1 / SCANNER_SPEED), 0.0)
+        coherence = model.like.new_tensor(focus.coherence(images, model.whole.migration, model.cells))
+        kept = state.kept | {"plain_bmode": focus.decibels(images), "plain_coherence": coherence}
+        if state.convergence.is_fine or abs(self._waves.speed / SCANNER_SPEED - 1) > NEAR:
             images = self._images(state.unknowns)
         return replace(state, displacements=model.displacements(images), kept=kept)
 
     def _measured(self, state: State) -> tuple[State, PhaseFit, Tensor, Phases]:
         """The state with the motion that it sees, the fit whose turn it is, and that fit's images and phases."""
-        model, convergence, moved = self._model, state.convergence, state.displacements
-        if not convergence.is_near:
-            phases, images = model.low_phases(*self._medium(state.unknowns), moved, SHORT_LAG)
-            return state, model.low, images, phases
-        images = self._images(state.unknowns)
-        if not convergence.full_steps:  # the first estimate was made out of focus
-            moved = model.motion.refined(model.motion.stilled(images, moved), moved, model.shards)
-        images = model.motion.stilled(images, moved)
-        state = replace(state, displacements=moved, kept=state.kept | {"focused": state.unknowns})
-        return state, model.whole, images, model.whole.compare(images)
+        model, convergence = self._model, state.convergence
+        if not convergence.is_fine:
+            rough, lag = (model.rough, None) if convergence.is_near else (model.low, SHORT_LAG)
+            images = rough.images(*self._medium(state.unknowns), state.displacements)
+            return state, rough.fit, images, rough.fit.compare(images, lag)
+        if not convergence.alike_steps and state.displacements.any():  # the first estimate was made out of focus
+            state = replace(state, displacements=model.displacements(self._images(state.unknowns), state.displacements))
+        images, phases = self._compared(state.unknowns, state.displacements)
+        if not convergence.steps and model.shards.any(growth(state.kept["weights"], phases.weights) > CHANGED):
+            return self._measured(replace(state, convergence=Convergence(), splits=[]))  # the last frame's map is off
+        return replace(state, kept=state.kept | {"focused": state.unknowns}), model.whole, images, phases
 
     def _images(self, unknowns: Tensor) -> Tensor:
-        if self._focused is None or not torch.equal(self._focused[0], unknowns):
-            self._focused = unknowns, self._model.whole.images(*self._medium(unknowns))
-        return self._focused[1]
+        return self._last_images([unknowns], lambda: self._model.whole.images(*self._medium(unknowns)))
 
-    def _with_hessian(self, state: State, fit: PhaseFit, phases: Phases) -> State:
-        """A Hessian depends on the weights alone, so it serves until they have grown much as the echoes focus."""
-        known, convergence = state.kept.get("weights"), state.convergence
-        is_alike = (
-            convergence.full_steps and convergence.change < STILL_VALID if convergence.is_near else convergence.steps
-        )
-        if is_alike and known is not None and not fit.shards.any(phases.growth(known) > OUTGROWN):
-            if self._hessian is None or not torch.equal(self._hessian[0], known):
-                self._hessian = known, fit.hessian(phases._replace(weights=known), self._units)
-            return state
-        self._hessian = phases.weights, (hessian := fit.hessian(phases, self._units))
-        doubted = Equations.without_last(hessian, hessian[-1], state.unknowns[-1], self._delay_priors(state)[1])
-        coverage, errors = posterior(doubted.hessian, self._model.cells, SPEED)
-        return replace(state, kept=state.kept | {"weights": phases.weights, "coverage": coverage, "errors": errors})
+    def _compared(self, unknowns: Tensor, displacements: Tensor) -> tuple[Tensor, Phases]:
+        """The whole band's images without the motion, and their phases."""
 
-    def _improved(self, state: State, fit: PhaseFit, phases: Phases) -> tuple[State, dict[str, float]]:
+        def compare() -> tuple[Tensor, Phases]:
+            images = self._model.motion.stilled(self._images(unknowns), displacements)
+            return images, self._model.whole.compare(images)
+
+        return self._last_phases([unknowns, displacements], compare)
+
+    def _with_hessian(self, state: State, fit: PhaseFit, phases: Phases) -> tuple[State, Tensor]:
+        """A Hessian depends on the phases' weights alone, so it serves until they grow as the echoes come into focus."""
+        known, weights = state.kept.get("weights"), phases.weights
+        if known is not None and state.convergence.keeps_hessian and not fit.shards.any(growth(weights, known) > GROWN):
+            weights = known
+        hessian = self._last_hessian([weights], lambda: fit.hessian(phases._replace(weights=weights), self._units))
+        if weights is not known:
+            doubted = Equations.without_last(hessian, hessian[-1], state.unknowns[-1], self._doubted_delay)
+            coverage, errors = posterior(doubted.hessian, self._model.cells, SPEED)
+            state = replace(state, kept=state.kept | {"weights": weights, "coverage": coverage, "errors": errors})
+        return state, hessian
+
+    def _improved(self, state: State, hessian: Tensor, descent: Tensor) -> tuple[State, dict[str, float]]:
         method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(self._anchor.shape)
-        assert self._hessian is not None
-        descent, delay_prior = fit.descent(phases, self._units), self._delay_priors(state)[0]
-        equations = Equations.without_last(self._hessian[1], descent, state.unknowns[-1], delay_prior)
+        equations = Equations.without_last(hessian, descent, state.unknowns[-1], self._delay_prior(state))
         equations.damp(image.shape[-1], convergence.damping)
         convex = convergence.is_convex
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
@@ -223,7 +259,7 @@ class Tomography:
             priors.append(OpenVariation(edge=None))  # close waves draw false layers, which a smoother prior would keep
         if not any(isinstance(prior, OpenVariation) for prior in priors) and not all(p._built_in for p in priors):
             equations = equations.with_tissue_spread(image.flatten())
-        priors = at_measured_level(priors, self._hessian[1][:-1, :-1], LEVEL)
+        priors = at_measured_level(priors, hessian[:-1, :-1], LEVEL)
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
         linearise = partial(CellStep, equations.hessian, equations.descent, image, context)
         terms = Regularisation(priors, self._anchor, method.reference_weight)
@@ -236,14 +272,18 @@ class Tomography:
         state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=state.kept)
         return state, {"change": size, **solved.residuals}
 
-    def _delay_priors(self, state: State) -> tuple[DelayPrior, DelayPrior]:
-        """The one that the step takes, and the wider one that the error bar does."""
+    def _delay_prior(self, state: State) -> DelayPrior:
         if self._calibration:
-            return DelayPrior.calibrated(self._calibration.delay)
-        if self._waves.span < diagnostics.NARROW:  # such waves hardly tell a delay from a speed, so it stays usual
-            return FREE_DELAY, FREE_DELAY
-        delay = DELAY_DEVIATION * float(state.unknowns[-1])
-        return DelayPrior.near(delay) if state.convergence.steps else FREE_DELAY, FREE_DELAY
+            return DelayPrior.calibrated(self._calibration.delay)[0]
+        # Narrow waves hardly tell a delay from a speed, so it stays usual.
+        if self._waves.span < diagnostics.NARROW or not (state.convergence.steps or state.convergence.is_near):
+            return FREE_DELAY
+        return DelayPrior.near(DELAY_DEVIATION * float(state.unknowns[-1]))
+
+    @property
+    def _doubted_delay(self) -> DelayPrior:
+        """The wider prior that the error bar takes."""
+        return DelayPrior.calibrated(self._calibration.delay)[1] if self._calibration else FREE_DELAY
 
     def _estimate(self, state: State, fit: PhaseFit, images: Tensor, phases: Phases) -> Estimate:
         (slowness, delay), kept = self._medium(state.unknowns), state.kept
@@ -271,18 +311,16 @@ class Tomography:
     def _final(self, state: State) -> Estimate:
         """With the attenuation, the warnings and the notes. A step that settles the map leaves its images in focus."""
         fit, waves, calibrated = self._model.whole, self._waves, self._calibration
-        images = self._images(
-            state.kept.get("focused", state.unknowns) if state.convergence.settled else state.unknowns
-        )
-        images = self._model.motion.stilled(images, state.displacements)
-        estimate = replace(self._estimate(state, fit, images, fit.compare(images)), finished=True)
+        focused = state.kept.get("focused", state.unknowns) if state.convergence.settled else state.unknowns
+        images, phases = self._compared(focused, state.displacements)
+        estimate = replace(self._estimate(state, fit, images, phases), finished=True)
         assert estimate.focus is not None
         medium = self._medium(state.unknowns)
-        close = partial(self._model.low_phases, *medium, state.displacements)
-        warnings = diagnostics.warnings_after(estimate, state.convergence, lambda lag: close(lag)[0])
+        close = partial(self._model.low.fit.compare, self._model.low.images(*medium, state.displacements))
+        warnings = diagnostics.warnings_after(estimate, state.convergence, close)
         warnings = [] if self._aperture else warnings  # it is their cause, and their remedies would not help
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
-        losses = AttenuationFit(fit, waves.speed)
+        losses = self._model.losses
         if calibrated:
             warnings += calibrated.warnings
         beam = None
