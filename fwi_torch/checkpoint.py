@@ -22,7 +22,8 @@ from fwi_torch.priors.trained import TrainedPrior
 from fwi_torch.stage import Estimate, Position, Stage
 
 SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
-FREE_KEYS = ("fit", "tomography_steps")  # the first is recorded as it was resolved, and a resume may raise the second
+# The first is recorded as it was resolved, and a resume may set the others.
+FREE_KEYS = ("fit", "tomography_steps", "lag_continuation")
 
 
 Migration = Callable[[dict[str, Any], Sequence[Stage[Any]], Estimate, torch.device], Position]

@@ -108,7 +108,9 @@ class _Relay:
         return result
 
 
-def _outcome(plan: Callable[[], Pipeline], callbacks: Sequence[Callback], path: Path | None, relay: _Relay) -> Result | InputError:
+def _outcome(
+    plan: Callable[[], Pipeline], callbacks: Sequence[Callback], path: Path | None, relay: _Relay
+) -> Result | InputError:
     """One frame's result with all its warnings, or why it was refused. The frame's traces do not outlive the call."""
     with caught_warnings() as doubts:
         try:

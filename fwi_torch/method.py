@@ -50,6 +50,7 @@ class Method:
     tomography_steps: int = 16
     density: bool = True
     fit_background: bool = True
+    lag_continuation: bool = False
 
     def __post_init__(self) -> None:
         hold_numbers(self, *(field.name for field in fields(self)))

@@ -1,7 +1,8 @@
 """Which waves a step compares, and when the fit has converged.
 
 A lesion of 60 m/s turns the phase between waves 15° apart by several cycles. To avoid cycle skipping, the first steps
-compare only neighbouring waves, on the longest wavelengths, under a convex TV. The later ones use everything.
+compare only neighbouring waves, on the longest wavelengths, under a convex TV. Two rough steps then compare distant
+waves on the whole band, and the fine ones use everything.
 """
 
 from __future__ import annotations
@@ -11,15 +12,32 @@ from typing import NamedTuple
 
 from fwi_torch.parallel.serialisation import storable
 
-SHORT_LAG = math.radians(5)
-MIDDLE_LAG = math.radians(11)  # it sees a lesion far better, and still keeps most within a cycle
-SHORT_DAMPING = 12.0  # times the usual. Close waves hardly see flat layers, and their errors would draw false ones.
+MIDDLE_LAG = math.radians(11)  # it sees a lesion well, and still keeps most within a cycle
 NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
-CONVEX_STEPS = 1  # of those that compare all waves
+CONVEX_STEPS, ROUGH_STEPS = 1, 2  # of those that compare distant waves
 USUAL_STEPS = 5
 SETTLED = 1.5  # m/s, the RMS change below which the map is final
-MOST_ROUGH_STEPS = 4
 SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and above this share of the one before
+
+
+class ShortStep(NamedTuple):
+    """The lag in radians between the waves that it compares, and factors on the usual weight and damping."""
+
+    lag: float
+    weight: float
+    damping: float
+
+
+# Close waves hardly see flat layers, and their errors would draw false ones.
+SHORT = ShortStep(math.radians(5), 1.0, 12.0)
+# `method.lag_continuation` trusts them more, so that they draw a strong lesion before distant waves can skip it.
+LADDER = (
+    *[ShortStep(math.radians(3), 3.0, 4.0)] * 4,
+    *[ShortStep(math.radians(6), 2.0, 4.0)] * 4,
+    *[ShortStep(math.radians(10), 1.5, 2.0)] * 2,
+    *[ShortStep(math.radians(16), 1.0, 2.0)] * 2,
+)
+CONVEX_RUNGS = 4  # after them TV is reweighted, or it would keep the lesion too low
 
 
 @storable
@@ -27,13 +45,13 @@ class Convergence(NamedTuple):
     """How far the steps have come.
 
     Attributes:
-        is_near: Whether the map is near enough to compare all waves.
+        is_near: Whether the map is near enough to compare distant waves.
         steps: How many have been taken.
-        full_steps: How many of those have compared all waves.
+        full_steps: How many of those have compared distant waves.
         change: The last one's RMS in m/s.
         settled: Whether further steps would only follow the errors of the rays.
-        is_fine: Whether the steps have become small enough to need all waves and the map's own cells.
         alike_steps: How many have measured as the next will.
+        on_ladder: Whether the short steps are those of `LADDER`.
     """
 
     is_near: bool = False
@@ -41,41 +59,52 @@ class Convergence(NamedTuple):
     full_steps: int = 0
     change: float = math.inf
     settled: bool = False
-    is_fine: bool = False
     alike_steps: int = 0
+    on_ladder: bool = False
 
     @classmethod
-    def warm(cls) -> Convergence:
+    def warm(cls, on_ladder: bool) -> Convergence:
         """For a start from the settled map of much the same echoes."""
-        return cls(is_near=True, full_steps=CONVEX_STEPS, change=0.0, is_fine=True, alike_steps=1)
+        return cls(True, full_steps=ROUGH_STEPS, change=0.0, alike_steps=1, on_ladder=on_ladder)
 
     @property
-    def damping(self) -> float:
-        """A factor on the next step's."""
-        return 1.0 if self.is_near else SHORT_DAMPING
+    def short(self) -> ShortStep | None:
+        """The next step, if it compares only close waves."""
+        return None if self.is_near else LADDER[self.steps] if self.on_ladder else SHORT
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether the next step uses all waves, on the map's own cells."""
+        return self.full_steps >= ROUGH_STEPS
 
     @property
     def is_convex(self) -> bool:
         """Whether the next step's TV must be. Reweighting would hold edges that are not yet in their place."""
-        return self.full_steps < CONVEX_STEPS
+        return self.steps < CONVEX_RUNGS if self.on_ladder else self.full_steps < CONVEX_STEPS
 
     @property
     def keeps_hessian(self) -> bool:
-        """Whether the last step compared the same waves as the next will, and left their focus much as it was."""
+        """Whether the last step measured as the next will, and left the focus much as it was."""
         return self.alike_steps > 0 and (self.change < NEAR or not self.is_near)
+
+    def limit(self, most_steps: int) -> int:
+        """The steps after which the run ends. The ladder's come on top."""
+        return most_steps + self.on_ladder * len(LADDER)
 
     def progress(self, most_steps: int) -> float:
         """A guess at the share of the work that is done, since the steps to come are not known."""
-        return max(self.steps / (most_steps + 1), 1 - math.exp(-self.steps / USUAL_STEPS))
+        return max(self.steps / (self.limit(most_steps) + 1), 1 - math.exp(-self.steps / USUAL_STEPS))
 
     def milestone(self, most_steps: int) -> float:
         """The share of a prior's schedule that the next step completes. It is 1 from the first that may settle."""
-        return max((self.steps + 1) / most_steps, (1 + self.is_near + self.full_steps) / (3 + CONVEX_STEPS))
+        return max((self.steps + 1) / self.limit(most_steps), (1 + self.is_near + self.full_steps) / (2 + ROUGH_STEPS))
 
     def after(self, change: float) -> Convergence:
         """After one more step, with an RMS of `change` m/s."""
+        steps = self.steps + 1
         settled = self.is_fine and (change < SETTLED or STALLED * self.change < change <= self.change < SMALL)
-        is_near = self.is_near or change < NEAR or self.steps + 1 >= MOST_SHORT_STEPS
-        is_fine = self.is_fine or (not self.is_convex and (change < NEAR or self.full_steps + 1 >= MOST_ROUGH_STEPS))
-        alike = self.alike_steps + 1 if (is_near, is_fine) == (self.is_near, self.is_fine) else 0
-        return Convergence(is_near, self.steps + 1, self.full_steps + self.is_near, change, settled, is_fine, alike)
+        has_climbed = steps >= len(LADDER) if self.on_ladder else change < NEAR or steps >= MOST_SHORT_STEPS
+        full_steps = self.full_steps + self.is_near
+        new = Convergence(self.is_near or has_climbed, steps, full_steps, change, settled, 0, self.on_ladder)
+        is_alike = (new.short, new.is_fine) == (self.short, self.is_fine)
+        return new._replace(alike_steps=self.alike_steps + 1) if is_alike else new

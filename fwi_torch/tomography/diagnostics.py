@@ -9,14 +9,14 @@ from itertools import groupby
 from fwi_torch.core.measurement import Reference
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.stage import Estimate, Focus
-from fwi_torch.tomography.continuation import Convergence
+from fwi_torch.tomography.continuation import MIDDLE_LAG, Convergence
 from fwi_torch.tomography.phases import Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.suitability import RECORD
 
 NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2
-CHECKED_LAG, PATCH = math.radians(11), 3.0  # and the rows over which a phase must stay the same
+PATCH = 3.0  # rows over which a phase must stay the same
 SKIPPED = 0.21  # rad; a neck that is in focus leaves 0.1 to 0.2
 NOTABLE_CLIPPING = 0.01  # of the samples
 STILL = 2e-6  # m; the estimate of a still scan's motion stays below it
@@ -54,10 +54,13 @@ def warnings_after(estimate: Estimate, convergence: Convergence, compare: Callab
             f"{focus.plain_coherence:.2f} to {focus.coherence:.2f}; check the pitch, the transmit delays and the "
             "start time with fwi-inspect"
         ]
-    if (left := _worst_patch(compare(CHECKED_LAG))) > SKIPPED:
+    if (left := _worst_patch(compare(MIDDLE_LAG))) > SKIPPED:
+        remedy = "set method.lag_continuation=true, which a resumed run takes too"
+        if convergence.on_ladder:
+            remedy = "scan again through another part of the wall, or with a probe of lower frequency"
         return [
-            f"close waves stay {left:.2f} rad out of phase in part of the map, so it has skipped a cycle and may lack "
-            "a lesion; scan again through another part of the wall, or with a probe of lower frequency"
+            f"close waves stay {left:.2f} rad out of phase in part of the map, so it may have skipped a cycle and "
+            f"lack a lesion; {remedy}"
         ]
     return []
 

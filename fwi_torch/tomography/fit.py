@@ -70,10 +70,10 @@ class PhaseFit:
         images = self.migration(transform(slowness, self._to_cells) if slowness.ndim else slowness, delay, heard)
         return self.shards.gather(images, len(self.viewer.angles))
 
-    def compare(self, images: Tensor, lag: float | None = None) -> Phases:
+    def compare(self, images: Tensor, lag: float | None = None, weight: float = 1.0) -> Phases:
         """Through the true medium, every phase is zero but for noise. `Correlator` explains `lag`."""
         weights, weighted, coupling = self._correlate(self.viewer.spectra(images), lag, self.shards)
-        return Phases(self._weight * weights, self._weight * weighted, coupling)
+        return Phases(weight * self._weight * weights, weight * self._weight * weighted, coupling)
 
     def modelled(self, slowness: Tensor, delay: Tensor) -> Tensor:
         """J: the phases (..., M, T, z, x) that rays gather in maps (..., Z, X) in s/m, with delays (...) in s."""

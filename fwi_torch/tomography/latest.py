@@ -22,7 +22,9 @@ class Latest(Generic[T]):
 
     def __call__(self, keys: Sequence[Tensor], make: Callable[[], T]) -> T:
         """The kept value if the keys equal its own, and else a new one. Ranks decide together, as `make` exchanges."""
-        is_same = self._value is not None and all(a is b or torch.equal(a, b) for a, b in zip(keys, self._keys, strict=True))
+        is_same = self._value is not None and all(
+            a is b or torch.equal(a, b) for a, b in zip(keys, self._keys, strict=True)
+        )
         if Shards.current().any(not is_same) or self._value is None:
             self._value = None  # it would double the peak of memory
             self._keys, self._value = keys, make()

@@ -109,7 +109,11 @@ class ScanModel:
     def hearing(self, waves: PlaneWaves) -> ScanModel:
         """This model for echoes that suit it. Its views and rays are shared, and remain those of the first waves."""
         model = copy.copy(self)
-        model.low, model.rough, model.whole = self.low.hearing(waves), self.rough.hearing(waves), self.whole.hearing(waves)
+        model.low, model.rough, model.whole = (
+            self.low.hearing(waves),
+            self.rough.hearing(waves),
+            self.whole.hearing(waves),
+        )
         return model
 
     def displacements(self, images: Tensor, known: Tensor | None = None) -> Tensor:

@@ -15,7 +15,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.recording import Recording
-from fwi_torch.tomography.continuation import MIDDLE_LAG, SHORT_LAG
+from fwi_torch.tomography.continuation import MIDDLE_LAG, SHORT
 from fwi_torch.tomography.model import ScanModel
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.speckle import survey_speckle
@@ -24,7 +24,7 @@ SAME_PLACE = 0.02  # of a wavelength, for the elements
 SAME_TIME = 0.1  # of a period, for the transmits' delays
 SAME_WEIGHT = 0.05  # of the largest apodization
 SAME_BAND = 0.25  # of the centre frequency; a neck lowers the echoes' own more than a phantom does
-LAGS = SHORT_LAG, MIDDLE_LAG  # of the first steps, on the low band
+LAGS = SHORT.lag, MIDDLE_LAG  # of the first steps, on the low band
 MOST_STEPS, SETTLED = 7, 3.0  # a step that moves the speed by fewer m/s leaves far less to do
 SAME_SPEED = 15.0  # m/s; phantoms are certified to about 10
 

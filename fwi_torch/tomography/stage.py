@@ -26,7 +26,7 @@ from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
 from fwi_torch.tomography.aperture import aperture_warning
 from fwi_torch.tomography.attenuation import has_elevation
-from fwi_torch.tomography.continuation import SHORT_LAG, Convergence
+from fwi_torch.tomography.continuation import Convergence
 from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
 from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.latest import Latest
@@ -162,14 +162,27 @@ class Tomography:
         """An estimate of tomography's own, such as an older checkpoint's, also brings its pulse delay."""
         if last := self._inherited:
             kept = {name: last.kept[name] for name in ("weights", "coverage", "errors")}
-            return State(last.unknowns, last.displacements, Convergence.warm(), splits=last.splits, kept=kept)
+            return State(
+                last.unknowns,
+                last.displacements,
+                Convergence.warm(self._method.lag_continuation),
+                splits=last.splits,
+                kept=kept,
+            )
         speed = regrid(estimate.speed, estimate.grid, self._model.cells)
         if self._measurement.initial_speed is None and (speed == self._speed).all():
             speed.fill_(self._waves.speed)  # nobody has given a start, and the survey may have found a better one
         known = self._calibration.delay if self._calibration else estimate.focus.pulse_delay if estimate.focus else 0.0
         image = self._image_of(speed).flatten().clamp(*self._limits)
         unknowns = pad(image, [0, 1], value=known / DELAY_DEVIATION).to(self._model.like)
-        return State(unknowns, unknowns.new_zeros(self._model.motion.shape))
+        still = unknowns.new_zeros(self._model.motion.shape)
+        return State(unknowns, still, Convergence(on_ladder=self._method.lag_continuation))
+
+    def _restarted(self, state: State, image: Tensor) -> State:
+        """Back at the first short step, from this image. The delay and the motion stay."""
+        unknowns, convergence = state.unknowns.clone(), Convergence(on_ladder=self._method.lag_continuation)
+        unknowns[:-1] = image.flatten()
+        return State(unknowns, state.displacements, convergence, kept=state.kept)
 
     def done(self, state: State) -> bool:
         self._reached = state
@@ -179,7 +192,10 @@ class Tomography:
         return state.convergence.milestone(self._method.tomography_steps)
 
     def _goes_on(self, state: State) -> bool:
-        return not state.convergence.settled and state.convergence.steps < self._method.tomography_steps
+        convergence = state.convergence
+        if self._method.lag_continuation and not convergence.on_ladder:
+            return True
+        return not convergence.settled and convergence.steps < convergence.limit(self._method.tomography_steps)
 
     @torch.no_grad()
     def step(self, state: State) -> tuple[State, Estimate, Report]:
@@ -187,6 +203,9 @@ class Tomography:
         scalars: dict[str, float] = {}
         if "plain_bmode" not in state.kept:
             state = self._begun(state)
+        if self._method.lag_continuation and not state.convergence.on_ladder:  # a resumed run has been given the key
+            uniform = state.unknowns.new_tensor(self._image_of(self._waves.speed))
+            state = self._restarted(state, uniform if self._measurement.initial_speed is None else self._anchor)
         if self._goes_on(state):
             state, fit, images, phases = self._measured(state)
             state, scalars = self._improved(*self._with_hessian(state, fit, phases), fit.descent(phases, self._units))
@@ -214,15 +233,17 @@ class Tomography:
     def _measured(self, state: State) -> tuple[State, PhaseFit, Tensor, Phases]:
         """The state with the motion that it sees, the fit whose turn it is, and that fit's images and phases."""
         model, convergence = self._model, state.convergence
+        if short := convergence.short:
+            images = model.low.images(*self._medium(state.unknowns), state.displacements)
+            return state, model.low.fit, images, model.low.fit.compare(images, short.lag, short.weight)
         if not convergence.is_fine:
-            rough, lag = (model.rough, None) if convergence.is_near else (model.low, SHORT_LAG)
-            images = rough.images(*self._medium(state.unknowns), state.displacements)
-            return state, rough.fit, images, rough.fit.compare(images, lag)
+            images = model.rough.images(*self._medium(state.unknowns), state.displacements)
+            return state, model.rough.fit, images, model.rough.fit.compare(images)
         if not convergence.alike_steps and state.displacements.any():  # the first estimate was made out of focus
             state = replace(state, displacements=model.displacements(self._images(state.unknowns), state.displacements))
         images, phases = self._compared(state.unknowns, state.displacements)
         if not convergence.steps and model.shards.any(growth(state.kept["weights"], phases.weights) > CHANGED):
-            return self._measured(replace(state, convergence=Convergence(), splits=[]))  # the last frame's map is off
+            return self._measured(self._restarted(state, state.unknowns[:-1]))  # the last frame's map is far off
         return replace(state, kept=state.kept | {"focused": state.unknowns}), model.whole, images, phases
 
     def _images(self, unknowns: Tensor) -> Tensor:
@@ -252,7 +273,7 @@ class Tomography:
     def _improved(self, state: State, hessian: Tensor, descent: Tensor) -> tuple[State, dict[str, float]]:
         method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(self._anchor.shape)
         equations = Equations.without_last(hessian, descent, state.unknowns[-1], self._delay_prior(state))
-        equations.damp(image.shape[-1], convergence.damping)
+        equations.damp(image.shape[-1], convergence.short.damping if convergence.short else 1.0)
         convex = convergence.is_convex
         priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
         if not convergence.is_near and not any(isinstance(prior, OpenVariation) for prior in priors):

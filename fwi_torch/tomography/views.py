@@ -17,8 +17,10 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
 from fwi_torch.core.grid import Grid, Range
+from fwi_torch.core.tensors import phasor
 from fwi_torch.linalg.spectral import gaussian_windows, mixed, smooth, transform
 from fwi_torch.recording.spectrum import fade
+from fwi_torch.tomography.aperture import edge_phases
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.plane_waves import PlaneWaves
 
@@ -74,6 +76,7 @@ class View(NamedTuple):
         rows: The box of the images' spectra that it passes, with `columns`.
         passed: The filter in that box, (n, rows, columns).
         reach: On the box's coarser grid, 1 where a wave's two rays were both sent and recorded.
+        gate: `reach`, and the phase that undoes the diffraction at a moving aperture's edges.
         windows: The matrices that take means on that grid.
     """
 
@@ -86,12 +89,13 @@ class View(NamedTuple):
     columns: slice
     passed: Tensor
     reach: Tensor
+    gate: Tensor
     windows: list[Tensor]
 
     def images(self, spectra: Tensor) -> Tensor:
         """From `Viewer.spectra` to the waves' views (n, ...) on the coarser grid, without their carrier."""
         box = spectra[:, self.rows, self.columns].index_select(0, self.waves) * self.passed
-        return torch.fft.ifft2(box, self.reach.shape[1:]) * self.reach
+        return torch.fft.ifft2(box, self.reach.shape[1:]) * self.gate
 
     def means(self, values: Tensor) -> Tensor:
         """From values on the coarser grid to their means (..., z, x) in the windows."""
@@ -134,6 +138,7 @@ class Viewer:
         # Beyond the probe nothing is recorded, which the zeros round it say.
         self._margin = math.ceil(4 * (blur := APERTURE_FADE * grid.spacing[1] / waves.pitch))
         self._recorded = fade(2 * smooth(pad(waves.recorded, [self._margin] * 4), [blur, blur]) - 1)
+        self._edges = edge_phases(waves, float(axes[0][-1]))
 
     def spectra(self, images: Tensor) -> Tensor:
         """Of the images (T, z, x), by ascending wavenumbers.
@@ -199,9 +204,9 @@ class Viewer:
             size = next_fast_len(box.stop - box.start + math.ceil(ALIAS_MARGIN * period / deviation), real=True)
             points.append(self._axes[dim][0] + period / size * torch.arange(size, device="cpu").to(centres))
             means.append(gaussian_windows(centres, points[-1], deviation).to(self._like))
-        like, reach = self._like, self._reach(indices, middle, *points)
+        like, (reach, gate) = self._like, self._reach(indices, middle, *points)
         indices, overlap = indices.to(like.device), (unit @ unit.T).to(like)
-        return View(indices, middle, wavenumber, grains, overlap, rows, columns, passed.to(like), reach.to(like), means)
+        return View(indices, middle, wavenumber, grains, overlap, rows, columns, passed.to(like), reach, gate, means)
 
     def _held(self, angles: Tensor, length: Tensor, direction: Tensor) -> Tensor:
         """How far waves of these angles hold the wavenumbers: within the band, and at angles that the pitch samples."""
@@ -212,14 +217,21 @@ class Viewer:
         sampled = fade((1 - lateral) / ALIAS_FADE + 1)
         return in_band * sampled * (opening.abs() < WIDEST_OPENING) * (received.abs() < STEEPEST_RECEIVED)
 
-    def _reach(self, indices: Tensor, middle: float, z: Tensor, x: Tensor) -> Tensor:
-        """(n, z, x): whether the columns at which a point's two rays start were sending and listening."""
-        waves, sent = self._waves, self.angles[indices]
+    def _reach(self, indices: Tensor, middle: float, z: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A view's `reach` and `gate`, (n, z, x), from the columns at which each point's two rays start."""
+        waves, sent, z, x = self._waves, self.angles[indices].float(), z.float(), x.float()
         slopes = torch.stack([2 * middle - sent, sent], -1).tan()[:, None, None]
-        columns = (x[:, None] - z[:, None, None] * slopes - waves.first_column) / waves.pitch + self._margin
-        places = (2 * columns / (self._recorded.shape[-1] - 1) - 1).to(self._recorded)
+        columns = (x[:, None] - waves.first_column) / waves.pitch - z[:, None, None] / waves.pitch * slopes
+        places = (columns + self._margin) * (2 / (self._recorded.shape[-1] - 1)) - 1
         reach = grid_sample(self._recorded[indices, None], places, align_corners=True)[:, 0]
-        return reach * fade(4 * (z[:, None] / waves.blind - 1)).to(reach)
+        reach = (reach * fade(4 * (z[:, None] / waves.blind - 1))).to(self._like)
+        if self._edges is None:
+            return reach, reach
+        depths = (z / float(self._axes[0][-1])).relu().sqrt()[:, None, None].expand(*reach.shape, 1)
+        places = 2 * torch.cat([columns / (self._edges.shape[-1] - 1), depths], -1) - 1
+        edges = self._edges.expand(len(indices), 1, -1, -1, -1)
+        phases = grid_sample(edges, places[:, None], padding_mode="border", align_corners=True)[:, 0, 0]
+        return reach, phasor(-phases.to(reach), reach)
 
 
 def power(values: Tensor) -> Tensor:
