@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,13 +40,17 @@ RATE_RATIOS = (5 / 4, 4 / 3, 3 / 2, 2.0, 3.0, 4.0)  # between scanners' sample m
 FAR_SIDE = -0.3  # of an aperture's move, by which its echoes move along the probe
 REVERSED: Keys = {"receiver_order": "reversed"}
 
+_quick_advice: WeakKeyDictionary[Recording, dict[float, str | None]] = WeakKeyDictionary()
+
 
 def header_advice(recording: Recording, speed: float, search: bool) -> str | None:
     """As `better_header`, for a recording that was read from a file. It searches only if no quick trial helps."""
     if not isinstance(recording.header, Scan):
         return None
     scan = replace(recording.header, samples=recording.samples)
-    quick = better_header(scan, recording, [speed], search=False)
+    if speed not in (known := _quick_advice.setdefault(recording, {})):  # a command checks its run before it starts
+        known[speed] = better_header(scan, recording, [speed], search=False)
+    quick = known[speed]
     return better_header(scan, recording, [speed], search=True) if search and not quick else quick
 
 

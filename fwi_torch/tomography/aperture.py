@@ -56,5 +56,6 @@ def aperture_warning(waves: PlaneWaves, depth: float) -> str | None:
         return None
     return (
         f"only {listening} of {everyone} receivers hear each element's echoes, and so narrow a moving aperture can "
-        f"bias the speed by 10 m/s, and the top of the map by far more; record with {needed} or more, or repeat each transmit for the other receivers"
+        f"bias the speed by 10 m/s, and the top of the map by far more; record with {needed} or more, "
+        "or repeat each transmit for the other receivers"
     )

@@ -13,7 +13,6 @@ from fwi_torch.parallel.sharding import Shards
 from fwi_torch.tomography.attenuation import AttenuationFit
 from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.motion import Motion, largest_motion
-from fwi_torch.tomography.phases import Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
 
 CELL = 1.8  # wavelengths; a window must hold several grains of speckle

@@ -134,7 +134,7 @@ class Tomography:
         return Handover(self._model, self.grid, self._speed, self._reached, self._last_hessian)
 
     def follow(self, last: Handover) -> None:
-        """Go on from the last frame of a cine loop, with its cells, tables and Hessian, if its waves were like these."""
+        """Go on from the last frame of a cine loop, with its cells, tables and Hessian, if it had such waves."""
         depths = (model.cells.domain.lengths[0] for model in (self._model, last.model))
         is_alike = (last.speed, last.grid.domain) == (self._speed, self.grid.domain) and last.model.suits(self._waves)
         if is_alike and math.isclose(*depths, rel_tol=SAME_DEPTH):
@@ -259,7 +259,7 @@ class Tomography:
         return self._last_phases([unknowns, displacements], compare)
 
     def _with_hessian(self, state: State, fit: PhaseFit, phases: Phases) -> tuple[State, Tensor]:
-        """A Hessian depends on the phases' weights alone, so it serves until they grow as the echoes come into focus."""
+        """A Hessian depends on the phases' weights alone, so it serves until a better focus has raised them."""
         known, weights = state.kept.get("weights"), phases.weights
         if known is not None and state.convergence.keeps_hessian and not fit.shards.any(growth(weights, known) > GROWN):
             weights = known

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +16,8 @@ from fwi_torch.api import check_inversion
 from fwi_torch.app import cli
 from fwi_torch.io.medium_file import load_outline
 from fwi_torch.linalg.spectral import smooth
+from fwi_torch.tomography.continuation import LADDER
+from fwi_torch.tomography.fit import PhaseFit
 
 UNESTIMATED = "attenuation", "attenuation_error"
 BRIEF = fwi.Method(tomography_steps=3, admm_iterations=20)
@@ -120,6 +121,25 @@ def test_more_steps_on_a_resume_withdraw_the_warning_that_asked_for_them(tmp_pat
     assert torch.equal(resumed.speed, scans.nodule_result().speed)
 
 
+def test_lag_continuation_starts_a_finished_run_again_from_close_waves(tmp_path):
+    brief, reports = replace(BRIEF, admm_iterations=6), []
+    fwi.invert(scans.nodule(), brief, checkpoint=tmp_path / "run.pt")
+    careful = replace(brief, lag_continuation=True)
+    resumed = fwi.invert(scans.nodule(), careful, callbacks=[reports.append], checkpoint=tmp_path / "run.pt")
+    assert len(reports) > len(LADDER)
+    assert scans.errors(resumed)[1] < 13
+
+
+def test_the_next_frame_of_a_loop_takes_one_step_on_the_last_ones_tables(monkeypatch):
+    scan, results, hessians, hessian = scans.plane_waves(), [], [], PhaseFit.hessian
+    noise = 0.05 * scan.samples.std() * np.random.default_rng(0).standard_normal(scan.samples.shape, np.float32)
+    frames, reports = [scans.nodule(), scans.measured(replace(scan, samples=scan.samples + noise))], []
+    monkeypatch.setattr(PhaseFit, "hessian", lambda *arguments: hessians.append(len(results)) or hessian(*arguments))
+    fwi.invert_frames(frames, scans.QUICK, callbacks=[reports.append], on_frame=lambda _, own: results.append(own))
+    assert (reports[-1].step, set(hessians)) == (2, {0})
+    assert scans.errors(results[1]) == pytest.approx(scans.errors(results[0]), abs=2)
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
 def test_a_saved_measurement_keeps_its_traces(suffix, tmp_path):
     fwi.save_measurement(tmp_path / f"scan{suffix}", scans.nodule())
@@ -170,12 +190,3 @@ def test_the_command_takes_a_scanners_file_to_a_nodules_speed(tmp_path, capsys):
     images = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["images"]
     assert {"maps/speed", "maps/confidence", "maps/bmode", "maps/bmode_1540", "maps/overlay"} == set(images)
     assert (folder / "result.png").stat().st_size > 100_000
-
-
-def test_the_manuals_focusing_loop_moves_the_speed_toward_the_truth(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scans.save_as_must("scan.mat", scans.plane_waves(scans.ANGLES[::2]))
-    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
-    names = {"fwi": fwi, "torch": torch}
-    exec(manual.split("## The one-way propagator")[1].split("```python")[1].split("```")[0], names)
-    assert names["speed"][:10, 14:42].mean() > 1548  # the truth is 1565

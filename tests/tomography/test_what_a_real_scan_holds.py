@@ -149,6 +149,19 @@ def test_a_trace_that_was_not_recorded_is_not_silence(recording):
     assert abs(speed - scans.NODULE) < min(error, 15)
 
 
+def test_the_edges_of_a_moving_aperture_do_not_pass_for_a_speed(monkeypatch):
+    def bias(recording):
+        """The uniform change of the true speed that the phases ask for, in m/s."""
+        loss = fwi.TomographyLoss(scans.measured(recording))
+        residual = loss.linearise(truth := scans.true_speed(loss.grid).float())
+        slope = residual(truth + 1) - residual(truth)
+        return -float(slope @ residual(truth) / (slope @ slope))
+
+    whole, mended = bias(scans.single_elements()), bias(following())
+    monkeypatch.setattr("fwi_torch.tomography.views.edge_phases", lambda *_: None)
+    assert abs(mended - whole) < 0.5 * abs(bias(following()) - whole)
+
+
 @pytest.mark.parametrize("speed", [1400.0, 1650.0])
 def test_a_medium_far_from_the_stated_speed_converges(speed):
     result = inverted(scans.uniform(speed))
