@@ -14,7 +14,7 @@ from fwi_torch.parallel.serialisation import storable
 
 MIDDLE_LAG = math.radians(11)  # it sees a lesion well, and still keeps most within a cycle
 NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
-CONVEX_STEPS, ROUGH_STEPS = 1, 2  # of those that compare distant waves
+ROUGH_STEPS, CONVEX_STEPS = 2, 3  # of those that compare distant waves; coarse cells misplace the edges
 USUAL_STEPS = 5
 SETTLED = 1.5  # m/s, the RMS change below which the map is final
 SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and above this share of the one before
@@ -65,7 +65,7 @@ class Convergence(NamedTuple):
     @classmethod
     def warm(cls, on_ladder: bool) -> Convergence:
         """For a start from the settled map of much the same echoes."""
-        return cls(True, full_steps=ROUGH_STEPS, change=0.0, alike_steps=1, on_ladder=on_ladder)
+        return cls(True, full_steps=CONVEX_STEPS, change=0.0, alike_steps=1, on_ladder=on_ladder)
 
     @property
     def short(self) -> ShortStep | None:
@@ -97,12 +97,13 @@ class Convergence(NamedTuple):
 
     def milestone(self, most_steps: int) -> float:
         """The share of a prior's schedule that the next step completes. It is 1 from the first that may settle."""
-        return max((self.steps + 1) / self.limit(most_steps), (1 + self.is_near + self.full_steps) / (2 + ROUGH_STEPS))
+        return max((self.steps + 1) / self.limit(most_steps), (1 + self.is_near + self.full_steps) / (2 + CONVEX_STEPS))
 
     def after(self, change: float) -> Convergence:
         """After one more step, with an RMS of `change` m/s."""
         steps = self.steps + 1
-        settled = self.is_fine and (change < SETTLED or STALLED * self.change < change <= self.change < SMALL)
+        is_small = change < SETTLED or STALLED * self.change < change <= self.change < SMALL
+        settled = is_small and self.full_steps >= CONVEX_STEPS
         has_climbed = steps >= len(LADDER) if self.on_ladder else change < NEAR or steps >= MOST_SHORT_STEPS
         full_steps = self.full_steps + self.is_near
         new = Convergence(self.is_near or has_climbed, steps, full_steps, change, settled, 0, self.on_ladder)

@@ -7,15 +7,16 @@ from collections.abc import Sequence
 
 from fwi_torch.recording.recording import Recording
 from fwi_torch.tomography.migration import Migration
-from fwi_torch.tomography.model import ScanModel
+from fwi_torch.tomography.model import ScanModel, rough_stride
 from fwi_torch.tomography.phases import WINDOW_STRIDES
 from fwi_torch.tomography.uncertainty import MODES
 
 INTERPRETER = 0.42e9  # bytes of Python, PyTorch and the plots
 FRAGMENTATION = 1.1  # the host's allocator keeps freed arrays that fit no later one
 RECEIVED_RAYS = 27  # directions, beside each wave's own
-VIEWS = 9.3  # times the images: the filters of the phases, the motion and the low band, and the images that are kept
-LOW_BAND_RAYS = 0.35  # times the whole band's
+VIEWS = 10.5  # times the images: the filters of the phases and the motion, and the images that are kept
+ROUGH_VIEWS = 7.0  # times the images of the rough fits' waves, for their filters, kernels and records
+ROUGH_RAYS = 0.7  # times the whole fit's
 TILT_VIEWS = 5.6  # times the images, for the attenuation
 HESSIANS = 4.5  # while one is summed and factored
 
@@ -27,7 +28,8 @@ def tensor_memory(model: ScanModel) -> float:
     migration, size = Migration(own, model.cells), model.like.itemsize
     images, hessian = 2 * size * count * len(migration.z) * len(migration.x), size * model.cells.size**2
     rays = size * math.ceil(columns / WINDOW_STRIDES[1]) * (count + RECEIVED_RAYS) * (rows + 1) * columns
-    tables = VIEWS * images + hessian + (1 + LOW_BAND_RAYS) * rays + 2 * waves.recorded.nbytes
+    views = (VIEWS + ROUGH_VIEWS / rough_stride(waves)) * images
+    tables = views + hessian + (1 + ROUGH_RAYS) * rays + 2 * waves.recorded.nbytes
     modes = min(MODES, model.cells.size)
     posterior = hessian + 12 * modes * (2 * model.cells.size + modes)  # mostly in double precision
     solving = TILT_VIEWS * images + rays + max(HESSIANS * hessian, posterior)

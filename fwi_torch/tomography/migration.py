@@ -66,7 +66,10 @@ class Migration:
         self._offsets = offsets.to(like)
         self._own_rows = (edges - (offsets < 0).long()).clamp(0, rows - 1).to(like.device)
         position = ((self.x[::2] - grid.axes["x"][0]) / grid.spacing[1]).clamp(0, grid.shape[1] - 1)
-        self._to_columns = (1 - (position - torch.arange(grid.shape[1], device="cpu")[:, None]).abs()).relu().to(like)
+        linear = (1 - (position - torch.arange(grid.shape[1], device="cpu")[:, None]).abs()).relu()
+        # Interpolation alone would blur a lesion's sides, for which the fit would make up by a higher speed.
+        bends = torch.cat([linear[:1], linear, linear[-1:]]).diff(2, dim=0)
+        self._to_columns = (linear - bends / 8).to(like)
 
         count = len(waves.frequencies)
         self._width = (waves.band[1] - waves.band[0]) * count / max(count - 1, 1)

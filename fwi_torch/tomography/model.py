@@ -18,8 +18,8 @@ from fwi_torch.tomography.plane_waves import PlaneWaves
 CELL = 1.8  # wavelengths; a window must hold several grains of speckle
 MOST_CELLS = 2200  # for a dense Hessian
 LOW_BAND = 1.45  # times the lowest frequency; below it grating lobes are weak, and phases small
-COARSE = 1.5  # times the map's cells, for the low band
-WIDEST_STEP, FEWEST_STEPS = math.radians(4.5), 6  # between the waves that the low band keeps
+COARSE = 1.5  # times the map's cells, for a rough fit
+WIDEST_STEP, FEWEST_STEPS = math.radians(4.5), 6  # between the waves that it keeps, and over their span
 WRAPPING = 1.5e-6  # m RMS; a larger motion is estimated twice, since some of its phases wrap
 SAME_BAND, SAME_SPEED = 0.05, 0.01  # by which the frames of a loop may differ and still share their tables
 
@@ -33,8 +33,7 @@ class Rough:
     """
 
     def __init__(self, model: ScanModel, ratio: float | None) -> None:
-        stride = min(WIDEST_STEP, model.waves.span / FEWEST_STEPS) / float(model.waves.angles.diff().max())
-        self._some, self._ratio = slice(None, None, max(int(stride), 1)), ratio
+        self._some, self._ratio = slice(None, None, rough_stride(model.waves)), ratio
         self._waves = self._part(model.waves)
         self.fit = PhaseFit(self._waves, model.cells, model.like, model.shards, COARSE)
         self._motion = Motion(self.fit.viewer, self.fit.migration, model.cells, model.like)
@@ -57,7 +56,7 @@ class Rough:
 
 
 class ScanModel:
-    """Three fits of one scan, each made at its first use.
+    """Three fits of one scan, its motion and its attenuation, each made at its first use.
 
     Args:
         waves: On the CPU.
@@ -121,6 +120,11 @@ class ScanModel:
             return self.motion.refined(self.motion.stilled(images, known), known, self.shards)
         found = self.motion.refined(images, self.like.new_zeros(self.motion.shape), self.shards)
         return self.displacements(images, found) if self.shards.any(largest_motion(found)[0] > WRAPPING) else found
+
+
+def rough_stride(waves: PlaneWaves) -> int:
+    """A rough fit keeps one wave in so many."""
+    return max(int(min(WIDEST_STEP, waves.span / FEWEST_STEPS) / float(waves.angles.diff().max())), 1)
 
 
 def grids(waves: PlaneWaves, depth: float, foot: float) -> tuple[Grid, Grid]:

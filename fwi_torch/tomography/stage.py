@@ -239,7 +239,7 @@ class Tomography:
         if not convergence.is_fine:
             images = model.rough.images(*self._medium(state.unknowns), state.displacements)
             return state, model.rough.fit, images, model.rough.fit.compare(images)
-        if not convergence.alike_steps and state.displacements.any():  # the first estimate was made out of focus
+        if not convergence.alike_steps:  # the first estimate was made out of focus
             state = replace(state, displacements=model.displacements(self._images(state.unknowns), state.displacements))
         images, phases = self._compared(state.unknowns, state.displacements)
         if not convergence.steps and model.shards.any(growth(state.kept["weights"], phases.weights) > CHANGED):

@@ -1,12 +1,16 @@
 """The tomography as a loss: its derivatives, batches, bad input, and the manual's page."""
 
+import re
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import pytest
 import small_scans as scans
 import torch
 
 import fwi_torch as fwi
+from fwi_torch.core.regrid import regrid
 from fwi_torch.linalg.spectral import smooth
 
 
@@ -86,3 +90,13 @@ def test_a_batch_gives_what_its_maps_give_alone():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(fwi.InputError, match=message):
         call()
+
+
+def test_the_manuals_neural_field_comes_near_the_built_in_fit():
+    page, names = Path(__file__).parents[2] / "docs" / "tomography_loss.md", {"measurement": scans.nodule()}
+    with torch.random.fork_rng():
+        for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+            exec(block, names)
+    built_in = scans.nodule_result()
+    field = replace(built_in, speed=regrid(names["speed"], names["loss"].grid, built_in.grid).float())
+    assert scans.errors(field)[1] < 1.5 * scans.errors(built_in)[1]

@@ -93,10 +93,10 @@ def laplacian_times(phases, changes):
     return (phases.laplacian() @ changes.permute(2, 3, 0, 1)[..., None])[..., 0].permute(2, 3, 0, 1)
 
 
-@pytest.mark.parametrize("band", ["whole", "low"])
+@pytest.mark.parametrize("band", [lambda model: model.whole, lambda model: model.low.fit], ids=["whole", "low"])
 def test_the_gradient_and_the_hessian_are_those_of_one_jacobian(band):
     model, units = check_inversion(scans.nodule()).stages[0]._model, (1540**-2, 1e-8)
-    fit, noise = getattr(model, band), torch.randn(model.cells.shape, generator=torch.Generator().manual_seed(0))
+    fit, noise = band(model), torch.randn(model.cells.shape, generator=torch.Generator().manual_seed(0))
     change = torch.cat([(blurred := smooth(noise, [0.5, 1.5])).flatten(), torch.tensor([0.1])])
     phases = fit.compare(fit.images(torch.full(model.cells.shape, 1 / 1540), 0.0))
     pushed = fit.modelled(units[0] * blurred, units[1] * change[-1])
