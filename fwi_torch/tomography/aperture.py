@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from fwi_torch.core.tensors import phasor
 from fwi_torch.tomography.plane_waves import PlaneWaves
 
-FRESNEL_ZONES = 3.5  # across the aperture. A uniform medium reads 7 m/s off with 3, and 2 m/s off with 4.2.
+FRESNEL_ZONES = 4.2  # across the aperture. A uniform medium reads 7 m/s off with 3, and 2 m/s off with 4.2.
 WHOLE = 0.8  # of the columns that ever listen; an aperture that wide hardly moves
 DEPTHS, FREQUENCIES = 12, 7  # at which the edges' diffraction is computed
 RECEIVED_WIDTH = math.radians(6)  # the deviation of the received angles that a view passes

@@ -17,7 +17,7 @@ from fwi_torch.tomography.suitability import RECORD
 NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2
 PATCH = 3.0  # rows over which a phase must stay the same
-SKIPPED = 0.21  # rad; a neck that is in focus leaves 0.1 to 0.2
+SKIPPED = 0.155  # rad; a neck that is in focus leaves 0.08 to 0.15, and one that lacks its lesion 0.16 to 0.2
 NOTABLE_CLIPPING = 0.01  # of the samples
 STILL = 2e-6  # m; the estimate of a still scan's motion stays below it
 

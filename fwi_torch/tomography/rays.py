@@ -73,14 +73,16 @@ class Rays:
     def hessian(self, weights: Tensor, rows: range) -> Tensor:
         """Jᵀ W J, by the map's cells and then the offset.
 
-        The windows blur the finest lateral cosines of a map away, so it is summed over the others alone.
+        The windows blur the finest lateral cosines of a map away, so it is summed over the others alone. The outermost
+        columns stand for all that lies beyond them, and are kept as they are.
 
         Args:
             weights: W, of shape (z, x, M, T, T).
             rows: The windows' rows to sum over.
         """
         columns = self._kernels.shape[-1] // (self._rows + 1)
-        basis = cosine_basis(columns, math.ceil(SEEN_MODES * columns)).to(weights)
+        inner, side = cosine_basis(columns - 2, math.ceil(SEEN_MODES * (columns - 2))), cosine_basis(1)
+        basis = torch.block_diag(side, inner, side).to(weights)
         blurred, width = (self._kernels.unflatten(2, (-1, columns)) @ basis.T).flatten(2), len(basis)
         modes, block = self._rows * width, BLOCK if weights.device.type == "cpu" else self._rows * width
         hessian, cross, own = weights.new_zeros(modes, modes), weights.new_zeros(modes), weights.new_zeros(1)

@@ -143,23 +143,17 @@ def multiplexed():
     return replace(scan, samples=scan.samples * ((np.arange(56) >= first) & (np.arange(56) < first + 28))[..., None])
 
 
-@pytest.mark.parametrize("recording", [following, multiplexed])
-def test_a_trace_that_was_not_recorded_is_not_silence(recording):
-    speed, error = inverted(recording()).mean_speed(scans.INSIDE)
+def test_a_trace_that_was_not_recorded_is_not_silence():
+    speed, error = inverted(multiplexed()).mean_speed(scans.INSIDE)
     assert abs(speed - scans.NODULE) < min(error, 15)
 
 
-def test_the_edges_of_a_moving_aperture_do_not_pass_for_a_speed(monkeypatch):
-    def bias(recording):
-        """The uniform change of the true speed that the phases ask for, in m/s."""
-        loss = fwi.TomographyLoss(scans.measured(recording))
-        residual = loss.linearise(truth := scans.true_speed(loss.grid).float())
-        slope = residual(truth + 1) - residual(truth)
-        return -float(slope @ residual(truth) / (slope @ slope))
-
-    whole, mended = bias(scans.single_elements()), bias(following())
-    monkeypatch.setattr("fwi_torch.tomography.views.edge_phases", lambda *_: None)
-    assert abs(mended - whole) < 0.5 * abs(bias(following()) - whole)
+def test_the_edges_of_a_moving_aperture_do_not_pass_for_a_speed():
+    """So narrow an aperture resolves no nodule, and is warned of. Its edges alone would add 45 m/s to all tissue."""
+    result = inverted(following())
+    speed, error = result.mean_speed(fwi.Outline.ellipse((0, 13e-3), 1.5e-3))
+    assert abs(speed - scans.TISSUE) < min(error, 15)
+    assert "only 31 of 56 receivers" in result.warnings[0]
 
 
 @pytest.mark.parametrize("speed", [1400.0, 1650.0])
