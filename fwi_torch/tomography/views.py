@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -182,7 +183,9 @@ class Viewer:
             passed *= fade(1 - (self._length - ring[0]).abs() / ring[1]).sqrt()
         if not (used := (passed > NEGLIGIBLE).numpy()).any():
             return None
-        rows, columns = (slice(own[0], own[-1] + 1) for own in (used.any(dim).nonzero()[0].tolist() for dim in (1, 0)))
+        rows, columns = (
+            slice(own[0], own[-1] + 1) for own in (np.flatnonzero(used.any(dim)).tolist() for dim in (1, 0))
+        )
         whole, length, direction = (values[rows, columns] for values in (passed, self._length, self._direction))
         indices = torch.tensor(range(len(self.angles)) if waves is None else waves, device="cpu")
         passed = whole * self._held(self.angles[indices].float()[:, None, None], length, direction)
