@@ -16,16 +16,16 @@ import torch
 import fwi_torch as fwi
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests" / "inversion"))
+sys.path.insert(0, str(ROOT / "tests" / "waveform"))
 from small_cases import CYST, FAT, QUICK, case  # noqa: E402
 
-FOLDERS = ("fitting", "optim", "planning", "regions", "stages/regions", "stages/waveform")
+FOLDERS = ("optim", "planning", "waveform")
 CASES = {"cyst": (CYST,), "dense cyst under fat": (FAT, replace(CYST, density=1040.0))}
 
 
 def constants():
     """(module, name) of every constant that is one number."""
-    for path in sorted(path for folder in FOLDERS for path in (ROOT / "fwi_torch" / folder).glob("*.py")):
+    for path in sorted(path for folder in FOLDERS for path in (ROOT / "fwi_torch" / folder).rglob("*.py")):
         module = sys.modules.get(".".join(path.relative_to(ROOT).with_suffix("").parts))
         targets = [node.targets[0] for node in ast.parse(path.read_text()).body if isinstance(node, ast.Assign)]
         for name in (node.id for target in targets for node in ast.walk(target) if isinstance(node, ast.Name)):

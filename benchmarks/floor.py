@@ -17,8 +17,9 @@ import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.linalg.spectral import resample, smooth
 from fwi_torch.physics.unknowns import stacked
-from fwi_torch.waveform.detail import Detail, of_varying_variance
+from fwi_torch.waveform.detail import Detail, most_probable_speckle
 
+PRODUCTS = 300
 DRAWS = 8  # of other speckle, from which its variance is taken
 LEAST_VARIANCE = 1e-4  # (m/s)²
 
@@ -27,8 +28,8 @@ def oracle_rmse(output, phantom):
     truth, shapes = phantom.draw(SPACING), phantom.draw(SPACING, speckled=False)
     pipeline = check_inversion(measured(output, f"phantom_{phantom.seed}", truth, phantom.background, phantom.seed))
     detail = next(stage for stage in pipeline.stages if isinstance(stage, Detail))
-    problem, band, mesh = detail.problem, detail.band, detail.grid.shape
-    model = detail.start(pipeline.first).model
+    problem, band, mesh = detail.problem.with_margin(None), detail.band, detail.grid.shape
+    model = replace(detail, problem=problem).start(pipeline.first).model
 
     others = torch.stack([replace(phantom, seed=seed).draw(SPACING).speed for seed in range(DRAWS)])
     variance = smooth(resample(others - shapes.speed, mesh).square().mean(0), [1.0, 1.0]).clamp_min(LEAST_VARIANCE)
@@ -38,7 +39,8 @@ def oracle_rmse(output, phantom):
     echoes = point.jacobian(stacked(speed=speckle))
     noise = 2**0.5 * torch.randn(echoes.shape, dtype=echoes.dtype, generator=torch.Generator().manual_seed(0))
 
-    found = of_varying_variance(problem, model, band, replace(point, residual=echoes + noise), variance)
+    point = replace(point, residual=echoes + noise)
+    found = most_probable_speckle(problem, replace(model, speckle_variance=variance), band, point, PRODUCTS)
     return fwi.score(truth.grid, shapes.speed + resample(found, truth.grid.shape), shapes.attenuation, truth)["rmse"]
 
 

@@ -8,10 +8,10 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ALGORITHM = "tests/inversion/test_algorithm_1.py"
+ALGORITHM = "tests/waveform/test_algorithm_1.py"
 FAULTS = {  # the file, its right and its wrong text, and the tests
     "the dual is halved": ("optim/admm_gauss_newton.py", "u[i] = g[i] - point", "u[i] = (g[i] - point) / 2", ALGORITHM),
-    "the reference's weight is ignored": ("waveform/step.py", "method.reference_weight + ", "", ALGORITHM),
+    "the reference's weight is ignored": ("waveform/image/step.py", "method.reference_weight + ", "", ALGORITHM),
     "the reference model is ignored": (
         "optim/admm_gauss_newton.py",
         "terms.weight * terms.reference",
@@ -21,12 +21,12 @@ FAULTS = {  # the file, its right and its wrong text, and the tests
     "the hybrid Jacobian is always fresh": ("waveform/problem.py", "if stale is not None:", "if False:", ALGORITHM),
     "the adjoint lacks its conjugate": (
         "physics/autograd.py",
-        "return _conjugate(correlation)",
+        "return conjugate(correlation)",
         "return correlation",
         "tests/physics/test_gauss_newton_products.py",
     ),
     "the loss has the wrong sign": (
-        "unknowns.py",
+        "physics/unknowns.py",
         "medium[SPEED], medium[LOSS]",
         "medium[SPEED], -medium[LOSS]",
         ALGORITHM,

@@ -53,7 +53,8 @@ class Ledger:
         from fwi_torch.parallel.sharding import Shards
         from fwi_torch.physics import green, helmholtz, pairing
         from fwi_torch.tomography import migration, phases, rays
-        from fwi_torch.waveform.regions import fit, search
+        from fwi_torch.waveform import likelihood
+        from fwi_torch.waveform.regions import fit, matched_filters
 
         self.seconds: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
@@ -64,8 +65,9 @@ class Ledger:
             ("shared", helmholtz, "bicgstab", "element_fields"),
             ("shared", pairing.Pairing, "couple", "correlate"),
             ("shared", green, "kernel"),
-            ("shared", search.LesionSearch, "_filters", "_peaks"),
+            ("shared", matched_filters.LesionSearch, "_filters", "_peaks"),
             ("shared", dense, "hessian"),
+            ("shared", likelihood, "add_gram"),
             ("shared", migration.Migration, "__call__"),
             ("shared", phases, "_correlated"),
             ("shared", rays.Rays, "hessian"),

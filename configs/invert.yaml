@@ -6,6 +6,8 @@ defaults:
 
 truth:
   path: null       # maps to score the inversion of data.path against
+initial:
+  path: null       # a result or a medium to start from, on any grid
 reference:         # for tomography: a uniform phantom, scanned with the same probe and sequence
   path: null       # its file, read with the same data.* keys
   speed: null      # m/s; null takes it from that scan

@@ -17,6 +17,7 @@ from fwi_torch.checkpoint import resumed_method
 from fwi_torch.core.config_folder import config_folder
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
+from fwi_torch.core.medium import Medium
 from fwi_torch.errors import LAYER, InputError
 from fwi_torch.io.loading import load
 from fwi_torch.method import Method
@@ -24,11 +25,11 @@ from fwi_torch.parallel.agreement import REMEDY, are_alike
 from fwi_torch.parallel.sharding import Group, resolve_device
 from fwi_torch.physics.operator import setup_values
 from fwi_torch.pipeline import Pipeline, running
-from fwi_torch.planning.plan import PriorLike, plan
+from fwi_torch.planning.plan import PriorLike, plan, started_from
 from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.recording.channel_data import ChannelData
 from fwi_torch.result import Result
-from fwi_torch.stage import Callback, Stage
+from fwi_torch.stage import Callback, Estimate, Stage
 from fwi_torch.waveform.problem import Misfit
 
 
@@ -56,6 +57,7 @@ def invert(
     after: Sequence[Stage[Any]] = (),
     group: Group = None,
     reference: Reference | None = None,
+    initial: Estimate | Medium | None = None,
 ) -> Result:
     """Recover speed and attenuation. Under `torch.distributed`, call it on every rank.
 
@@ -75,6 +77,7 @@ def invert(
         after: Stages of your own, which start from the method's.
         group: The process group that shares the work. None is the default one, and "none" lets each rank work alone.
         reference: For tomography, a scan of a uniform phantom with the same probe and sequence.
+        initial: A `Result` or a `Medium` on any grid, whose speed is the start in place of `initial_speed`.
 
     Raises:
         InputError: Before any long work, for bad settings or a problem that does not fit in memory. Also for data that
@@ -96,6 +99,7 @@ def invert(
         after=after,
         group=group,
         reference=reference,
+        initial=initial,
     )
     result = pipeline.run(callbacks, path)
     if measurement.echoes and (scan := measurement.echoes.recording).frame_count > 1:
@@ -116,9 +120,11 @@ def check_inversion(
     after: Sequence[Stage[Any]] = (),
     group: Group = None,
     reference: Reference | None = None,
+    initial: Estimate | Medium | None = None,
 ) -> Pipeline:
     """Set up what `invert` would run, and raise what it would raise, without solving anything."""
     method = method if isinstance(method, Method) else load_method(method)
+    measurement = started_from(measurement, initial)
     entries = list(prior) if isinstance(prior, Sequence) and not isinstance(prior, str) else [prior]
     _refuse_gradients(measurement, entries)
     with running(group) as shards:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
@@ -26,36 +26,45 @@ SAME_WITHIN = 1e-3  # a simulation repeated on other hardware differs by less
 FREE_KEYS = ("fit", "tomography_steps", "lag_continuation")
 
 
-Migration = Callable[[dict[str, Any], Sequence[Stage[Any]], Estimate, torch.device], Position]
+Stages = Mapping[str, Stage[Any]]
+Migration = Callable[[dict[str, Any], Stages, Estimate], Position]
 
 
-def save(path: Path | None, description: dict[str, Any], at: Position) -> None:
+def save(path: Path | None, description: dict[str, Any], stages: Stages, at: Position) -> None:
     """On rank 0, and only if there is a path."""
     if path is not None and Shards.current().rank == 0:
         estimate = {**estimate_as_plain(at.estimate), "parts": to_plain(at.estimate.parts)}
-        save_checkpoint(path, description, {**at._asdict(), "estimate": estimate, "state": state_as_plain(at.state)})
+        packed = {"stage": list(stages)[at.stage], "estimate": estimate, "state": state_as_plain(at.state)}
+        save_checkpoint(path, description, at._asdict() | packed)
 
 
 def resume(
     path: Path | None,
     description: dict[str, Any],
-    stages: Sequence[Stage[Any]],
+    stages: Stages,
     first: Estimate,
     device: torch.device,
-    migrate: Migration,
+    migrate: Migration | None,
 ) -> Position:
-    """Where the checkpoint left off, or the start if there is none."""
+    """Where the checkpoint left off, or the start if there is none. `migrate` reads one that counts its stages."""
     if path is None or (found := _read_on_rank_0(path)) is None:
         return Position(0, 0, first)
     check_same_run(found[0], description)
-    if "position" in (saved := found[1]):
-        return migrate(saved, stages, first, device)
-    stored = saved["estimate"]
-    estimate = replace(estimate_from_plain(stored), parts=from_plain(stored["parts"], device))
-    if saved["state"] is None:
-        return Position(saved["stage"], saved["steps"], estimate, priors=saved.get("priors"))
-    state = replace(stages[saved["stage"]].start(estimate), **from_plain(saved["state"], device))
-    return Position(saved["stage"], saved["steps"], estimate, state, saved.get("priors"))
+    stage = (saved := found[1]).get("stage")
+    if migrate and not isinstance(stage, str):
+        at = migrate(saved, stages, first)
+    elif isinstance(stage, str) and stage not in stages:
+        raise InputError(f"the checkpoint is of another run: it has a stage {stage!r}; use a new output_dir")
+    else:
+        stored = saved["estimate"]
+        estimate = replace(estimate_from_plain(stored), parts=from_plain(stored["parts"], device))
+        index = list(stages).index(stage) if isinstance(stage, str) else saved["stage"]
+        at = Position(index, saved["steps"], estimate, saved["state"], saved.get("priors"))
+    if at.state is None:
+        return at
+    return at._replace(
+        state=replace(list(stages.values())[at.stage].start(at.estimate), **from_plain(at.state, device))
+    )
 
 
 def resumed_method(method: Method, measurement: Measurement, path: Path | None) -> Method:

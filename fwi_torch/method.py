@@ -11,6 +11,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.priors.tv import TotalVariation
 
 FITS = ("auto", "waveform", "tomography")
+IGNORED = "does nothing in this run"  # in the warning of such a key, which casts no doubt on the maps
 MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "detail_modes", "region_attempts")
 
 

@@ -29,21 +29,23 @@ class Pipeline:
 
     Attributes:
         stages: In order.
+        names: Theirs, by which a checkpoint knows them.
         first: The estimate that the first stage gets, with the warnings that are known beforehand.
         device: Where the stages keep their states.
         description: What a checkpoint must share with this run.
         choice: Which fit it runs, and why.
-        migrate: Reads a checkpoint of version 1.
+        migrate: Reads an earlier release's checkpoint, if that had other stages.
         group: Of the ranks that share the work.
         priors: Those of the stages. For a user's, it keeps the progress, the memory and the best map.
     """
 
     stages: Sequence[Stage[Any]]
+    names: Sequence[str]
     first: Estimate
     device: torch.device
     description: dict[str, Any]
     choice: str
-    migrate: Migration
+    migrate: Migration | None
     group: Group = None
     priors: Sequence[Prior] = ()
 
@@ -63,7 +65,8 @@ class Pipeline:
             return self._run(callbacks, checkpoint)
 
     def _run(self, callbacks: Sequence[Callback], checkpoint: Path | None) -> Result:
-        at = resume(checkpoint, self.description, self.stages, self.first, self.device, self.migrate)
+        named = dict(zip(self.names, self.stages, strict=True))
+        at = resume(checkpoint, self.description, named, self.first, self.device, self.migrate)
         kept = at.priors or {}
         run, best = PriorRun(self.priors, from_plain(kept.get("run"), self.device)), BestMap(**kept.get("best", {}))
         _warn(self.first.warnings)
@@ -85,7 +88,7 @@ class Pipeline:
             if run.priors:
                 best = Shards.current().share(best.after(shown)) if shown else best
                 at = at._replace(priors={"run": to_plain(run.state), "best": vars(best)}) if checkpoint else at
-            save(checkpoint, self.description, at)
+            save(checkpoint, self.description, named, at)
             if shown:
                 for callback in callbacks:
                     callback(shown)

@@ -52,6 +52,8 @@ def run(config: Config, console: Console) -> None:
         settings = {"calibration": config["calibration"], "device": device}
         if reference := build_reference(config):
             settings["reference"] = reference
+        if initial := _initial(config, frames is not None):
+            settings["initial"] = initial
         if scenario and scenario.echoes:
             scenario.require_memory(device)
             truth = scenario.truth()
@@ -100,6 +102,19 @@ def build_method(config: Config) -> Method:
     if unknown := [key for key in config["method"] if key not in keys]:
         raise InputError(f"method.{unknown[0]} is not a key; the keys are {', '.join(keys)}")
     return Method(**config["method"])
+
+
+def _initial(config: Config, is_loop: bool) -> Medium | None:
+    if (path := config["initial"]["path"]) is None:
+        return None
+    if is_loop:
+        raise InputError(
+            "initial.path starts one frame, and each frame of a loop starts from the last; pick one data.frame"
+        )
+    try:
+        return load_medium(path)
+    except InputError as error:
+        raise InputError(f"initial.path: {error}") from error
 
 
 def _truth(config: Config, measurement: Measurement) -> Medium | None:

@@ -10,7 +10,7 @@ import torch
 from fwi_torch.errors import InputError
 from fwi_torch.io.atomic import atomic_write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 UNSETTLED = 3.0  # m/s: a last step above it made version 2 ask for more steps
 
 
@@ -33,7 +33,7 @@ def load_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         return _from_version_2(run, state)
     if version == 1:  # its state is migrated once the stages are known
         return {**run, "fit": "waveform", "misfit": None, "stages": []}, state
-    if version != FORMAT_VERSION:
+    if version not in (3, FORMAT_VERSION):  # version 3 differs in counting its stages
         raise InputError(f"{path} has format_version {version}, but this release reads up to {FORMAT_VERSION}; upgrade")
     return run, state
 

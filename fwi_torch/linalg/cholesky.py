@@ -81,6 +81,10 @@ class Factor:
     def __init__(self, matrix: Tensor, shards: Shards = ALONE) -> None:
         self._lower = cholesky(matrix, shards)
 
+    def log_diagonal(self) -> Tensor:
+        """The logarithms (n,) of L's diagonal in float64. They sum to ½ log det A."""
+        return self._lower.diagonal().double().log()
+
     def white(self, values: Tensor) -> Tensor:
         """L⁻¹ values. If A is their covariance, half of its squared norm is their negative log-likelihood."""
         return _solved(self._lower, values, upper=False)

@@ -95,11 +95,7 @@ class DenseSubproblem:
         """The α (K,) that go with a medium's DST (1, N)."""
         return (self._nuisance_descent - self._coupling @ (coefficients[0, self.modes] - self._centre)) @ self._unmix
 
-    def last_deviation(self) -> Tensor:
-        """The posterior standard deviation of the last nuisance's α."""
-        unmix = self._unmix[:, -1]
-        return torch.cat([unmix, self.factor.white(unmix @ self._coupling * self._deviation)]).norm()
-
-    def marginal_descent(self) -> Tensor:
-        """The negative gradient (M,) of the least cost by the prior's mean, at a mean of zero."""
-        return (self._centre / self._deviation + self.factor.solve(self._offset)) / self._deviation
+    def nuisance_deviations(self) -> Tensor:
+        """The posterior standard deviations (K,) of α."""
+        unmix = self._unmix.T
+        return torch.cat([unmix, self.factor.white(unmix @ self._coupling * self._deviation)], 1).norm(dim=1)

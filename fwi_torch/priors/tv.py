@@ -69,7 +69,10 @@ class TotalVariation(Prior):
 
     def proximal(self, values: Tensor, context: PriorContext) -> Tensor:
         memory, ndim = context.memory, len(values)
-        if self.edge is not None and context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1:
+        # A step with fewer iterations than the interval reweights in its last one.
+        is_due = context.iteration % REWEIGHT_INTERVAL == REWEIGHT_INTERVAL - 1
+        is_due |= context.progress == 1 and context.iteration < REWEIGHT_INTERVAL
+        if self.edge is not None and is_due and "shrunk" in memory:
             jumps = smooth(lengths_of(memory["shrunk"], (0, 1))[0, 0], [REWEIGHT_BLUR] * ndim)
             memory["weights"] = 1 / (1 + jumps / (self.edge * context.level))
         limit = self.threshold * context.level

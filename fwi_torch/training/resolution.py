@@ -59,7 +59,7 @@ def resolution(measurement: Measurement, examples: Tensor) -> Resolution:
     count, mesh = bands[-1].count, tuple(examples.shape[1:])
     problem = Problem(measurement.at(range(count)), Method(), "none", examples.device, warm_starts=False)
     blank, ones = stacked(speed=torch.zeros_like(examples[0])), torch.ones_like(problem.data[:, 0])
-    model = Model(blank, blank, blank, ones.real[:, 0], ones[:, 0], ones)
+    model = Model(blank, blank, blank, blank, ones.real[:, 0], ones[:, 0], ones)
     jacobian = problem.linearise(model, blank, count).jacobian
     echoes = torch.stack([jacobian(stacked(speed=example)) for example in examples])
     model = replace(model, noise=echoes.flatten(2).norm(dim=2).median(0).values)

@@ -25,16 +25,16 @@ ASSUMED_TEXTURE = 0.1  # typical contrasts per cell, before there is any image
 STRONGEST = 0.01  # the share of the cells that counts as the image's peak
 
 
-def gain_nuisances(problem: Problem, point: Linearisation, phases: bool, magnitudes: bool) -> list[Tensor]:
+def gain_echoes(problem: Problem, point: Linearisation, phases: bool, magnitudes: bool) -> list[Tensor]:
     """How the data change with the unknown gains: the elements', then each frequency's phase and magnitude if asked."""
     if problem.calibration == "none":
         return []
     alone = torch.eye(len(point.prediction), device=problem.device)[:, :, None, None] * point.prediction * GAIN_SCALE
-    return [*_element_nuisances(problem, point), *(1j * alone if phases else ()), *(alone if magnitudes else ())]
+    return [*_element_echoes(problem, point), *(1j * alone if phases else ()), *(alone if magnitudes else ())]
 
 
 def with_gain_changes(problem: Problem, model: Model, amounts: Tensor, count: int) -> Model:
-    """Apply the amounts of `gain_nuisances`, which were taken over the lowest `count` frequencies."""
+    """Apply the amounts of `gain_echoes`, which were taken over the lowest `count` frequencies."""
     if problem.calibration == "elements":
         elements = model.element_gains.shape[1]
         errors, amounts = amounts[: 2 * elements].reshape(2, elements), amounts[2 * elements :]
@@ -51,7 +51,7 @@ def _element_errors(problem: Problem) -> Tensor:
     return ELEMENT_SCALE * torch.stack([torch.ones_like(frequencies) + 0j, 1j * frequencies / frequencies[-1]])
 
 
-def _element_nuisances(problem: Problem, point: Linearisation) -> list[Tensor]:
+def _element_echoes(problem: Problem, point: Linearisation) -> list[Tensor]:
     """An element's error acts in sending and in receiving. What all elements share belongs to the source."""
     if problem.calibration != "elements":
         return []
@@ -102,7 +102,7 @@ def with_element_gains(problem: Problem, model: Model, count: int) -> Model:
     The speckle is left out of the prediction, since it would have absorbed the error already.
     """
     point = problem.linearise(model, model.structure, count)
-    columns = torch.view_as_real(torch.stack(_element_nuisances(problem, point))).flatten(1)
+    columns = torch.view_as_real(torch.stack(_element_echoes(problem, point))).flatten(1)
     residual = torch.view_as_real(point.residual).flatten()
     curvature = columns @ columns.T
     curvature.diagonal().add_(residual.square().sum() / len(columns))  # speckle is correlated, unlike noise

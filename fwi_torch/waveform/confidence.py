@@ -28,7 +28,7 @@ def confidence(problem: Problem, model: Model, band: Band) -> Tensor:
     grid, typical = problem.grid(model), TYPICAL_CONTRAST * problem.speed
     cells = [band.wavelength / step for step in grid.spacing]
     power = problem.sensitivity(model, band.count)[1] * (TOLERATED * typical) ** 2 * math.prod(cells)
-    filled = (IMAGE_ERROR * model.image[SPEED]) ** 2 + (UNSEEN_TEXTURE * model.speckle[SPEED]) ** 2
+    filled = (IMAGE_ERROR * (model.image + model.mottle)[SPEED]) ** 2 + (UNSEEN_TEXTURE * model.speckle[SPEED]) ** 2
     error = smooth(filled, [count / 3 for count in cells]) + (REGION_ERROR * model.reference[SPEED]) ** 2
     if model.spread is not None and model.regions:
         error += smooth(model.spread**2, [1.0] * grid.ndim)

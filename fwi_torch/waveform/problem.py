@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.core.medium import NEPER_PER_M_HZ
@@ -19,19 +21,21 @@ from fwi_torch.method import Method
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import affordable_products
 from fwi_torch.parallel.sharding import Shards
-from fwi_torch.physics.elements import shrunk
+from fwi_torch.physics.elements import shrunk, standoff
 from fwi_torch.physics.helmholtz import SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
-from fwi_torch.waveform.background import widest_gap
 from fwi_torch.waveform.bands import Band, slowdown
-from fwi_torch.waveform.model import TYPICAL_CONTRAST, Model
+from fwi_torch.waveform.margin import sampled, widened
+from fwi_torch.waveform.model import TYPICAL_CONTRAST, Margin, Model
 from fwi_torch.waveform.noise import LEAST_NOISE, reciprocity_noise
+from fwi_torch.waveform.rows import Compression
 
 SOFT_TISSUE = (0.8, 1.2)  # of the background's speed
 MOST_LOSS = 0.1  # imaginary contrast, of either sign
 LOSS_SCALE = 0.6  # dB/cm/MHz by which a region may differ from its surroundings
+FEWEST_ELEMENTS = 14  # fewer hardly show an echo's curvature, which tells the background's speed
 PROBES = 4  # draws of noise; smoothing does the rest
 
 
@@ -46,6 +50,10 @@ class Problem:
     """The data on the device, and caches: the kernels, and the last fields.
 
     With `warm_starts` each solve begins at the last fields, so its result depends on them within its tolerance.
+
+    Attributes:
+        stated: The measurement as it was given.
+        measurement: The same on the domain that is solved, which is wider by the `margin`.
     """
 
     def __init__(
@@ -56,8 +64,12 @@ class Problem:
         device: torch.device,
         warm_starts: bool,
         misfit: Misfit | None = None,
-        clearance: float = 0.0,
+        margin: Margin | None = None,
     ) -> None:
+        self.stated, self.margin = measurement, margin or Margin()
+        clearance = standoff(measurement.acquisition.probe, measurement.domain) * any(self.margin)
+        if any(self.margin):
+            measurement = replace(measurement, domain=widened(measurement.domain, self.margin), initial_speed=None)
         self._warm_starts, self._misfit, self.shards = warm_starts, misfit, Shards.current()
         points = method.points_per_wavelength * slowdown(measurement, method)
         options = SolverOptions(points, method.krylov_tolerance, method.krylov_iterations, clearance)
@@ -65,10 +77,10 @@ class Problem:
             measurement.domain, (1,) * measurement.domain.ndim
         )  # the meshes vary, and the fields have their own
         self.operator = ForwardOperator(measurement.acquisition, whole, measurement.background, options)
-        self._stretched = 1.0, self.operator
+        self._shrunk = 1.0, self.operator
         self.measurement, self.method, self.calibration, self.device = measurement, method, calibration, device
         self.speed, self.frequencies = measurement.background.speed, measurement.acquisition.frequencies.tolist()
-        self.unit = -2 / self.speed
+        self.unit, self.typical = -2 / self.speed, TYPICAL_CONTRAST * self.speed
         self.loss_unit = LOSS_SCALE * NEPER_PER_M_HZ * self.speed / (2 * math.pi * TYPICAL_CONTRAST)  # as an amplitude
         # Each frequency is scaled before it is narrowed, so that no unit of the data can underflow.
         data = measurement.data.detach().to(torch.complex128)
@@ -81,11 +93,22 @@ class Problem:
         self.known_noise = self._known_noise()
         limits = method.speed_range or measurement.speed_range or [share * self.speed for share in SOFT_TISSUE]
         self.limits = [((self.speed / speed) ** 2 - 1) / self.unit for speed in limits]
-        self._gap = widest_gap(measurement.acquisition.probe)
+        self._gap = _widest_gap(measurement.acquisition.probe)
         self._latest = self.mask.new_empty(0)
         self._solved: dict[int, tuple[Tensor, Fields]] = {}
         self._stale: dict[int, tuple[Tensor, Tensor]] = {}
         self._sensitivities: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
+        self._compressions: dict[int, Compression] = {}
+        self._with_margins = {self.margin: self}
+
+    def with_margin(self, margin: Margin | None) -> Problem:
+        """The same problem on a domain that is wider than the stated one by a margin."""
+        margin = margin or Margin()
+        if margin not in self._with_margins:
+            settings = self.method, self.calibration, self.device, self._warm_starts, self._misfit
+            other = self._with_margins[margin] = Problem(self.stated, *settings, margin)
+            other._with_margins = self._with_margins
+        return self._with_margins[margin]
 
     def _known_noise(self) -> Tensor | None:
         if self.method.noise is not None:
@@ -96,10 +119,13 @@ class Problem:
 
     def start(self, model: Model) -> Tensor:
         """The starting medium, which is the reference model, on a model's mesh and for its background."""
-        speed = self.measurement.initial_speed
-        return torch.zeros_like(model.image) if speed is None else self.medium_of(speed / model.stretch, model.mesh)
+        if model.start is None:
+            return torch.zeros_like(model.image)
+        return self.medium_of(
+            sampled(model.start, self.stated.domain, self.grid(model)) / model.speed_ratio, model.mesh
+        )
 
-    def can_stretch(self, band: Band) -> bool:
+    def fits_background(self, band: Band) -> bool:
         """Whether a step on this band fits the background's speed. One frequency alone would mistake it."""
         return self.method.fit_background and band.count > 1 and band.modes > 0 and self._gap < band.wavelength / 2
 
@@ -117,6 +143,10 @@ class Problem:
 
     def contrast(self, medium: Tensor) -> Tensor:
         return contrast_of(self.bounded(medium), self.unit)
+
+    def range_ghost(self, count: int) -> float:
+        """The shift in depth, in m, that the gaps between the lowest `count` frequencies leave ambiguous."""
+        return self.speed / (2 * max(high - low for low, high in pairwise([0, *self.frequencies[:count]])))
 
     def field_grids(self, count: int) -> list[Grid]:
         """Where the lowest `count` frequencies are solved."""
@@ -142,13 +172,13 @@ class Problem:
             self._solved[index] = self._latest, fields
         return [self._solved[index][1] for index in indices]
 
-    def _use(self, stretch: float) -> None:
+    def _use(self, speed_ratio: float) -> None:
         """The fields of another probe are no use, not even as a guess, since their grid may differ."""
         stated = self.operator
-        acquisition = replace(stated.acquisition, probe=shrunk(stated.acquisition.probe, stretch))
+        acquisition = replace(stated.acquisition, probe=shrunk(stated.acquisition.probe, speed_ratio))
         setup = acquisition, stated.grid, stated.background, stated.options
-        self._stretched, self._solved, self._stale = (
-            (stretch, stated if stretch == 1 else ForwardOperator(*setup)),
+        self._shrunk, self._solved, self._stale = (
+            (speed_ratio, stated if speed_ratio == 1 else ForwardOperator(*setup)),
             {},
             {},
         )
@@ -162,7 +192,7 @@ class Problem:
             log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None),
         )
         for index in indices:
-            equation = self._stretched[1].equation(index, self.data.dtype, self.device)
+            equation = self._shrunk[1].equation(index, self.data.dtype, self.device)
             guess = self._solved[index][1].sources if warm and index in self._solved else None
             yield index, Fields.solve(equation, contrast, guess, log_density)
 
@@ -181,8 +211,8 @@ class Problem:
 
     def linearise(self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
-        if model.stretch != self._stretched[0]:
-            self._use(model.stretch)
+        if model.speed_ratio != self._shrunk[0]:
+            self._use(model.speed_ratio)
         fields = self.fields(range(count), medium, model.density_ratio)
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
@@ -197,6 +227,13 @@ class Problem:
             scale, prediction = root * scale, root * prediction
         jacobian = Jacobian(fields, weights, scale, model.mesh, self.unit, model.density_ratio or None)
         return Linearisation(medium, jacobian, prediction, residual)
+
+    def compression(self, index: int) -> Compression:
+        """One frequency's data as independent values. It suits every medium, so that their scores can be compared."""
+        if index not in self._compressions:
+            equation = self.operator.equation(index, self.data.dtype, self.device)
+            self._compressions[index] = Compression.of(equation, self.weights[index])
+        return self._compressions[index]
 
     def misfits(self, model: Model, residual: Tensor) -> Tensor:
         """|residual| / |data| per frequency, (F,), of a residual in units of the noise."""
@@ -241,6 +278,14 @@ class Problem:
             cells = smooth(images.square().sum(1).mean(0), [cells / 25 for cells in mesh])
             self._sensitivities[index, mesh] = smooth(by_mode, widths).flatten(), cells
         return self._sensitivities[index, mesh]
+
+
+def _widest_gap(probe: Probe) -> float:
+    """Between neighbours, in m. Infinite unless enough elements lie in a row along x at z = 0."""
+    if len(probe) < FEWEST_ELEMENTS or probe.positions[:, 1:].any():
+        return math.inf
+    gaps = probe.positions[:, 0].sort().values.diff().tolist()
+    return max(gaps) if min(gaps) > 0 else math.inf
 
 
 def _weighed(misfit: Misfit, prediction: Tensor, data: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fwi_torch.linalg.spectral import resample, smooth
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.physics.unknowns import SPEED
-from fwi_torch.waveform.background import LEAST_STRETCH, stretched
 from fwi_torch.waveform.bands import Band, is_one_sided, needed_frequency
 from fwi_torch.waveform.confidence import REGION_ERROR
+from fwi_torch.waveform.margin import sampled
 from fwi_torch.waveform.model import TYPICAL_CONTRAST, Model
+from fwi_torch.waveform.nuisances import LEAST_ERROR
 from fwi_torch.waveform.problem import Problem
 
 REACH = 0.15  # of the domain's depth, a lesion's radius: a misjudged edge shifts the level that far
@@ -21,8 +23,8 @@ GAIN_ERROR = 0.1  # of the contrast, which trades against unknown gains
 UNDECIDED = 0.5  # typical contrasts: the deviation of soft tissues, which is all that is known without the data
 
 
-def speed_errors(problem: Problem, model: Model, band: Band, cells: tuple[int, ...], doubted: bool) -> Tensor:
-    """The two draws ±σ, of shape (2, *cells) in m/s, on the CPU.
+def speed_errors(problem: Problem, model: Model, band: Band, onto: Grid, doubted: bool) -> Tensor:
+    """The two draws ±σ, of shape (2, *onto.shape) in m/s, on the CPU.
 
     The errors that matter are of a region's level, and so alike over any outline. Then a mean's deviation is the mean
     of σ, which bounds it under any weaker correlation too. σ² sums the regions' posterior variance and their model's
@@ -33,15 +35,15 @@ def speed_errors(problem: Problem, model: Model, band: Band, cells: tuple[int, .
     grid, domain = problem.grid(model), problem.measurement.domain
     widths = [REACH * domain.lengths[0] / step for step in grid.spacing]
     regions, calibrating = model.reference[SPEED], problem.calibration != "none"
-    filled = model.structure[SPEED] if doubted else model.image[SPEED]
+    filled = (model.mottle + (model.structure if doubted else model.image))[SPEED]
     share = UNANCHORED if is_one_sided(problem.measurement) and not model.regions else GUESSED
     typical = TYPICAL_CONTRAST * problem.speed  # in its units the power cannot overflow, even for microwaves
     variance = (share * typical) ** 2 * smooth((filled / typical) ** STRONGEST, widths).relu() ** (2 / STRONGEST)
     variance += (REGION_ERROR**2 + calibrating * GAIN_ERROR**2) * regions.square()
     if model.spread is not None and model.regions:
         variance += smooth(model.spread.square(), [1.0] * grid.ndim)
-    variance += (model.speckle_strength or 0.0) ** 2 / band.wavelength**grid.ndim + (LEAST_STRETCH * problem.speed) ** 2
+    variance += (model.speckle_strength or 0.0) ** 2 / band.wavelength**grid.ndim + (LEAST_ERROR * problem.speed) ** 2
     if problem.frequencies[0] > needed_frequency(problem.measurement) or (calibrating and not model.regions):
         variance += (UNDECIDED * typical) ** 2
-    deviation = resample(stretched(variance.sqrt(), domain, model.stretch), cells).abs().cpu()
+    deviation = sampled(variance.sqrt(), domain, onto, model.speed_ratio).abs().cpu()
     return torch.stack([deviation, -deviation])

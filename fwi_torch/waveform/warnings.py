@@ -1,58 +1,35 @@
-"""The end of the waveform fit: its final maps, and the reasons not to trust them."""
+"""The reasons not to trust the waveform fit's maps."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
-from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement
-from fwi_torch.linalg.spectral import resample
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.physics.unknowns import SPEED
-from fwi_torch.stage import Estimate
-from fwi_torch.waveform.bands import Band, needed_frequency
-from fwi_torch.waveform.estimates import estimate_of
-from fwi_torch.waveform.model import TYPICAL_CONTRAST, Model
+from fwi_torch.waveform.bands import needed_frequency
+from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.noise import UNKNOWN_NOISE
 from fwi_torch.waveform.problem import Problem
-from fwi_torch.waveform.regions.drawing import averaged, draw
-from fwi_torch.waveform.uncertainty import speed_errors
+from fwi_torch.waveform.regions.lesion import Lesion
+from fwi_torch.waveform.regions.matched_filters import are_near
+from fwi_torch.waveform.regions.moves import patches_of
 
 DIRECT_WAVE_MATCH = 0.9  # a cosine; echoes alone are nearly orthogonal to the direct wave
 POOR_FIT, POOR_FIT_LEAST = 3.0, 0.1  # times the noise, and as a share of the data
 NOTHING_FITTED = 0.7  # of the data, which is half their power; even if it is noise, the map rests on little
+STRIKING = 0.3  # typical contrasts; what is fainter misleads nobody, even if it is wrong
+STRONG_TEXTURE = 0.1  # typical contrasts; a gland's speckle shows a tenth of it, and a neck's wall three times as much
+BODY_WALL = (
+    "thin layers or strong texture span the domain, so the map rests on their statistics: expect errors of about "
+    "10 m/s, also in a lesion's contrast; compare it with tomography's if you can"
+)
 AT_BOUNDS = 0.02  # share of the cells; fewer may be the overshoot of an edge
-FINE_CELL = 0.7  # of the mesh's, at most
-MM = 1e-3
-
-
-def final_estimate(problem: Problem, model: Model, band: Band, converged: int, doubted: bool) -> Estimate:
-    """Solves a model in full, and draws it finely. Only the lowest `converged` frequencies can speak against it.
-
-    `doubted` says that an earlier stage has warned, which widens the error bars.
-    """
-    misfits = problem.misfits(model, problem.linearise(model, model.medium, band.count).residual)
-    medium = on_fine_cells(problem, model) if model.regions and len(model.mesh) == 2 else None
-    warnings = tuple(warnings_after(problem, model, misfits[:converged]))
-    estimate = estimate_of(problem, model, band, misfits.tolist(), medium)
-    errors = speed_errors(problem, model, band, estimate.grid.shape, doubted or bool(warnings))
-    return replace(estimate, warnings=warnings, speed_errors=errors)
-
-
-def on_fine_cells(problem: Problem, model: Model) -> Tensor:
-    """A 2D medium (2, z, x) with its regions drawn afresh, since they place an edge more finely than the mesh does.
-
-    The cells are a power of two in mm, so that they nest in the grids that people draw and compare on.
-    """
-    spacing = MM * 2 ** math.floor(math.log2(FINE_CELL * min(problem.grid(model).spacing) / MM))
-    typical, shape = TYPICAL_CONTRAST * problem.speed, Grid.covering(problem.measurement.domain, spacing).shape
-    rest = resample(model.medium - typical * draw(model.regions, model.image[SPEED]), shape)
-    return rest + typical * averaged(model.regions, rest[SPEED])
 
 
 def warnings_before(measurement: Measurement) -> list[str]:
@@ -89,8 +66,9 @@ def _direct_wave_match(measurement: Measurement, index: int) -> float:
     return float(abs(np.vdot(direct, data)) / max(np.linalg.norm(direct) * np.linalg.norm(data), 1e-300))
 
 
-def warnings_after(problem: Problem, model: Model, misfits: torch.Tensor) -> list[str]:
+def warnings_after(problem: Problem, model: Model, misfits: Tensor) -> list[str]:
     """From the final model, and its relative misfit per frequency."""
+    ghost = problem.range_ghost(len(misfits)) / problem.grid(model).spacing[0]
     found, misfit = [], float(misfits.square().mean().sqrt())
     known = problem.known_noise
     noise = UNKNOWN_NOISE if known is None else float(known[: len(misfits)].square().mean().sqrt())
@@ -106,8 +84,40 @@ def warnings_after(problem: Problem, model: Model, misfits: torch.Tensor) -> lis
     stuck = ((medium < low + margin) | (medium > high - margin)) & (medium.abs() > 0.1 * (high - low))
     if (share := float(stuck.float().mean())) > AT_BOUNDS:
         found.append(f"{share:.0%} of the cells are at the bounds; if such speeds are real, widen method.speed_range")
+    found += _about_regions(model, ghost) + [BODY_WALL] * has_body_wall(problem, model)
     if problem.calibration != "none" and not model.regions:
         found.append(
             "no layer or lesion pinned the gain, so the contrast's scale and sign are assumed: read the map as relative"
         )
     return found
+
+
+def _about_regions(model: Model, ghost: float) -> list[str]:
+    """The signs that the search has failed. `ghost` is the ambiguous shift in depth, in cells."""
+    striking = [(region, region.kind) for region in model.regions if region.strength > STRIKING]
+    lesions = [(region, kind) for region, kind in striking if isinstance(kind, Lesion)]
+    if any(kind.centre(own.values)[0, 0] + kind.radii(own.values)[0, 0] > kind.mesh[0] + 0.5 for own, kind in lesions):
+        return [
+            "the search found a lesion that reaches below the domain, where no echo checks it, so it and the lesions "
+            "beside it may be wrong; deepen z_range"
+        ]
+    if any(are_near(one, other, kind.capsule) for (one, kind), (other, _) in combinations(lesions, 2)):
+        return [
+            "the search found lesions that overlap or touch, which is how it patches a misplaced one, so they may be "
+            "wrong; compare the map with that of method=tv"
+        ]
+    if any(patches_of(region, model.regions, ghost) for region in model.regions):
+        return [
+            "the search found a small lesion beside a large one. It may be a patch for an outline that is "
+            "misplaced by a range ghost; compare the map with that of method=tv"
+        ]
+    return []
+
+
+def has_body_wall(problem: Problem, model: Model) -> bool:
+    """Whether a search has left strong texture across most of the width, at some depth. A lesion is not so wide."""
+    power = (model.speckle + model.mottle)[SPEED].square()
+    power = smooth(power, [cells / 50 for cells in power.shape])
+    return bool(model.variances) and problem.shards.any(
+        power.quantile(0.3, dim=-1).max() > (STRONG_TEXTURE * problem.typical) ** 2
+    )

@@ -127,6 +127,10 @@ def refusals():
     return messages, len(solver.incident)
 
 
+def textures_of(model):
+    return {"maps": model.speckle + model.mottle, **model.variances}
+
+
 def everything(folder):
     shards = Shards.current()
     if (shards.size, shards.rank) == (2, 1):
@@ -144,6 +148,7 @@ def everything(folder):
         "dense": invert(measurement, DENSE, callbacks=[record], checkpoint=checkpoint.with_suffix(".live")).speed,
         "regions": max(report.scalars.get("regions", 0) for report in reports),
         "steps": len(reports),
+        "textures": textures_of(reports[-1].current.parts),
         "factors": factors(),
         "matrix-free": invert(measurement, MATRIX_FREE).speed,
         "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,

@@ -30,7 +30,7 @@ from fwi_torch.priors.tv import REWEIGHT_INTERVAL, TotalVariation
 from fwi_torch.result import Result
 from fwi_torch.simulation.scan import simulate_scan
 from fwi_torch.simulation.spectra import simulate
-from fwi_torch.waveform.regions import shapes
+from fwi_torch.waveform.regions import boundary
 
 BOX = Domain(x=(-2e-3, 2e-3), z=(2e-3, 4e-3), y=(-1e-3, 1e-3))
 both_spaces = pytest.mark.parametrize("grid", [GRID, Grid(BOX, (4, 3, 5))], ids=["2D", "3D"])
@@ -131,7 +131,7 @@ def test_a_whole_inversion_never_mixes_host_and_device(case, tmp_path, monkeypat
     for cached in (
         spectral._blur,
         spectral._wavenumbers,
-        shapes.constant,
+        boundary.constant,
     ):  # what was cached outside the mode bears no mark
         cached.cache_clear()
     from_numpy = torch.from_numpy

@@ -60,6 +60,15 @@ def test_the_inversion_is_the_same(results, size, method):
 
 
 @several_ranks
+def test_the_textures_and_their_variances_are_the_same(results, size):
+    expected = results("all_1")["textures"]
+    assert {"speckle", "layers", "mottle"} < set(expected)
+    for found in every_rank(results, size):
+        for name, values in expected.items():
+            assert (found["textures"][name] - values).norm() < 0.05 * values.norm(), name
+
+
+@several_ranks
 def test_every_rank_gets_a_whole_scan_and_its_gradient(results, size):
     for found in every_rank(results, size):
         for values, expected in zip(found["scan"], results("all_1")["scan"], strict=True):

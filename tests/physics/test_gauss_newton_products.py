@@ -17,10 +17,8 @@ from fwi_torch.physics.elements import shrunk
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
-from fwi_torch.physics.rows import Rows
 from fwi_torch.physics.small_change import SmallChange
 from fwi_torch.physics.unknowns import contrast_of, log_density_of, stacked
-from fwi_torch.waveform.learned.marginal import Marginal
 
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
 ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
@@ -84,52 +82,6 @@ def test_the_adjoint_passes_the_dot_test(case):
     jacobian, _ = jacobian_of(case)
     change, residual = random(3, 6, 7, seed=4, dtype=torch.float64), random(*ACQUISITION.shape, seed=5)
     assert error((jacobian.adjoint(residual) * change).sum(), (residual.conj() * jacobian(change)).sum().real) < 1e-12
-
-
-@pytest.mark.parametrize("case", ["reciprocal", "element gains"])
-def test_the_rows_hold_all_that_the_data_hold(case):
-    jacobian, _ = jacobian_of(case)
-    rows, change = Rows(jacobian, 0.0), random(3, 6, 7, seed=4, dtype=torch.float64)
-    real, imaginary = rows(change[:2])
-    values = real + rows.turned(imaginary)
-    assert error(values, rows.compress(jacobian(change))) < 1e-8
-    assert error(values.norm(), jacobian(change).norm()) < 1e-8
-
-
-def test_the_rows_on_another_grid_hold_the_echoes_of_speed_and_density():
-    jacobian = replace(jacobian_of("reciprocal")[0], density_ratio=0.0)
-    rows, (speed, density) = Rows(jacobian, 0.0), random(2, 6, 7, seed=4, dtype=torch.float64)
-    both = rows.with_density(Grid(PLANE, (6, 7)))
-    assert error((both[:, 0] * speed).sum((1, 2)), rows.compress(jacobian(stacked(speed=speed)))) < 1e-8
-    # They leave out the loss in k0².
-    assert error((both[:, 1] * density).sum((1, 2)), rows.compress(jacobian(stacked(density=density)))) < 0.01
-
-
-def test_white_noise_stays_white_in_the_rows():
-    rows = Rows(jacobian_of("element gains")[0], 1e-20)  # without the row that no transmit reaches
-    samples = torch.eye(40, dtype=torch.complex128).view(-1, 2, 4, 5)
-    values = rows.compress(torch.cat([samples, 1j * samples]))
-    assert error(values.T @ values, torch.eye(values.shape[1])) < 1e-8
-
-
-def test_the_rows_covariance_equals_their_products():
-    rows = Rows(jacobian_of("reciprocal")[0], 0.0)
-    variance = random(*rows.shape, dtype=torch.float64).square()
-    matrix = rows.covariance(variance).tril()
-    values = random(len(matrix), seed=1, dtype=torch.float64)
-    assert error((matrix + matrix.tril(-1).T) @ values, rows((variance * rows.adjoint(values))[None])[0]) < 1e-10
-
-
-@pytest.mark.parametrize("louder", [1.0, 3.0])
-def test_the_marginal_measures_the_speckle_that_the_data_hold(louder):
-    jacobian = jacobian_of("reciprocal", (24, 28))[0]
-    speckles = random(200, 24, 28, dtype=torch.float64)
-    jacobian = replace(jacobian, scale=1e3 * jacobian.scale / Rows(jacobian, 0.0)(speckles[:1]).norm())
-    marginal = Marginal(jacobian, torch.ones_like(speckles[0]))
-    echoes = marginal.rows(louder * speckles)
-    white = marginal.white(echoes + random(*echoes.shape, seed=1, dtype=torch.float64))
-    assert sum(marginal.excess(values)[0] for values in white) / 200 == pytest.approx(louder**2, rel=0.2)
-    assert error(marginal.rows(marginal.speckle(white[0])[None])[0], echoes[0]) < 0.02
 
 
 @pytest.mark.parametrize("mesh", [(6, 7), (14, 15), (4, 3, 5)], ids=["coarse", "fine", "3D"])

@@ -44,12 +44,16 @@ class Witness(fwi.Prior):
 
 @pytest.mark.parametrize("with_regions", [False, True])
 def test_progress_and_memory_last_over_meshes_stages_and_a_resume(with_regions, tmp_path):
+    def stop(report):
+        if report.step >= 2 and priors[0].seen:
+            raise KeyboardInterrupt
+
     method, priors = replace(WIDENING, region_attempts=int(with_regions)), [Witness()] + ["tv"] * with_regions
     with pytest.raises(KeyboardInterrupt):
-        fwi.invert(lesion(2)[1], method, priors, checkpoint=tmp_path / "run.pt", callbacks=[stopping_at(2)])
+        fwi.invert(lesion(2)[1], method, priors, checkpoint=tmp_path / "run.pt", callbacks=[stop])
     fwi.invert(lesion(2)[1], method, priors, checkpoint=tmp_path / "run.pt")
     calls, progress, shapes = zip(*priors[0].seen, strict=True)
-    assert len(set(shapes)) > 1
+    assert (len(set(shapes)) == 1) == with_regions  # after a search, a user's prior acts on the last mesh alone
     assert calls == tuple(range(1, len(calls) + 1))
     assert progress[-1] == 1
     assert all(0 <= later - earlier < 0.05 for earlier, later in pairwise((0, *progress)))

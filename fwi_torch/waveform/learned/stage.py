@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
-from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
 from fwi_torch.physics.unknowns import SPEED, replaced
 from fwi_torch.priors import blobs
@@ -19,15 +17,15 @@ from fwi_torch.stage import Estimate, Report
 from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.calibration import with_gain_changes, with_new_gains
 from fwi_torch.waveform.estimates import model_of, reported
-from fwi_torch.waveform.learned.fit import StructureFit
+from fwi_torch.waveform.learned.fit import MOST_ROWS, StructureFit
 from fwi_torch.waveform.learned.structure import Structure
-from fwi_torch.waveform.memory import step_memory
+from fwi_torch.waveform.likelihood import texture_grid
+from fwi_torch.waveform.memory import independent_values, step_memory
 from fwi_torch.waveform.model import Model, Outcome
 from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.regions.drawing import refined
 
 STEPS = 4  # at most; the structure usually settles in three
-MOST_ROWS = 9000  # each step factors a matrix of so many rows
 REFITS = 3  # per linearisation; a region's drawing is far less linear than the waves are
 FINER = 1.5  # the regions' cells per cell of the mesh; with fewer, a drawing would dim the edges' highest echoes
 LEAST_VARIANCE = 1e-6  # (m/s)²; a scaled variance could never come back from zero
@@ -59,12 +57,11 @@ class LearnedFit:
 
     def memory(self) -> float:
         rows = independent_values(self.problem.measurement)[: self.band.count]
-        cells = [grid.size for grid in self.problem.field_grids(self.band.count)]
-        stored = sum(map(operator.mul, rows, cells)) + rows[-1] * cells[-1] + MATRICES * sum(rows) ** 2
+        stored = 2 * sum(rows) * texture_grid(self.problem, self.band.wavelength).size + MATRICES * sum(rows) ** 2
         return step_memory(self.problem, self.band, self.grid, 4 * (stored + MAPS * self.grid.size))
 
     def start(self, estimate: Estimate) -> State:
-        return State(model_of(self.problem, estimate, self.grid.shape).on(self.grid.shape))
+        return State(model_of(self.problem, estimate, self.grid).on(self.grid.shape))
 
     def done(self, state: State) -> bool:
         return state.steps >= STEPS
@@ -85,8 +82,8 @@ class LearnedFit:
             fit.refit(prior.blob_prior(kept["log_rates"]) if refit in (0, REFITS - 1) else None)
         new = replace(
             fit.structure.put_in(model, torch.tensordot(fit.smooth.to(basis), basis, 1)),
-            speckle=replaced(model.speckle, speed=fit.marginal.speckle(fit.left)),
-            speckle_variance=(variance * fit.marginal.excess(fit.left)[0]).clamp_min(LEAST_VARIANCE),
+            speckle=replaced(model.speckle, speed=fit.speckle(fit.left)),
+            speckle_variance=(variance * fit.excess()[0]).clamp_min(LEAST_VARIANCE),
         )
         if problem.calibration != "none":
             new = with_gain_changes(problem, new, fit.gains.to(basis), self.band.count)
@@ -101,19 +98,14 @@ class LearnedFit:
         # A faint image is blobs and speckle, poorly drawn. It was fitted to these data, so they would never drop it.
         image = model.image[SPEED] * (model.image[SPEED].abs().max() > prior.strongest_blob)
         structure = Structure.of(self.problem, [refined(region, least) for region in model.regions], image)
-        variance, log_rates = prior.anticipate(model.reference[SPEED] + image, structure.cover, model.speckle[SPEED])
+        variance, log_rates = prior.anticipate(
+            model.reference[SPEED] + image, structure.cover, (model.speckle + model.mottle)[SPEED]
+        )
         smooth = structure.amounts.new_zeros(len(blobs.basis(prior.shape, variance)))
         kept = {"image": structure.image, "amounts": structure.amounts, "smooth": smooth, "log_rates": log_rates}
-        return structure.put_in(replace(model, speckle_variance=variance), torch.zeros_like(variance)), kept
-
-
-def independent_values(measurement: Measurement) -> list[int]:
-    """About how many real values of each frequency's data are independent, given reciprocity and the wavelength."""
-    positions = measurement.acquisition.probe.positions
-    aperture = float((positions.amax(0) - positions.amin(0)).sum())
-    waves = aperture * measurement.acquisition.frequencies / measurement.background.speed
-    beams = (2.3 * waves + 5).clamp_max(len(positions))
-    return (beams * (beams + 1)).long().tolist()
+        return structure.put_in(
+            replace(model, speckle_variance=variance, mottle=torch.zeros_like(model.mottle)), torch.zeros_like(variance)
+        ), kept
 
 
 def learned_band(problem: Problem, top: Band, widest: Band) -> Band:

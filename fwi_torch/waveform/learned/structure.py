@@ -11,20 +11,21 @@ from torch import Tensor
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform.model import TYPICAL_CONTRAST, Model
 from fwi_torch.waveform.problem import Problem
-from fwi_torch.waveform.regions.drawing import cover, draw, extent, slopes, wall
+from fwi_torch.waveform.regions.drawing import capsule, cover, draw, extent, slopes
+from fwi_torch.waveform.regions.lesion import Lesion
 from fwi_torch.waveform.regions.prior import joint_prior
-from fwi_torch.waveform.regions.shapes import Lesion, Region
+from fwi_torch.waveform.regions.shapes import Region
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The medium is regions + share · image + (1 - cover) · blobs, with a loss in each region and in each wall.
+    """The medium is regions + share · image + (1 - cover) · blobs, with a loss in each region and in each capsule.
 
     Attributes:
         problem: Gives the units.
         regions: The layers and lesions.
         image: What the other priors drew, (*mesh). The data set its share.
-        amounts: In float64, each believed standard normal: the image's share, the regions' losses, the walls' losses.
+        amounts: In float64, each believed standard normal: the image's share, and the regions' and capsules' losses.
     """
 
     problem: Problem
@@ -34,9 +35,9 @@ class Structure:
 
     @classmethod
     def of(cls, problem: Problem, regions: list[Region], image: Tensor) -> Structure:
-        """With the whole image, the regions' own losses, and none in the walls."""
-        walls = [0.0 for region in regions if isinstance(region.kind, Lesion)]
-        amounts = [1.0, *(region.loss / problem.loss_unit for region in regions), *walls]
+        """With the whole image, the regions' own losses, and none in the capsules."""
+        capsules = [0.0 for region in regions if isinstance(region.kind, Lesion)]
+        amounts = [1.0, *(region.loss / problem.loss_unit for region in regions), *capsules]
         return cls(problem, regions, image, image.new_tensor(amounts, dtype=torch.float64))
 
     @property
@@ -76,7 +77,7 @@ class Structure:
         """The derivatives by `values`: of the real part, and then of the imaginary. They suit a grid of this shape."""
         real = [self._typical * slopes(region, self.image, shape) for region in self.regions]
         extents = [self._loss * extent(region, self.image)[None] for region in self.regions]
-        return torch.cat([*real, self.image[None]]), torch.cat([*extents, self._walls])
+        return torch.cat([*real, self.image[None]]), torch.cat([*extents, self._capsules])
 
     def put_in(self, model: Model, blobs: Tensor) -> Model:
         """The model with this structure in place of its own, and these blobs (*mesh) where no region hides them."""
@@ -97,13 +98,13 @@ class Structure:
         return self._typical * self.problem.loss_unit
 
     @cached_property
-    def _walls(self) -> Tensor:
-        walls = [wall(region, self.image)[None] for region in self.regions if isinstance(region.kind, Lesion)]
-        return self._loss * torch.cat([self.image[None][:0], *walls])
+    def _capsules(self) -> Tensor:
+        capsules = [capsule(region, self.image)[None] for region in self.regions if isinstance(region.kind, Lesion)]
+        return self._loss * torch.cat([self.image[None][:0], *capsules])
 
     @property
     def _beside_regions(self) -> Tensor:
         amounts = self.amounts.to(self.image)
         return stacked(
-            speed=amounts[0] * self.image, loss=torch.tensordot(amounts[1 + len(self.regions) :], self._walls, 1)
+            speed=amounts[0] * self.image, loss=torch.tensordot(amounts[1 + len(self.regions) :], self._capsules, 1)
         )

@@ -4,83 +4,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fwi_torch.parallel.sharding import Shards
-from fwi_torch.waveform.regions.curvature import Curvature
+from fwi_torch.waveform.regions.boundary import DENSITY_JUMP, constant
+from fwi_torch.waveform.regions.lesion import THICKNESS, Lesion
+from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.prior import joint_prior
-from fwi_torch.waveform.regions.shapes import Kind, Lesion, Region, constant
-from fwi_torch.waveform.regions.spectrum import Spectrum
+from fwi_torch.waveform.regions.shapes import Kind, Region
 
 SETTLED = 0.15  # a fall in cost below which a fit ends; one parameter off by its deviation costs 0.5
 DAMPINGS = (1.0, 8.0, 64.0, 1000.0)  # times the last good one; many candidates at a time try the first two
 GROWTH = 1.1  # of a lesion in one fit, for which its boundary has points to spare
 
 
-@dataclass(frozen=True, eq=False)
-class Misfit:
-    """½ xᵀ Q x - gᵀ x over the coefficients x of a spectrum: the negative log-likelihood, up to a constant.
-
-    Q is the curvature with `scale` on either side. It holds for speckle of the standard deviation `level`.
-    """
-
-    spectrum: Spectrum
-    curvature: Curvature
-    gradient: Tensor
-    scale: Tensor | float = 1.0
-    level: float = 1.0
-
-    def coefficients(self, regions: Sequence[Region]) -> Tensor:
-        return sum((self.spectrum.of(r) for r in regions), torch.zeros_like(self.gradient))
-
-    def times(self, coefficients: Tensor) -> Tensor:
-        """Q x, for rows x (..., M)."""
-        return self.curvature(coefficients * self.scale).mul_(self.scale)
-
-    def between(self, derivatives: Tensor) -> Tensor:
-        """D Q Dᵀ (B, P, P) in float64, for derivatives D (B, P, M) of the coefficients."""
-        return self.curvature.between(derivatives * self.scale).double()
-
-    def given(self, regions: Sequence[Region]) -> Misfit:
-        """The misfit of whatever is added to these regions."""
-        return replace(self, gradient=self.gradient - self.times(self.coefficients(regions))) if regions else self
-
-    def masked(self, mask: Tensor) -> Misfit:
-        """The misfit of the coefficients where the mask (M,) is 1, with the others held."""
-        return replace(self, gradient=self.gradient * mask, scale=self.scale * mask)
-
-    def without(self, regions: Sequence[Region]) -> Misfit:
-        """The inverse of `given`."""
-        return replace(self, gradient=self.gradient + self.times(self.coefficients(regions)))
-
-    def at_level(self, level: float) -> Misfit:
-        """The misfit if speckle and noise are both stronger or weaker in proportion."""
-        factor = self.level / level
-        return replace(self, gradient=self.gradient * factor**2, scale=self.scale * factor, level=level)
-
-
 class _Point(NamedTuple):
     values: Tensor
     cost: Tensor
-    coefficients: Tensor
-    misfit: Tensor
-    descent: Tensor  # of the misfit, over the coefficients
+    left: Tensor
     prior_gradient: Tensor
     prior_curvature: Tensor
 
 
 class _Layout(NamedTuple):
-    """Each region's kind, its count of parameters, and the points on its boundary, which stay through a fit."""
+    """Each region's kind, its count of parameters, and the points on its boundary, which stay through a fit.
+
+    Only the first `free` parameters of all are fitted.
+    """
 
     kinds: Sequence[Kind]
     sizes: list[int]
     samples: list[int]
+    free: int | None = None
 
     @classmethod
     def of(cls, misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor]) -> _Layout:
@@ -93,31 +54,37 @@ class _Layout(NamedTuple):
         return zip(self.kinds, values.split(self.sizes, 1), self.samples, strict=True)
 
 
-def _evaluate(misfit: Misfit, layout: _Layout, values: Tensor, near: _Point | None = None) -> _Point:
-    """Counted from a point `near` it, since the whole misfit's rounding would hide what a small step gains."""
-    coefficients = reduce(torch.add, (misfit.spectrum(*part) for part in layout.parts(values)))
-    change, descent = (coefficients - near.coefficients, near.descent) if near else (coefficients, misfit.gradient)
-    image = misfit.times(change)
-    left = (near.misfit if near else 0) + ((0.5 * image - descent) * change).sum(1, dtype=torch.float64)
+def _evaluate(misfit: Misfit, layout: _Layout, values: Tensor) -> _Point:
+    """The cost is the change of the score, against leaving these regions out."""
+    white = misfit.white(reduce(torch.add, (misfit.spectrum(*part) for part in layout.parts(values))))
     cost, gradient, curvature = joint_prior(layout.kinds, layout.sizes, values)
-    return _Point(values, left + cost, coefficients, left, descent - image, gradient, curvature)
+    left = misfit.left - white
+    gain = left.double().square().sum(1) - misfit.left.double().square().sum()
+    return _Point(values, 0.5 * gain + cost, left, gradient, curvature)
 
 
 def _linearise(misfit: Misfit, layout: _Layout, point: _Point) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton curvature (B, P, P) and the negative gradient (B, P)."""
     parts = layout.parts(point.values)
-    derivatives = torch.cat([misfit.spectrum.derivatives(kind, part, None, n) for kind, part, n in parts], 1)
-    curvature = misfit.between(derivatives) + point.prior_curvature
+    slopes = misfit.white(
+        torch.cat([misfit.spectrum.derivatives(kind, part, layout.free, n) for kind, part, n in parts], 1)
+    )
+    curvature = slopes.bmm(slopes.mT) + point.prior_curvature[:, : layout.free, : layout.free]
     for kind, start in zip(layout.kinds, accumulate(layout.sizes, initial=0), strict=False):
-        if isinstance(kind, Lesion) and len(kind.mesh) == 3:
-            # The data are even in y, so on the array's plane a shift in y has no slope. It borrows that of x.
-            curvature[:, start + 5, start + 5] += curvature[:, start + 6, start + 6]
-    return curvature, (derivatives @ point.descent[..., None])[..., 0].double() - point.prior_gradient
+        for flat, lender, share in kind.even_parameters:
+            curvature[:, start + flat, start + flat] += share * curvature[:, start + lender, start + lender]
+    return curvature, slopes.bmm(point.left[..., None])[..., 0] - point.prior_gradient[:, : layout.free]
 
 
-def refine(misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], steps: int) -> tuple[Tensor, list[Tensor]]:
-    """Fit B candidates, each the sum of one region per kind with parameters (B, P). Returns costs and parameters."""
+def refine(
+    misfit: Misfit, kinds: Sequence[Kind], values: Sequence[Tensor], steps: int, free: int | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """Fit B candidates, each the sum of one region per kind with parameters (B, P). Returns costs and parameters.
+
+    Of single regions, `free` may limit the fit to so many parameters.
+    """
     joined = Shards.current().common(torch.cat(list(values), 1))
-    layout = _Layout.of(misfit, kinds, joined.split([part.shape[1] for part in values], 1))
+    layout = _Layout.of(misfit, kinds, joined.split([part.shape[1] for part in values], 1))._replace(free=free)
     costs, found = _shared_out(partial(_descend, misfit, layout, steps, len(joined) == 1), joined)
     return costs, list(found.split(layout.sizes, 1))
 
@@ -141,14 +108,14 @@ def _descend(misfit: Misfit, layout: _Layout, steps: int, alone: bool, values: T
     copies = torch.arange(len(damping) * len(factors), device=damping.device) // len(factors)
     firsts = copies[:: len(factors)] * len(factors)
     for _ in range(steps):
-        curvature, descent = _linearise(misfit, layout, point)
+        curvature, downhill = _linearise(misfit, layout, point)
         # Several dampings are tried at once, so that a step has a fixed shape.
         dampings, before = damping[:, None] * factors, point.cost
         diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
         damped = curvature[:, None] + torch.diag_embed(dampings[..., None] * diagonal[:, None])
-        change = torch.linalg.solve_ex(damped, descent[:, None, :, None]).result[..., 0].nan_to_num(0, 0, 0)
-        near = _Point._make([*(part[copies] for part in point[:5]), *point[5:]])  # the prior's are not needed
-        trial = _evaluate(misfit, layout, near.values + change.flatten(0, 1), near)
+        change = torch.linalg.solve_ex(damped, downhill[:, None, :, None]).result[..., 0].nan_to_num(0, 0, 0)
+        change = pad(change.flatten(0, 1), (0, values.shape[1] - change.shape[-1]))
+        trial = _evaluate(misfit, layout, point.values[copies] + change)
         least, index = trial.cost.nan_to_num(math.inf).view_as(dampings).min(1)
         better, chosen = least < before, firsts + index
         point = _Point(
@@ -171,20 +138,22 @@ def refit(misfit: Misfit, regions: Sequence[Region], steps: int = 10) -> list[Re
     return [region._replace(values=part) for region, part in zip(regions, values, strict=True)]
 
 
-def fit_amplitudes(misfit: Misfit, kind: Kind, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Solve for the first `count` parameters, in which the regions are linear. Returns costs and parameters."""
+def fit_amplitudes(misfit: Misfit, kind: Lesion, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve for the parameters in which lesions are linear. Returns costs and parameters."""
     values = Shards.current().common(values)
-    return _shared_out(partial(_amplitudes, misfit, kind, count, kind.samples(values, misfit.spectrum.highest)), values)
+    return _shared_out(partial(_amplitudes, misfit, kind, kind.samples(values, misfit.spectrum.highest)), values)
 
 
-def _amplitudes(misfit: Misfit, kind: Kind, count: int, samples: int, values: Tensor) -> tuple[Tensor, Tensor]:
-    derivatives = misfit.spectrum.derivatives(kind, values, count, samples)
-    values = torch.cat([torch.zeros_like(values[:, :count]), values[:, count:]], 1)
+def _amplitudes(misfit: Misfit, kind: Lesion, samples: int, values: Tensor) -> tuple[Tensor, Tensor]:
+    slopes = misfit.white(misfit.spectrum.derivatives(kind, values, THICKNESS, samples))
+    values = torch.cat([torch.zeros_like(values[:, :THICKNESS]), values[:, THICKNESS:]], 1)
+    values[:, DENSITY_JUMP:THICKNESS] = 1  # the prior is heavy-tailed there, and its tail leaves the data free
     prior = kind.prior(values)
-    curvature = misfit.between(derivatives) + torch.diag_embed(prior.precision[:, :count])
-    descent = (derivatives @ misfit.gradient).double()
-    values[:, :count] = torch.linalg.solve_ex(curvature, descent).result
-    return 0.5 * (prior.cost - (values[:, :count] * descent).sum(1)), values
+    curvature = slopes.bmm(slopes.mT) + torch.diag_embed(prior.precision[:, :THICKNESS])
+    matched = (slopes @ misfit.left).double()
+    values[:, :THICKNESS] = torch.linalg.solve_ex(curvature, matched).result
+    left = misfit.left - (values[:, None, :THICKNESS].to(slopes) @ slopes)[:, 0]
+    return kind.prior(values).cost + 0.5 * (left.square().sum(1) - misfit.left.square().sum()), values
 
 
 def plausible(misfit: Misfit, regions: Sequence[Region], count: int) -> list[Tensor]:

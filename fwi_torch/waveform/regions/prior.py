@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fwi_torch.waveform.regions.shapes import Interface, Kind, constant
+from fwi_torch.waveform.regions.boundary import SPEED_JUMP, constant
+from fwi_torch.waveform.regions.interface import FADE, INSET, Interface
+from fwi_torch.waveform.regions.shapes import Kind
 
 OPEN_STACK, OPEN_STACK_WEIGHT = 0.005, 3.0  # heavy-tailed prior that the layers return to the background
 UNEVEN_FADE = 5e-4  # of the domain's width; interfaces whose ends fade differently leave stripes below them
@@ -22,16 +24,16 @@ def joint_prior(kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> tupl
     if not any(isinstance(kind, Interface) for kind in kinds):
         return cost, gradient, torch.diag_embed(precision)
     orders = [i if isinstance(k, Interface) else -1 for k, size in zip(kinds, sizes, strict=True) for i in range(size)]
-    jumps, fades = (constant(tuple(order == wanted for order in orders), values.device) for wanted in (0, 2))
+    jumps, *ends = (constant(tuple(i == wanted for i in orders), values.device) for wanted in (SPEED_JUMP, FADE, INSET))
 
     total = values @ jumps
-    stiffness = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
-    scatter = fades.diag() - torch.outer(fades, fades) / fades.sum().clamp_min(1)
+    precision_of_total = 2 * OPEN_STACK_WEIGHT / (OPEN_STACK**2 + total**2)
+    scatter = torch.add(*(end.diag() - torch.outer(end, end) / end.sum() for end in ends))
     scatter /= (UNEVEN_FADE * kinds[0].mesh[-1]) ** 2
     uneven = values @ scatter
     stack = OPEN_STACK_WEIGHT * torch.log1p((total / OPEN_STACK) ** 2) + 0.5 * (uneven * values).sum(1)
     return (
         stack + cost,
-        gradient + (stiffness * total)[:, None] * jumps + uneven,
-        torch.diag_embed(precision) + stiffness[:, None, None] * torch.outer(jumps, jumps) + scatter,
+        gradient + (precision_of_total * total)[:, None] * jumps + uneven,
+        torch.diag_embed(precision) + precision_of_total[:, None, None] * torch.outer(jumps, jumps) + scatter,
     )

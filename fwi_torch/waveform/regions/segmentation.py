@@ -10,7 +10,10 @@ from scipy import ndimage
 from torch import Tensor
 
 from fwi_torch.linalg.spectral import resample, smooth
-from fwi_torch.waveform.regions.shapes import Interface, Lesion, Region
+from fwi_torch.waveform.regions.boundary import SPEED_JUMP
+from fwi_torch.waveform.regions.interface import Interface
+from fwi_torch.waveform.regions.lesion import Lesion
+from fwi_torch.waveform.regions.shapes import Region
 
 MOST_INTERFACES, MOST_SEEDS = 6, 4  # three layers; the search adds any further lesions
 LEAST_JUMP = 0.1  # typical contrasts, which an interface must reach along most of its length
@@ -36,7 +39,7 @@ def find_interfaces(image: Tensor, kind: Interface, reach: float) -> list[Region
             break
         slopes[band] = 0
         values = kind.make(torch.from_numpy(path + 0.5)[None].to(image.device))
-        values[0, 0] = float(np.median(jumps))
+        values[0, SPEED_JUMP] = float(np.median(jumps))
         found.append(Region(kind, values))
     return found
 
@@ -75,6 +78,6 @@ def find_lesions(image: Tensor, kind: Lesion) -> list[Region]:
             if radii.max() < MOST_ASPECT * radii.min():
                 parts = (torch.tensor(part, device=image.device)[None] for part in (cells.mean(0), radii, shear))
                 values = kind.make(*parts)
-                values[0, 0] = float(amplitude)
+                values[0, SPEED_JUMP] = float(amplitude)
                 found.append((len(cells) * abs(amplitude), Region(kind, values)))
     return [region for _, region in sorted(found, key=lambda entry: -entry[0])[:MOST_SEEDS]]

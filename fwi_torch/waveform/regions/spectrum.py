@@ -1,4 +1,4 @@
-"""The sine coefficients of a region, and their derivatives, by integrals over its boundary.
+"""The DST coefficients of a region, and their derivatives, by integrals over its boundary.
 
 By the divergence theorem no region is ever drawn on the mesh, so its edges have no staircase and cost little.
 """
@@ -15,7 +15,8 @@ from torch import Tensor
 from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import dst_wavenumbers, idst, used_orders
 from fwi_torch.parallel.memory import batch_size
-from fwi_torch.waveform.regions.shapes import Boundary, Kind, Region
+from fwi_torch.waveform.regions.boundary import Boundary
+from fwi_torch.waveform.regions.shapes import Kind, Region
 
 NUDGE = 1e-6  # for differences of a boundary's points, which are in float64
 CACHED_BATCHES = 2  # of the usual size, in one table over boundary points
@@ -30,10 +31,13 @@ def _nudges(parameters: int, count: int | None, device: torch.device) -> Tensor:
 
 
 class Spectrum:
-    """Chosen coefficients of maps on a mesh, in the basis of `spectral.dst_basis`."""
+    """Chosen coefficients of maps on a mesh, in the basis of `spectral.dst_basis`.
 
-    def __init__(self, mesh: Sequence[int], indices: Tensor, dtype: torch.dtype) -> None:
-        self.mesh, self.indices, self.dtype = tuple(mesh), indices, dtype
+    The first of the C `channels` is the speed, and a second is the density.
+    """
+
+    def __init__(self, mesh: Sequence[int], indices: Tensor, dtype: torch.dtype, channels: int = 2) -> None:
+        self.mesh, self.indices, self.dtype, self.channels = tuple(mesh), indices, dtype, channels
         used, self.columns = used_orders(indices, mesh)
         self.wavenumbers = [(orders + 1).to(dtype) * (math.pi / (n + 1)) for orders, n in zip(used, mesh, strict=True)]
         self.highest = float(dst_wavenumbers(mesh, self.wavenumbers[0])[:, indices].norm(dim=0).max())
@@ -43,27 +47,29 @@ class Spectrum:
         self.norm = math.prod(math.sqrt(2 / (cells + 1)) for cells in mesh)
 
     def __call__(self, kind: Kind, values: Tensor, samples: int | None = None) -> Tensor:
-        """The coefficients (B, M) of regions with parameters (B, P). Without `samples` the host reads their size."""
+        """The coefficients (B, C, M) of regions with parameters (B, P). Without `samples` the host reads their size."""
         samples = samples or kind.samples(values, self.highest)
         boundary = kind.boundary(values, samples)
-        flux = (boundary.jump() * boundary.areas()[..., 0]).to(self.dtype)
-        return self._integrate(boundary.points(), samples, flux[:, None], None)[:, 0]
+        flux = (boundary.jump()[:, : self.channels] * boundary.areas()[:, None, :, 0]).to(self.dtype)
+        return self._integrate(boundary.points(), samples, flux, None)
 
     def of(self, region: Region) -> Tensor:
-        """The coefficients (M,) of a region, which are remembered. Its values must never change in place."""
+        """The coefficients (C, M) of a region, which are remembered. Its values must never change in place."""
         if (key := (region.kind, id(region.values))) not in self._known:
             self._known[key] = region.values, self(region.kind, region.values)[0]  # the values keep their id taken
         return self._known[key][1]
 
     def derivatives(self, kind: Kind, values: Tensor, count: int | None = None, samples: int | None = None) -> Tensor:
-        """The derivatives (B, count, M) of the coefficients by the first `count` parameters, or by all."""
+        """The derivatives (B, count, C, M) of the coefficients by the first `count` parameters, or by all."""
         samples = samples or kind.samples(values, self.highest)
         both = kind.boundary(values[:, None] + _nudges(values.shape[-1], count, values.device), samples)
-        points, jump = both.points(), both.jump()
+        points, jump = both.points(), both.jump()[:, :, : self.channels]
         areas = Boundary(both.sides[:, :1], both.jumps, both.closed).areas() / NUDGE
-        moved = (((points[:, 1:] - points[:, :1]) * areas).sum(-1) * jump[:, :1]).to(self.dtype)
-        raised = ((jump[:, 1:] - jump[:, :1]) * areas[..., 0]).to(self.dtype)
-        return self._integrate(points[:, 0], samples, raised, moved)
+        moved = (((points[:, 1:] - points[:, :1]) * areas).sum(-1)[:, :, None] * jump[:, :1]).to(self.dtype)
+        raised = ((jump[:, 1:] - jump[:, :1]) * areas[:, :, None, :, 0]).to(self.dtype)
+        return self._integrate(points[:, 0], samples, raised.flatten(1, 2), moved.flatten(1, 2)).unflatten(
+            1, (-1, self.channels)
+        )
 
     def image(self, coefficients: Tensor) -> Tensor:
         """The maps (..., *mesh) that have these coefficients (..., M) and no others."""

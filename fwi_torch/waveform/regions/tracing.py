@@ -14,26 +14,25 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from fwi_torch.waveform.regions.fit import Misfit
-from fwi_torch.waveform.regions.shapes import LOBES, ROUND_LOBE, Lesion
+from fwi_torch.waveform.regions.lesion import LOBES, ROUND_LOBE, SHEAR, Lesion
+from fwi_torch.waveform.regions.misfit import Misfit
 
-RAYS = 72  # six to the finest lobe
+RAYS = 72  # over three to the finest lobe
 REACH = np.arange(0.4, 1.7, 0.02)  # of the present radius; wide enough for a range ghost of most lesions
 MOVES = np.arange(-5, 6)  # along `REACH` from one ray to the next, up to a slope of about 45°
 # Each path's cost of ∫ρ'² dθ, where 4 suits lobes of 5% of the radius, and the range ghost that its bottom must take.
-STIFFNESS, GHOSTS = np.array([4.0, 30.0, 8.0, 8.0]), np.array([0, 0, 1, -1])
+BENDING, GHOSTS = np.array([4.0, 30.0, 8.0, 8.0]), np.array([0, 0, 1, -1])
 ANGLES = 2 * math.pi * np.arange(RAYS) / RAYS
 CIRCLE = np.stack([np.cos(ANGLES), np.sin(ANGLES)], -1)
 
 
 def traced(misfit: Misfit, kind: Lesion, lesion: Tensor, ghost: float) -> Tensor:
     """Lesions (paths, P) with the amplitudes of one (1, P). `ghost` is the ambiguous shift in depth, in cells."""
-    image = misfit.spectrum.image(misfit.gradient).cpu().numpy()
-    coefficients = misfit.spectrum(kind, lesion)[0]
-    values, power = kind.with_lobes(lesion)[0].cpu(), float(coefficients @ misfit.times(coefficients))
+    images = misfit.images(misfit.left).cpu().numpy()
+    values, power = kind.with_lobes(lesion)[0].cpu(), float(misfit.white(misfit.spectrum(kind, lesion)).square().sum())
     frame, centre = _frame(kind, values), kind.centre(values).numpy()
     rays = CIRCLE @ frame.T
-    gains = _gains(image, kind, values, centre, rays) * np.linalg.det(frame) * 2 * math.pi / RAYS
+    gains = _gains(images, kind, values, centre, rays) * np.linalg.det(frame) * 2 * math.pi / RAYS
     gains = np.tile(gains, (len(GHOSTS), 1, 1))
     barred = GHOSTS[:, None] * (REACH - 1) * frame[0, 0] < np.abs(GHOSTS[:, None]) * ghost / 2
     gains[:, [-2, 0, 2]] -= (power + 1) * barred[:, None]
@@ -44,34 +43,35 @@ def traced(misfit: Misfit, kind: Lesion, lesion: Tensor, ghost: float) -> Tensor
 
 def _frame(kind: Lesion, values: Tensor) -> np.ndarray:
     """Takes the unit circle to the lesion's ellipse."""
-    return np.array([[1, 0], [float(values[3]), 1]]) * kind.radii(values).numpy()
+    return np.array([[1, 0], [float(values[SHEAR]), 1]]) * kind.radii(values).numpy()
 
 
-def _gains(image: np.ndarray, kind: Lesion, values: Tensor, centre: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """∫ image ρ dρ over the lesion's profile, for an outline at each `REACH` of each ray."""
+def _gains(images: np.ndarray, kind: Lesion, values: Tensor, centre: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """∫ image ρ dρ over the lesion's profiles of speed and density, for an outline at each `REACH` of each ray."""
     step = REACH[1] - REACH[0]
     radii = np.arange(step / 2, REACH[-1] + 0.5, step)
-    samples = ndimage.map_coordinates(image, (centre - 1 + radii[:, None, None] * rays).transpose(2, 1, 0), order=1)
-    inside = np.cumsum(samples * radii * step, 1)
-    half_wall, outer, inner = torch.cat(kind.profile(values, kind.radii(values))).tolist()
+    points = (centre - 1 + radii[:, None, None] * rays).transpose(2, 1, 0)
+    half_capsule, jumps = (part.numpy() for part in kind.profile(values, kind.radii(values)))
     gains = np.zeros((RAYS, len(REACH)))
-    for ray, (sums, length) in enumerate(zip(inside, np.hypot(*rays.T), strict=True)):
-        for jump, offset in ((outer, half_wall), (inner, -half_wall)):
-            gains[ray] += jump * np.interp(REACH + offset / length, radii + step / 2, sums)
+    for side, offset in zip(jumps.T, (half_capsule, -half_capsule), strict=True):
+        image = np.tensordot(side[: len(images)], images, 1)
+        inside = np.cumsum(ndimage.map_coordinates(image, points, order=1) * radii * step, 1)
+        for ray, (sums, length) in enumerate(zip(inside, np.hypot(*rays.T), strict=True)):
+            gains[ray] += np.interp(REACH + offset / length, radii + step / 2, sums)
     return gains
 
 
 def _best_paths(gains: np.ndarray, lateral: np.ndarray, lateral_cost: float) -> np.ndarray:
     """The reach (paths, rays) of the outlines. Of two turns it keeps the middle one, which closes on itself."""
     before = (np.arange(len(REACH)) - MOVES[:, None]).clip(0, len(REACH) - 1)
-    bending = STIFFNESS[:, None, None] * (REACH - REACH[before]) ** 2 / (2 * math.pi / RAYS)
-    total, choices = np.zeros((len(STIFFNESS), len(REACH))), []
+    bending = BENDING[:, None, None] * (REACH - REACH[before]) ** 2 / (2 * math.pi / RAYS)
+    total, choices = np.zeros((len(BENDING), len(REACH))), []
     order = (np.arange(2 * RAYS) - RAYS // 4) % RAYS  # the turn is cut at a side, where the echoes say least
     for ray in order:
         options = total[:, before] - bending - lateral_cost * np.abs(lateral[ray] - lateral[ray - 1][before])
         choices.append(before[options.argmax(1), np.arange(len(REACH))])
         total = options.max(1) + gains[:, ray]
-    state, paths = total.argmax(1), np.zeros((len(STIFFNESS), RAYS))
+    state, paths = total.argmax(1), np.zeros((len(BENDING), RAYS))
     for index in reversed(range(RAYS // 2, 2 * RAYS)):
         paths[:, order[index]] = REACH[state]
         state = choices[index][np.arange(len(state)), state]
@@ -93,4 +93,4 @@ def _through(kind: Lesion, values: Tensor, points: np.ndarray) -> Tensor:
     size, *lobes = np.linalg.lstsq(np.c_[np.ones(RAYS), waves], np.hypot(*unit), rcond=None)[0]
     parts = centre, size * frame.diagonal(), frame[1, 0] / frame[0, 0]
     shape = kind.make(*(values.new_tensor(part) for part in parts))
-    return torch.cat([values[:3], shape[3:], values.new_tensor(lobes) / (size * ROUND_LOBE)])
+    return torch.cat([values[:SHEAR], shape[SHEAR:], values.new_tensor(lobes) / (size * ROUND_LOBE)])

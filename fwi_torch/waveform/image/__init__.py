@@ -1,0 +1,1 @@
+"""The image under its priors: Algorithm 1, with frequency continuation."""

@@ -1,0 +1,59 @@
+"""ADMM's linear step for an image among regions and textures."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from fwi_torch.linalg.cholesky import Factor
+from fwi_torch.linalg.products import add_gram
+from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst, resampling_matrix, transform, used_orders
+from fwi_torch.optim.admm_gauss_newton import Regularisation
+from fwi_torch.optim.dense import visible_modes
+from fwi_torch.optim.levels import least_level
+from fwi_torch.physics.unknowns import SPEED
+from fwi_torch.priors.base import PriorContext
+from fwi_torch.waveform.bands import Band
+from fwi_torch.waveform.model import Model
+from fwi_torch.waveform.refinement import Refiner
+from fwi_torch.waveform.score import Score
+
+
+class ImageStep:
+    """The priors' quadratic terms make the image one more Gaussian field in the score's covariance.
+
+    The image covers the stated domain alone, since that is what a user's prior knows.
+    """
+
+    def __init__(self, refiner: Refiner, score: Score, model: Model, band: Band, terms: Regularisation) -> None:
+        problem, rows, window = refiner.problem, score.likelihood.rows, refiner.window
+        present = model.image[SPEED][window]
+        self._mesh, self._score = tuple(present.shape), score
+        sensitivity = problem.with_margin(None).sensitivity(model.on(self._mesh), band.count)[0]
+        self._modes = problem.shards.agree(visible_modes(sensitivity, self._mesh, band.modes))
+        used, chosen = used_orders(self._modes, self._mesh)
+        matrices = [
+            dst_basis(part.stop - part.start, present.dtype, present.device)[orders]
+            @ resampling_matrix(cells, own, present.dtype, present.device).T[part]
+            for part, orders, cells, own in zip(window, used, model.mesh, rows.grid.shape, strict=True)
+        ]
+        self._columns = transform(rows.values[:, SPEED], matrices).flatten(1)[:, chosen]
+        level = max(score.speckle_level(), least_level(float(self._columns.square().sum(0).max())))
+        self._context = PriorContext(level, model.reference[SPEED][window], problem.speed)
+        self._penalty = terms.spectrum(dst_wavenumbers(self._mesh, present))
+        self._variance = level**2 / self._penalty[self._modes]
+        self._data = score.residual(model.regions) + self._columns @ dst(present, self._mesh)[self._modes]
+        self._factor = Factor(add_gram(score.covariance.clone(), self._columns * self._variance.sqrt()), problem.shards)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        mean = dst(rhs, self._mesh) / self._penalty
+        weights = self._factor.solve(self._data - self._columns @ mean[0, self._modes])
+        return idst(mean.index_add_(1, self._modes, (self._variance * (weights @ self._columns))[None]), self._mesh)
+
+    def context(self, update: int) -> PriorContext:
+        return replace(self._context, iteration=update)
+
+    def left(self, image: Tensor) -> Tensor:
+        """The white values (n,) that an image (1, *mesh) leaves."""
+        return self._score.factor.white(self._data - self._columns @ dst(image, self._mesh)[0, self._modes])

@@ -1,0 +1,113 @@
+"""The data's likelihood, linearised about a model, with the textures and the nuisances integrated out.
+
+The data's independent values y are then Gaussian, with the covariance
+
+    K = noise + R V Rᵀ + Nᵀ N = L Lᵀ,
+
+where R is the Jacobian, V the textures' covariance and N the nuisances' echoes. More textures make no matrix larger.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.cholesky import Factor
+from fwi_torch.linalg.products import add_gram, panels
+from fwi_torch.optim.linearisation import Linearisation
+from fwi_torch.waveform.model import Model
+from fwi_torch.waveform.noise import LEAST_NOISE, LEAST_SAMPLES
+from fwi_torch.waveform.problem import Problem
+from fwi_torch.waveform.rows import Rows
+from fwi_torch.waveform.texture import Texture, covariance_roots
+
+POINTS = (4.4, 2.0, 3.4)  # per wavelength in z, y and x, of the textures' grid; echoes have up to twice the wavenumber
+NONLINEAR = 0.15  # of the residual, which one step cannot explain and so counts as noise
+JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite
+DRAWS = 16  # of the data, against which their power is judged
+
+
+def texture_grid(problem: Problem, wavelength: float) -> Grid:
+    """The cells that hold all that waves of this length in m can see. A few more serve the near field."""
+    domain = problem.measurement.domain
+    points = POINTS if domain.ndim == 3 else POINTS[::2]
+    return Grid(
+        domain, tuple(round(own * length / wavelength) + 4 for own, length in zip(points, domain.lengths, strict=True))
+    )
+
+
+def rows_at(problem: Problem, model: Model, point: Linearisation, grid: Grid, most: int) -> Rows:
+    """The Jacobian at a point, in at most so many rows."""
+    count = len(point.residual)
+    compressions = [problem.compression(index) for index in range(count)]
+    share = most / (2 * sum(len(own.gains) for own in compressions))
+    compressions = [own.thinned(share, seed) for seed, own in enumerate(compressions)]
+    scales = problem.whitening(model, count) * model.gains[:count] * problem.unit
+    ratio = model.density_ratio if problem.method.density else None
+    return Rows(compressions, point.jacobian.fields, scales, model.element_gains[:count], grid, ratio)
+
+
+class Likelihood:
+    """The residual's independent values and their noise, at one linearisation.
+
+    The share `nonlinear` of the residual counts as noise.
+
+    Attributes:
+        rows: R.
+        residual: The values (n,) of data - prediction.
+        misfits: The share of each frequency's data (F,) that the model leaves.
+        noise: Per frequency (F,), as a share of the data's RMS. Unless it is known, what no medium could explain.
+    """
+
+    def __init__(
+        self, problem: Problem, model: Model, point: Linearisation, rows: Rows, nonlinear: float = NONLINEAR
+    ) -> None:
+        self.rows, self._shards, count = rows, problem.shards, len(point.residual)
+        self.misfits, self._whitening = problem.misfits(model, point.residual), problem.whitening(model, count)
+        self._weights = (point.jacobian.scale / problem.scale(model, count)).abs().square()  # the mask's and a misfit's
+        self._blocks = [
+            None if problem.shards.any((weights - 1).abs().max() < 1e-3) else own.noise(weights)
+            for own, weights in zip(rows.compressions, self._weights, strict=True)
+        ]
+        self.residual = self.values(point.residual)
+        power = torch.ones_like(self.misfits)
+        if problem.known_noise is None:
+            inside = (self.residual * rows.compress(point.residual * self._weights.sqrt())).split(rows.sizes)
+            outside = point.residual.abs().square().sum((1, 2)) - torch.stack([part.sum() for part in inside])
+            samples = 2 * problem.mask[:count].sum((1, 2)) - power.new_tensor(rows.sizes)
+            power = (outside / samples).where(samples > 2 * LEAST_SAMPLES, 1.0)
+        self.noise = (model.noise[:count] * power.clamp_min(0).sqrt()).clamp(LEAST_NOISE, 1)
+        self._powers = (self.noise**2 + (nonlinear * self.misfits) ** 2) / model.noise[:count] ** 2
+
+    def values(self, data: Tensor) -> Tensor:
+        """The values (..., n) that best fit weighted samples (..., F, T, R), such as the Jacobian's products."""
+        parts = self.rows.compress(data * self._weights.sqrt()).split(self.rows.sizes, -1)
+        return torch.cat(
+            [part if block is None else part @ block for part, block in zip(parts, self._blocks, strict=True)], -1
+        )
+
+    def covariance(self, textures: Mapping[str, Texture], nuisances: Tensor) -> Tensor:
+        """The lower triangle of K. Ranks share the sum, and each holds it whole only in the panels that it factors."""
+        matrix, shards, start = nuisances.new_zeros(len(self.rows), len(self.rows)), self._shards, 0
+        for root in covariance_roots(textures, self.rows.values):
+            add_gram(matrix, root[:, shards.part(root.shape[1])].contiguous())
+        shards.sum_in_turn(panels(matrix))
+        matrix.addmm_(nuisances.T, nuisances).diagonal().mul_(1 + JITTER)
+        for size, power, block in zip(self.rows.sizes, self._powers, self._blocks, strict=True):
+            own, start = matrix[start : start + size, start : start + size], start + size
+            own.diagonal().add_(power) if block is None else own.add_(power * block)
+        return matrix
+
+    def log_determinant(self, factor: Factor) -> Tensor:
+        """½ log det K, in a unit that does not depend on the noise that a model assumes."""
+        sizes = self._whitening.new_tensor(self.rows.sizes).double()
+        return factor.log_diagonal().sum() - sizes @ self._whitening.double().log()
+
+
+def with_draws(white: Tensor) -> Tensor:
+    """White values (n,), followed by seeded draws of their kind: (1 + draws, n)."""
+    draws = torch.randn(len(white), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0)).T
+    return torch.cat([white[None], draws.to(white)])

@@ -1,0 +1,164 @@
+"""The data as independent real values, and J as an explicit matrix with one row for each of them.
+
+Reciprocity, and the few dimensions that the elements' fields span, make these values far fewer than the samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.products import row_products
+from fwi_torch.linalg.spectral import resample, resampling_matrix, transform
+from fwi_torch.physics.density import cosine_tables
+from fwi_torch.physics.helmholtz import Helmholtz
+from fwi_torch.physics.hessian import reciprocal_mixing
+from fwi_torch.physics.jacobian import Fields
+
+WEAKEST_ROW = 5e-3  # of the strongest, in power; weaker rows are grazing waves, which the model gets least right
+UNMEASURED = 1e-4  # the weight that a value keeps when all its samples are masked
+RUN = 64  # complex rows at a time, which stay in the cache
+
+
+class Compression(NamedTuple):
+    """An orthonormal map from one frequency's samples (T, R) to the echoes between pairs of beams.
+
+    Attributes:
+        beams: The mixtures (B, E) of the elements that make them.
+        pairs: The two beams of each value, (2, K).
+        gains: How strongly the transmits excite each pair, (K,).
+        sent: The mixtures (B, T) of the transmits that make the beams.
+    """
+
+    beams: Tensor
+    pairs: Tensor
+    gains: Tensor
+    sent: Tensor
+
+    @classmethod
+    def of(cls, equation: Helmholtz, weights: Tensor) -> Compression:
+        """From the elements' fields in the background, and the transmits' weights (T, E)."""
+        fields = equation.shards.gather(equation.incident, equation.elements).flatten(1)
+        beams, gains = reciprocal_mixing(fields @ fields.mH, weights)
+        power = (beams @ fields).abs().square()
+        # Waves that fade within a wavelength of the elements are strong, but show little.
+        depths = equation.grid.axes["z"].to(power).repeat_interleave(equation.grid.size // equation.grid.shape[0])
+        strengths = equation.shards.agree(gains**2 * ((power * depths**2) @ power.T))
+        pairs = strengths.gt(WEAKEST_ROW * strengths.max()).nonzero().T
+        return cls(beams, pairs, gains[pairs[0], pairs[1]], beams @ weights.mH)
+
+    def thinned(self, share: float, seed: int) -> Compression:
+        """With a share of the pairs. Frequencies so close that they need this see the same, so each takes others."""
+        if share >= 1:
+            return self
+        order = torch.randperm(len(self.gains), device="cpu", generator=torch.Generator().manual_seed(seed))
+        kept = order[: max(1, int(share * len(order)))].to(self.gains.device)
+        return self._replace(pairs=self.pairs[:, kept], gains=self.gains[kept])
+
+    def __call__(self, data: Tensor) -> Tensor:
+        """The real parts and then the imaginary parts (..., 2 K) of the values of data (..., T, R)."""
+        mixed, (i, j) = self.sent @ data @ self.beams.T, self.pairs
+        values = (mixed[..., i, j] + (i != j) * mixed[..., j, i]) / self.gains
+        return torch.cat([values.real, values.imag], -1)
+
+    def noise(self, weights: Tensor) -> Tensor:
+        """The covariance (2 K, 2 K) of the values that fit samples best which have these weights (T, R)."""
+        i, j = self.pairs
+        rows = (
+            self.sent[i, :, None] * self.beams[j, None]
+            + (i != j)[:, None, None] * self.sent[j, :, None] * self.beams[i, None]
+        )
+        rows = (rows * weights.sqrt()).flatten(1) / self.gains[:, None]
+        information = (rows @ rows.mH).to(torch.complex128)
+        information.diagonal().add_(UNMEASURED)
+        inverse = torch.linalg.inv(information).to(rows.dtype)
+        return torch.cat([torch.cat([inverse.real, -inverse.imag], 1), torch.cat([inverse.imag, inverse.real], 1)])
+
+
+class Rows:
+    """R x = compress(J x), on every rank, for maps x on a grid that holds what the band can see.
+
+    Args:
+        compressions: One per frequency.
+        fields: Likewise, solved at the medium about which J is taken.
+        scales: The gain over the noise at each frequency, times the contrast of one unit of x, (F,).
+        element_gains: (F, E).
+        grid: Of the maps.
+        density_ratio: The density that goes with the speed. None gives no rows for a density.
+
+    Attributes:
+        values: R, of shape (n, C, *grid), where the first channel is the speed and a second is the density.
+        sizes: How many rows each frequency has.
+    """
+
+    def __init__(
+        self,
+        compressions: Sequence[Compression],
+        fields: Sequence[Fields],
+        scales: Tensor,
+        element_gains: Tensor,
+        grid: Grid,
+        density_ratio: float | None,
+    ) -> None:
+        self.grid, self.compressions, self._ratio = grid, compressions, density_ratio
+        self._scales, self._element_gains = scales, element_gains
+        self.sizes = [2 * len(own.gains) for own in compressions]
+        self.values = scales.real.new_empty(sum(self.sizes), 1 + (density_ratio is not None), *grid.shape)
+        for f, block in enumerate(self.values.split(self.sizes)):
+            self._fill(block.unflatten(0, (2, -1)), compressions[f], fields[f], scales[f], element_gains[f])
+
+    def _fill(
+        self, block: Tensor, compression: Compression, fields: Fields, scale: Tensor, element_gains: Tensor
+    ) -> None:
+        """A row is the product of two beams' fields. A density echoes as a speed does, times q² / 4k²."""
+        equation, like = fields.helmholtz, (block.dtype, block.device)
+        beams = (compression.beams * element_gains) @ equation.shards.gather(fields.sources, equation.elements).flatten(
+            1
+        )
+        bases, squares = cosine_tables(self.grid, *like)
+        axes = zip(bases, self.grid.shape, equation.grid.shape, strict=True)
+        to_cosines = [basis @ resampling_matrix(cells, own, *like).T for basis, cells, own in axes]
+        factors = torch.ones_like(squares)[None]
+        if self._ratio is not None:
+            density = squares / (4 * abs(equation.wavenumber) ** 2)
+            factors = torch.stack([1 + self._ratio * density, density])
+        sent = beams * (scale * equation.weight)
+        for start in range(0, len(compression.gains), RUN):
+            i, j, gains = (values[start : start + RUN] for values in (*compression.pairs, compression.gains))
+            products = torch.view_as_real(sent[i].mul_(beams[j])).movedim(-1, 0).contiguous()
+            cosines = transform(products.unflatten(2, equation.grid.shape), to_cosines)
+            cosines = cosines[:, :, None] * factors * gains.view(-1, *[1] * factors.ndim)
+            block[:, start : start + RUN] = transform(cosines, [basis.T for basis in bases])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __call__(self, maps: Tensor) -> Tensor:
+        """R x of shape (..., n), for maps (..., C, *mesh) on any mesh over the domain."""
+        return row_products(resample(maps, self.grid.shape).flatten(-1 - self.grid.ndim), self.values.flatten(1))
+
+    def elsewhere(self, maps: Tensor, fields: Sequence[Fields]) -> Tensor:
+        """R x with the same rows of the Jacobian at another medium, which are made one frequency at a time."""
+        each = zip(self.compressions, fields, self._scales, self._element_gains, strict=True)
+        rows = (
+            Rows([own], [solved], scale[None], gains[None], self.grid, self._ratio)
+            for own, solved, scale, gains in each
+        )
+        return torch.cat([own(maps) for own in rows], -1)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        """Rᵀ values, of shape (..., C, *grid)."""
+        return torch.tensordot(values, self.values, 1)
+
+    def turned(self, values: Tensor) -> Tensor:
+        """R (j x) from R x."""
+        halves = (block.tensor_split(2, -1) for block in values.split(self.sizes, -1))
+        return torch.cat([part for real, imaginary in halves for part in (-imaginary, real)], -1)
+
+    def compress(self, data: Tensor) -> Tensor:
+        """The values (..., n) of data (..., F, T, R)."""
+        return torch.cat([own(part) for own, part in zip(self.compressions, data.unbind(-3), strict=True)], -1)

@@ -1,0 +1,177 @@
+"""Tissue without outlines: Gaussian fields of speed and density, whose variances the data decide.
+
+Speckle, a lesion's mottle and a body wall of thin layers are all such fields. Outside the lesions a variance is any
+function of depth that does not rise, since one that could rise would take a lesion's edges for texture.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import torch
+from scipy.optimize import isotonic_regression
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from fwi_torch.core.grid import Grid
+from fwi_torch.linalg.spectral import smooth, transform
+
+# In (m/s)² over a wavelength's volume. Layers and mottle start between a gland's and a body wall's, and so does all
+# that varies by depth. Even speckle starts at a gland's, so that it does not take on a wall's.
+FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.01
+VARIANCE_RANGE = (1e-4, 1e3)  # a zero could never grow again, and more would mimic the waves' nonlinearity
+MOST_CHANGE = 30.0  # of a variance in one update
+FIELD_COST = 2.0  # degrees of freedom that a field must earn, or its variance falls to nothing
+ACROSS = 0.04  # of the width, over which the evidence is pooled: about one resolved spot
+NODE_STEP = 1.3  # widths between the Gaussians of a smooth field, whose sum then ripples by under 1%
+
+
+class Field(NamedTuple):
+    """A kind of texture.
+
+    Attributes:
+        speed: Its amount of speed.
+        density: Its amount of density.
+        support: Where it lies: "everywhere" and in "lesions" with one variance, or with one that falls by "depth".
+        widths: Over which it is smooth in depth and across, in wavelengths. None makes it white.
+    """
+
+    speed: float
+    density: float
+    support: Literal["everywhere", "depth", "lesions"]
+    widths: tuple[float, float] | None = None
+
+
+SPEED, BOTH, DENSITY = (1.0, 0.0), (0.5, 0.75), (0.0, 1.2)  # the second is as from fat to muscle
+FIELDS = {
+    "speckle": Field(*SPEED, "everywhere"),
+    "speckle of density": Field(*DENSITY, "everywhere"),
+    "speed": Field(*SPEED, "depth"),
+    "both": Field(*BOTH, "depth"),
+    "density": Field(*DENSITY, "depth"),
+    "layers": Field(*SPEED, "depth", (0.3, 1.2)),
+    "layers of both": Field(*BOTH, "depth", (0.3, 1.2)),
+    "layers of density": Field(0.0, 2.0, "depth", (0.15, 3.0)),  # all tissue is denser than the gel
+    "lesions' speed": Field(*SPEED, "lesions"),
+    "lesions' both": Field(*BOTH, "lesions"),
+    "mottle": Field(*SPEED, "lesions", (0.3, 0.3)),
+}
+# A lesion's own textures would take up the echoes of a misplaced outline, and so hide it from a search.
+SEARCHED_FIELDS = {name: field for name, field in FIELDS.items() if field.support != "lesions"}
+
+
+@dataclass(frozen=True, eq=False)
+class Texture:
+    """One field on a grid, as independent values on its nodes. A white field's nodes are the cells.
+
+    Attributes:
+        field: Which.
+        weight: The share of the field that each cell shows, (*grid).
+        bases: Of a smooth field, its Gaussians (nodes, cells) along each axis.
+        variance: Of the nodes, by depth, (depths, 1, ...).
+    """
+
+    field: Field
+    weight: Tensor
+    bases: list[Tensor]
+    variance: Tensor
+
+    def nodes(self, images: Tensor) -> Tensor:
+        """From back-projections (B, C, *grid) to those on the nodes, in units of their standard deviations."""
+        mixed = self.field.speed * images[:, 0]
+        mixed = mixed.add_(images[:, 1], alpha=self.field.density) if self.field.density else mixed
+        mixed *= self.weight
+        return (transform(mixed, self.bases) if self.bases else mixed) * self.variance.sqrt()
+
+    def maps(self, image: Tensor) -> Tensor:
+        """The most probable speed and density (2, *grid), given Rᵀ K⁻¹ times the data, (C, *grid)."""
+        values = self.nodes(image[None])[0] * self.variance.sqrt()
+        values = self.weight * (transform(values, [basis.T for basis in self.bases]) if self.bases else values)
+        return torch.stack([self.field.speed * values, self.field.density * values])
+
+    def updated(self, images: Tensor) -> Texture:
+        """After MacKay's update of the variance, from the back-projections of the data and then of draws of them."""
+        powers = self.nodes(images).square()
+        across = [cells * ACROSS for cells in powers.shape[2:]]
+        both = smooth(torch.stack([powers[0], powers[1:].mean(0)]), [0.7, *across]).double().flatten(2)
+        found, expected = both + 1e-3 * both[1].mean() + torch.finfo(powers.dtype).tiny  # rows that no datum sees stay
+        by_depth = self.field.support == "depth"
+        earned = expected.sum() / (expected.sum() + FIELD_COST)
+        change = _median(found / expected, expected) if by_depth else found.sum() / expected.sum()
+        variance = self.variance.flatten() * (earned * change).clamp(1 / MOST_CHANGE, MOST_CHANGE)
+        if by_depth:
+            falling = isotonic_regression(
+                variance.cpu().numpy(), weights=expected.sum(1).cpu().numpy(), increasing=False
+            )
+            variance = torch.tensor(falling.x.tolist(), device="cpu")
+        return replace(self, variance=variance.to(self.variance).clamp(*VARIANCE_RANGE).view_as(self.variance))
+
+
+def textures_on(
+    fields: Mapping[str, Field],
+    grid: Grid,
+    wavelength: float,
+    lesions: Tensor | None,
+    variances: Mapping[str, Tensor],
+    like: Tensor,
+) -> dict[str, Texture]:
+    """Those that apply, measured in a wavelength in m. `lesions` is 1 inside them, on the grid."""
+    cells, found = [wavelength / step for step in grid.spacing], {}
+    for name, field in fields.items():
+        in_lesions = field.support == "lesions"
+        if in_lesions and lesions is None:
+            continue
+        weight, bases = lesions if lesions is not None and in_lesions else like.new_ones(grid.shape), []
+        if field.widths:
+            widths = zip(grid.shape, [field.widths[0], *[field.widths[1]] * (grid.ndim - 1)], cells, strict=True)
+            bases = [_gaussians(count, width * length).to(like) for count, width, length in widths]
+        else:
+            if in_lesions:  # it reaches past the outline, whose errors are speckle too
+                weight = (2.5 * smooth(weight, [length / 4 for length in cells]) - 0.1).clamp(0, 1)
+            weight = weight * math.sqrt(math.prod(cells))
+        is_even_speckle = field.support != "depth" and not field.widths
+        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if is_even_speckle else FIRST_VARIANCE]))
+        variance = interpolate(variance[None, None], len(bases[0]) if bases else grid.shape[0], mode="linear")
+        found[name] = Texture(field, weight, bases, variance.view(-1, *[1] * (grid.ndim - 1)))
+    return found
+
+
+def white_covariance(textures: Iterable[Texture]) -> Tensor:
+    """That of speed and density in each cell, (2, 2, *grid), summed over the white fields."""
+    white = [texture for texture in textures if not texture.bases]
+    amounts = white[0].weight.new_tensor([texture.field[:2] for texture in white])
+    powers = torch.stack([texture.variance * texture.weight.square() for texture in white])
+    return torch.einsum("fa,fb,f...->ab...", amounts, amounts, powers)
+
+
+def covariance_roots(textures: Mapping[str, Texture], rows: Tensor) -> Iterator[Tensor]:
+    """Matrices (n, k) whose Gram matrices sum to R V Rᵀ, for rows R (n, C, *grid). The white fields make only C."""
+    (speed, shared), (_, density) = white_covariance(textures.values())
+    speed = speed.sqrt()
+    first = rows[:, 0] * speed
+    if rows.shape[1] == 1:
+        yield first.flatten(1)
+    else:
+        yield first.addcmul_(rows[:, 1], shared / speed).flatten(1)
+        yield torch.mul(rows[:, 1], (density - (shared / speed) ** 2).clamp_min(0).sqrt(), out=first).flatten(1)
+    del first
+    for texture in textures.values():
+        if texture.bases and texture.variance.max() > 2 * VARIANCE_RANGE[0]:
+            yield texture.nodes(rows).flatten(1)
+
+
+def _median(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted median of each row. It passes over a lesion's edge, which is not half as wide as the domain."""
+    values, order = values.sort(1)
+    below = weights.gather(1, order).cumsum(1)
+    return values.gather(1, (below < below[:, -1:] / 2).sum(1, keepdim=True))[:, 0]
+
+
+def _gaussians(cells: int, width: float) -> Tensor:
+    """(nodes, cells). Those at the border are centred on it, so that a layer runs on past the domain."""
+    nodes = torch.linspace(0, cells - 1, math.ceil(cells / (NODE_STEP * width)) + 1, device="cpu")
+    exponent = 0.5 * ((nodes[:, None] - torch.arange(cells, device="cpu")) / width) ** 2
+    return torch.exp(-exponent) * (exponent < 12)  # subnormal numbers would slow the products

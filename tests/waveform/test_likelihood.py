@@ -1,0 +1,110 @@
+"""The rows are the Jacobian on the data's independent values, and the likelihood over them is the samples' own."""
+
+from functools import cache
+
+import pytest
+import torch
+
+from fwi_torch.core.acquisition import Acquisition, Probe
+from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.medium import Background
+from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
+from fwi_torch.physics.jacobian import Fields, Jacobian
+from fwi_torch.physics.unknowns import stacked
+from fwi_torch.waveform import rows as rows_module
+from fwi_torch.waveform.likelihood import with_draws
+from fwi_torch.waveform.rows import Compression, Rows
+from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on
+
+DOMAIN, TISSUE = Domain(x=(-2e-3, 2e-3), z=(2e-3, 6e-3)), Background(1540.0, 0.5)
+PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
+ACQUISITION = Acquisition.plane_waves(PROBE, [0.3e6, 0.6e6], [-0.5, -0.1, 0.2, 0.6], TISSUE.speed)
+GRID, UNIT = Grid(DOMAIN, (6, 7)), -2 / TISSUE.speed
+
+
+def random(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def error(found, expected):
+    return float((found - expected).norm() / expected.norm())
+
+
+@cache
+def solved():
+    options, contrast = SolverOptions(), 0.1 * random(*GRID.shape, dtype=torch.complex128)
+    return [
+        Fields.solve(Helmholtz(PROBE, DOMAIN, TISSUE, f, options, torch.complex128, torch.device("cpu")), contrast)
+        for f in ACQUISITION.frequencies.tolist()
+    ]
+
+
+@pytest.fixture
+def rows_and_jacobian(monkeypatch):
+    """With every row that a transmit reaches."""
+    monkeypatch.setattr(rows_module, "WEAKEST_ROW", 1e-20)
+    weights, gains = ACQUISITION.weights().to(torch.complex128), random(2, seed=1, dtype=torch.complex128)
+    compressions = [Compression.of(own.helmholtz, sent) for own, sent in zip(solved(), weights, strict=True)]
+    rows = Rows(compressions, solved(), UNIT * gains, gains.new_ones(2, 5), GRID, 0.0)
+    return rows, Jacobian(solved(), weights, gains[:, None, None].expand(ACQUISITION.shape), GRID.shape, UNIT, 0.0)
+
+
+def test_the_rows_hold_all_that_the_data_hold(rows_and_jacobian):
+    (rows, jacobian), (speed, loss) = rows_and_jacobian, random(2, *GRID.shape, seed=4)
+    real, imaginary = rows(torch.stack([torch.stack([own, 0 * own]) for own in (speed, loss)]))
+    values, echoes = real + rows.turned(imaginary), jacobian(stacked(speed=speed, loss=loss))
+    assert error(values, rows.compress(echoes)) < 1e-8
+    assert error(values.norm(), echoes.norm()) < 1e-8
+
+
+def test_the_rows_hold_the_echoes_of_a_density(rows_and_jacobian):
+    (rows, jacobian), density = rows_and_jacobian, random(*GRID.shape, seed=4)
+    # They leave out the loss in k0².
+    assert error(rows(torch.stack([0 * density, density])), rows.compress(jacobian(stacked(density=density)))) < 0.01
+
+
+def test_white_noise_stays_white_in_the_rows(rows_and_jacobian):
+    samples = torch.eye(40, dtype=torch.complex128).view(-1, 2, 4, 5)
+    values = rows_and_jacobian[0].compress(torch.cat([samples, 1j * samples]))
+    assert error(values.T @ values, torch.eye(values.shape[1])) < 1e-8
+
+
+def test_the_noise_of_weighted_samples_is_that_of_their_least_squares_fit(rows_and_jacobian):
+    compression, weights = rows_and_jacobian[0].compressions[1], 1 + random(4, 5, seed=2).square()
+    samples = torch.eye(20, dtype=torch.complex128).view(-1, 4, 5)
+    design = compression(torch.cat([samples, 1j * samples]) * weights.sqrt())
+    assert error(compression.noise(weights), torch.linalg.inv(design.T @ design)) < 1e-3
+
+
+def test_the_textures_covariance_is_the_echo_of_their_maps(rows_and_jacobian):
+    rows, like = rows_and_jacobian[0], random(*GRID.shape)
+    textures = textures_on(FIELDS, GRID, 2.5e-3, (like > 0).double(), {}, like)
+    covariance = sum(root @ root.T for root in covariance_roots(textures, rows.values))
+    values = random(len(rows), seed=1)
+    maps = sum(texture.maps(rows.adjoint(values)) for texture in textures.values())
+    assert error(covariance @ values, rows(maps)) < 1e-10
+
+
+def variance_seen_in(values, field):
+    """That of one texture, by depth, from data that are its cells under faint noise."""
+    grid = Grid(Domain(x=(0, values.shape[1] * 1e-3), z=(0, len(values) * 1e-3)), tuple(values.shape))
+    (texture,) = textures_on({"own": field}, grid, 1e-3, None, {}, values).values()
+    for _ in range(6):
+        deviation = (texture.variance + 0.01).sqrt()
+        white = with_draws((values / deviation).flatten()).view(-1, 1, *values.shape)
+        texture = texture.updated(white / deviation)
+    return texture.variance
+
+
+@pytest.mark.parametrize("deviation", [1.0, 3.0])
+def test_a_variance_measures_the_speckle_that_the_data_hold(deviation):
+    found = variance_seen_in(deviation * random(24, 28), FIELDS["speckle"])
+    assert float(found.mean()) == pytest.approx(deviation**2, rel=0.2)
+
+
+def test_a_variance_follows_a_body_wall_and_passes_over_an_edge_below_it():
+    values = torch.where(torch.arange(12) < 4, 10.0, 1.0)[:, None] * random(12, 60, dtype=torch.float32)
+    values[6, 20:32] += 15
+    variance = variance_seen_in(values, FIELDS["speed"])
+    assert float(variance[:3].mean()) == pytest.approx(100, rel=0.4)
+    assert float(variance[6:].max()) < 2
