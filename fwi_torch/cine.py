@@ -112,13 +112,13 @@ def _outcome(
     plan: Callable[[], Pipeline], callbacks: Sequence[Callback], path: Path | None, relay: _Relay
 ) -> Result | InputError:
     """One frame's result with all its warnings, or why it was refused. The frame's traces do not outlive the call."""
-    with caught_warnings() as doubts:
+    with caught_warnings() as messages:
         try:
             pipeline = plan()
         except InputError as error:
             return InputError(str(error))
         result = relay.run(pipeline, callbacks, path)
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=tuple(messages))
 
 
 def _started_from(last: Result, measurement: Measurement) -> Measurement:

@@ -30,13 +30,13 @@ def outline_metrics(result: Result, outlines: Mapping[int, Outline]) -> tuple[Me
     labels = [{"label": label, **_means(result, outline)} for label, outline in outlines.items()]
     if len(labels) > 1 and (masks := _masks(result, outlines)):
         together = _means(result, _on_maps(result, torch.stack(list(masks.values())).any(0)))
-        doubts = [
+        messages = [
             f"label {own['label']}: {line}" for own in labels for line in (*own["warnings"], own.get("failure")) if line
         ]
     else:
-        together, doubts = labels[0], labels[0]["warnings"]
+        together, messages = labels[0], labels[0]["warnings"]
     metrics = {name: together[name] for name in (*FIGURES, "failure") if name in together}
-    return metrics | ({} if list(outlines) == [1] else {"labels": labels}), doubts
+    return metrics | ({} if list(outlines) == [1] else {"labels": labels}), messages
 
 
 def on_the_maps(result: Result, outlines: Mapping[int, Outline]) -> dict[int, Outline]:
@@ -66,16 +66,16 @@ def _with_error(value: float, error: float | None, decimals: int) -> str:
 
 def _means(result: Result, outline: Outline) -> Means:
     means: Means = dict.fromkeys(FIGURES)
-    with caught_warnings() as doubts:
+    with caught_warnings() as messages:
         try:
             figures = (*result.mean_speed(outline), *(result.mean_attenuation(outline) or (None, None)))
         except InputError as error:
-            return means | {"warnings": doubts, "failure": str(error)}
+            return means | {"warnings": messages, "failure": str(error)}
     # JSON has no NaN and no infinity.
     means |= {
         name: value for name, value in zip(FIGURES, figures, strict=True) if value is not None and math.isfinite(value)
     }
-    return means | {"warnings": doubts}
+    return means | {"warnings": messages}
 
 
 def _masks(result: Result, outlines: Mapping[int, Outline]) -> dict[int, torch.Tensor]:

@@ -30,9 +30,9 @@ def build_reference(config: Config) -> Reference | None:
     options = {key: value for key, value in config["data"].items() if key not in SCANS_OWN}
     file = Path(str(path)).expanduser().absolute()
     changed = file.stat().st_mtime_ns if file.is_file() else None
-    reference, doubts = _loaded(file, changed, json.dumps([options, known], sort_keys=True))
-    for doubt in doubts:
-        warnings.warn(f"reference.path: {doubt}", FwiWarning, stacklevel=2)
+    reference, messages = _loaded(file, changed, json.dumps([options, known], sort_keys=True))
+    for message in messages:
+        warnings.warn(f"reference.path: {message}", FwiWarning, stacklevel=2)
     return reference
 
 
@@ -41,8 +41,8 @@ def _loaded(path: Path, changed: int | None, keys: str) -> tuple[Reference, list
     """The reference and its file's warnings. `changed` only keeps a rewritten file from being taken for the old one."""
     options, known = json.loads(keys)
     try:
-        with caught_warnings() as doubts:
+        with caught_warnings() as messages:
             measurement = load(path, options)
     except InputError as error:
         raise InputError(f"reference.path: {error}") from error
-    return Reference(measurement, **known), doubts
+    return Reference(measurement, **known), messages

@@ -178,8 +178,8 @@ def _means(result: Result, outlines: Mapping[int, Outline], metrics: dict[str, A
     """The metrics' `outline`, and their `warnings` with the outline's added."""
     if not outlines:
         return {}
-    outline, doubts = outline_metrics(result, outlines)
-    return {"outline": outline, "warnings": list(dict.fromkeys([*metrics["warnings"], *doubts]))}
+    outline, messages = outline_metrics(result, outlines)
+    return {"outline": outline, "warnings": list(dict.fromkeys([*metrics["warnings"], *messages]))}
 
 
 def _settings(config: Config) -> dict[str, Any]:

@@ -18,7 +18,7 @@ Speed = TypeVar("Speed", float, Tensor)
 class NormalEquations(NamedTuple):
     """Jᵀ W r, and the product with Jᵀ W J. Both are differentiable by the image, the data and the weights W."""
 
-    descent: Tensor
+    negative_gradient: Tensor
     product: Callable[[Tensor], Tensor]
 
 

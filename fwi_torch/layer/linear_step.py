@@ -17,25 +17,25 @@ KEPT = 256  # directions that the solves of one step share, forward and backward
 
 
 class LinearStep:
-    """pull ↦ δ with (JᵀWJ + P) δ = JᵀW r + pull, for images (B, 1, *mesh). P has this `spectrum` in the DST's basis."""
+    """rhs ↦ δ with (JᵀWJ + P) δ = JᵀW r + rhs, for images (B, 1, *mesh). P has this `spectrum` in the DST's basis."""
 
     def __init__(self, equations: NormalEquations, spectrum: Tensor, tolerance: float, max_iterations: int) -> None:
-        refuse_transforms("GaussNewtonLayer", equations.descent)
+        refuse_transforms("GaussNewtonLayer", equations.negative_gradient)
         mesh, diagonal, product = spectrum.shape, spectrum.flatten(), equations.product
 
         def normal(sines: Tensor) -> Tensor:  # not a method: a cycle through self would keep the fields alive
             return dst(product(idst(sines, mesh)), mesh).addcmul(diagonal, sines)
 
-        self._descent, self._normal, self._mesh = equations.descent, normal, mesh
-        like = torch.empty_like(self._descent).flatten(2)
+        self._negative_gradient, self._normal, self._mesh = equations.negative_gradient, normal, mesh
+        like = torch.empty_like(self._negative_gradient).flatten(2)
         self._solver = ConjugateGradients(normal, lambda sines: sines / diagonal, KEPT, like, True, endless=True)
         self._settings = tolerance, max_iterations
 
-    def __call__(self, pull: Tensor) -> Tensor:
-        refuse_transforms("GaussNewtonLayer", pull)
-        rhs = dst(self._descent + pull, self._mesh)
+    def __call__(self, rhs: Tensor) -> Tensor:
+        refuse_transforms("GaussNewtonLayer", rhs)
+        rhs = dst(self._negative_gradient + rhs, self._mesh)
         value = self._inverse(rhs)
-        if rhs.requires_grad:  # the pull depends on all that the matrix does
+        if rhs.requires_grad:  # the rhs depends on all that the matrix does
             value = Implicit.apply(rhs - self._normal(value), value, self._inverse)
         return idst(value, self._mesh)
 

@@ -29,7 +29,7 @@ def dst_basis(cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def dst(maps: Tensor, mesh: Sequence[int]) -> Tensor:
-    """The sine coefficients (..., N) of real maps (..., *mesh)."""
+    """The DST coefficients (..., N) of real maps (..., *mesh)."""
     return transform(maps, [dst_basis(cells, maps.dtype, maps.device) for cells in mesh]).flatten(-len(mesh))
 
 
@@ -39,7 +39,7 @@ def idst(coefficients: Tensor, mesh: Sequence[int]) -> Tensor:
 
 
 def dst_wavenumbers(mesh: Sequence[int], like: Tensor) -> Tensor:
-    """The wavenumbers of the sines in radians per cell, of shape (ndim, N). They are shared, so never change them."""
+    """The wavenumbers of the DST modes in radians per cell, (ndim, N). They are shared, so never change them."""
     return _wavenumbers(tuple(mesh), like.dtype, like.device)
 
 
@@ -71,7 +71,7 @@ def resampling_matrix(source: int, target: int, dtype: torch.dtype, device: torc
 
 
 def sine_matrices(mesh: Sequence[int], orders: Sequence[Tensor], shape: Sequence[int], like: Tensor) -> list[Tensor]:
-    """For `transform`: from a gradient on a grid of `shape` to its sines of these orders on the mesh."""
+    """For `transform`: from a gradient on a grid of `shape` to its DST modes of these orders on the mesh."""
     return [
         dst_basis(cells, like.dtype, like.device)[used] @ resampling_matrix(cells, own, like.dtype, like.device).T
         for cells, used, own in zip(mesh, orders, shape, strict=True)

@@ -25,7 +25,7 @@ class ADMM:
     """Minimises a misfit + Σ R_i(K_i m) + γ/2 |m - m₀|², one Gauss-Newton step at a time, as `invert` does.
 
     It keeps the image m, each prior's split variable g_i = K_i m and its dual. The data's side is yours: `step` takes a
-    function that solves (JᴴJ + P) δ = Jᴴ r + pull, where P = γ + Σ ρ_i K_iᵀ K_i is `penalty`. The misfit is ½ |r|²,
+    function that solves (JᴴJ + P) δ = Jᴴ r + rhs, where P = γ + Σ ρ_i K_iᵀ K_i is `penalty`. The misfit is ½ |r|²,
     with r in units of the noise. Gradients pass through every update, so use `torch.no_grad()` if you need none.
 
     Args:
@@ -80,7 +80,7 @@ class ADMM:
         """Update m, then each g_i and its dual, at one linearisation. It returns the new image.
 
         Args:
-            solve: pull ↦ δ, with (JᴴJ + P) δ = Jᴴ r + pull. J and r are those at `image`, and δ leads from there.
+            solve: rhs ↦ δ, with (JᴴJ + P) δ = Jᴴ r + rhs. J and r are those at `image`, and δ leads from there.
             updates: The paper makes one. More converge at each linearisation, and solve no waves.
             relaxation: Between 0 and 2. With many updates, 1.6 converges faster.
             progress: Of the whole run by the end of this step, from 0 to 1, for priors that follow a schedule.
@@ -121,18 +121,18 @@ def whole(name: str, value: int, least: int = 1) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """The user's solve as a `LinearStep`, whose pull is in units of 1 / level² and whose answer is the new image."""
+    """The user's solve as a `LinearStep`, whose rhs is in units of 1 / level² and whose answer is the new image."""
 
     change: Callable[[Tensor], Tensor]
     image: Tensor
     penalty: Tensor
     told: PriorContext
 
-    def solve(self, pull: Tensor) -> Tensor:
-        change = self.change(pull.view_as(self.image) / self.told.level**2 - self.penalty)
+    def solve(self, rhs: Tensor) -> Tensor:
+        change = self.change(rhs.view_as(self.image) / self.told.level**2 - self.penalty)
         if not isinstance(change, Tensor) or change.shape != self.image.shape or change.is_complex():
             raise InputError(f"solve must return a real change of the image's shape, {tuple(self.image.shape)}")
-        return (self.image + change).reshape_as(pull)
+        return (self.image + change).reshape_as(rhs)
 
     def context(self, update: int) -> PriorContext:
         return replace(self.told, iteration=update)

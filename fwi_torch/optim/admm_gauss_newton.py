@@ -32,8 +32,8 @@ Split = dict[str, Tensor]  # "value" is g, "dual" is u, and names with a leading
 class LinearStep(Protocol):
     """The data's side of the normal equations at m_k."""
 
-    def solve(self, pull: Tensor) -> Tensor:
-        """The m with (JᴴJ + P) (m - m_k) = Jᴴ (d - F(m_k)) + pull - P m_k, where P = γ + Σ ρ_i K_iᵀ K_i."""
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The m with (JᴴJ + P) (m - m_k) = Jᴴ (d - F(m_k)) + rhs - P m_k, where P = γ + Σ ρ_i K_iᵀ K_i."""
 
     def context(self, update: int) -> PriorContext:
         """What the priors may know, after the latest solve."""
@@ -63,11 +63,11 @@ def iterate(
     step = linearise(terms)  # forward simulation: F(m_k) and J
     context, anchor, seen = step.context(0), terms.weight * terms.reference, m
     for update in range(updates):
-        pull = anchor
+        rhs = anchor
         for i, prior in enumerate(priors):
             merged, rho = prior.merge(g[i] + u[i]), prior.stiffness
-            pull = pull + rho * merged if isinstance(rho, Tensor) else pull.add(merged, alpha=rho)
-        m = step.solve(pull)  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
+            rhs = rhs + rho * merged if isinstance(rho, Tensor) else rhs.add(merged, alpha=rho)
+        m = step.solve(rhs)  # model update, pulled by γ m_ref + Σ ρ Kᵀ(g + u)
         level, context, previous = context.level, step.context(update), list(g)
         for i, prior in enumerate(priors):
             # The scaled dual follows the level, if the step has estimated that anew.

@@ -14,31 +14,31 @@ from fwi_torch.priors.base import PriorContext
 
 
 class CellStep:
-    """Minimises ½ δᵀ H δ - gᵀ δ + the pull of the priors on u₀ + δ, over the change δ.
+    """Minimises ½ δᵀ H δ - gᵀ δ + the priors' quadratic terms on u₀ + δ, over the change δ.
 
     Args:
         hessian: H, of shape (N, N) for N cells.
-        descent: g, the misfit's negative gradient, (N,).
+        negative_gradient: g, the misfit's negative gradient, (N,).
         image: u₀, of shape (1, Z, X).
         terms: Whose penalty P joins H.
         context: For the priors. Its level sets ρ_i.
     """
 
     def __init__(
-        self, hessian: Tensor, descent: Tensor, image: Tensor, context: PriorContext, terms: Regularisation
+        self, hessian: Tensor, negative_gradient: Tensor, image: Tensor, context: PriorContext, terms: Regularisation
     ) -> None:
         mesh, self._image, self._context = image.shape[1:], image, context
         spectrum = terms.spectrum(dst_wavenumbers(mesh, image))
         penalty = _in_cells(spectrum.view(mesh))
-        self._offset = context.level**2 * descent.to(image) - penalty @ image.flatten()
+        self._offset = context.level**2 * negative_gradient.to(image) - penalty @ image.flatten()
         # It solves for the change, so the factor's rounding slows the steps a little and does not move their end.
         self._factor = Factor(penalty.add_(hessian, alpha=context.level**2), Shards.current())
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)
 
-    def solve(self, pull: Tensor) -> Tensor:
-        return self._image + self._factor.solve(pull.flatten() + self._offset).view_as(pull)
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self._image + self._factor.solve(rhs.flatten() + self._offset).view_as(rhs)
 
 
 def _in_cells(spectrum: Tensor) -> Tensor:

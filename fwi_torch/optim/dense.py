@@ -1,4 +1,4 @@
-"""The Gauss-Newton subproblem, solved with an explicit Hessian over the sines that the data can see."""
+"""The Gauss-Newton subproblem, solved with an explicit Hessian over the DST modes that the data can see."""
 
 from __future__ import annotations
 
@@ -9,19 +9,19 @@ from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor, cholesky
 from fwi_torch.linalg.spectral import dst, dst_wavenumbers
-from fwi_torch.optim.levels import LOUDEST
+from fwi_torch.optim.levels import HIGHEST_SNR
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.unknowns import SPEED
 
 NEGLIGIBLE_ROW = 1e-5  # of the largest curvature
 JITTER = 2e-6  # of each diagonal entry; it keeps rounding from making the Hessian indefinite
-PROBES = 16  # draws of noise, which give the freedom within 1%
+PROBES = 16  # draws of noise, which give the degrees of freedom within 1%
 LATERAL_FALL = 2.0  # tissue is layered, so its spectrum falls faster along the array than in depth
 
 
 def visible_modes(sensitivity: Tensor, mesh: Sequence[int], count: int) -> Tensor:
-    """The indices of the `count` sines in which tissue echoes most, given the Hessian's diagonal (N,)."""
+    """The indices of the `count` DST modes in which tissue echoes most, given the Hessian's diagonal (N,)."""
     wavenumbers = dst_wavenumbers(mesh, sensitivity).clone()
     wavenumbers[-1] *= LATERAL_FALL
     priority = sensitivity / wavenumbers.norm(dim=0)
@@ -39,14 +39,14 @@ class DenseSubproblem:
     gain. They are eliminated, so every solve already allows for them.
 
     Attributes:
-        modes: The sines (M,) that the Hessian covers. The data are taken to be blind to all others.
+        modes: The DST modes (M,) that the Hessian covers. The data are taken to be blind to all others.
         curvature: The largest diagonal entry of the Hessian.
         factor: Of I + S H S for the Hessian H and the prior's deviations S, once `set_variance` has been called.
-        freedom: How many independent values the data decide, likewise.
-        loudest: The largest ratio of a prior's variance to the noise's that it can work with.
+        degrees_of_freedom: How many independent values the data decide, likewise.
+        highest_snr: The largest ratio of a prior's variance to the noise's that it can work with.
     """
 
-    loudest = LOUDEST
+    highest_snr = HIGHEST_SNR
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, count: int, nuisances: Sequence[Tensor] = ()) -> None:
         jacobian, mesh = point.jacobian, point.jacobian.mesh
@@ -60,19 +60,19 @@ class DenseSubproblem:
             return dst(jacobian.adjoint(residual)[SPEED], mesh)[self.modes]
 
         self._centre = dst(point.medium[SPEED], mesh)[self.modes]
-        self._descent = pulled_back(point.residual)
-        self._coupling = self._descent.new_zeros(0, len(self.modes))
-        self._nuisance_descent, self._unmix = self._descent.new_zeros(0), self._descent.new_zeros(0, 0)
+        self._negative_gradient = pulled_back(point.residual)
+        self._coupling = self._negative_gradient.new_zeros(0, len(self.modes))
+        self._nuisance_rhs, self._unmix = self._negative_gradient.new_zeros(0), self._negative_gradient.new_zeros(0, 0)
         if nuisances:
             columns = torch.stack(list(nuisances))
             gram = _inner(*[columns.to(torch.complex128)] * 2)
             gram.diagonal().mul_(1 + 10 * JITTER).add_(1)
-            self._unmix = torch.linalg.inv_ex(cholesky(gram)).inverse.to(self._descent)
+            self._unmix = torch.linalg.inv_ex(cholesky(gram)).inverse.to(self._negative_gradient)
             columns = torch.tensordot(self._unmix + 0j, columns, 1)
             self._coupling = torch.stack([pulled_back(column) for column in columns])
-            self._nuisance_descent = _inner(columns, point.residual[None])[:, 0]
+            self._nuisance_rhs = _inner(columns, point.residual[None])[:, 0]
             self._hessian.addmm_(self._coupling.T, self._coupling, alpha=-1)
-            self._descent -= self._nuisance_descent @ self._coupling
+            self._negative_gradient -= self._nuisance_rhs @ self._coupling
 
     def set_variance(self, variance: Tensor) -> None:
         """Factor for a prior with these variances (N,) of the coefficients. It uses up the Hessian, so call it once."""
@@ -81,19 +81,19 @@ class DenseSubproblem:
         del self._hessian
         matrix.diagonal().add_(1)
         self.factor = Factor(matrix, self._shards)
-        self._offset = self._descent * self._deviation - self._centre / self._deviation
+        self._offset = self._negative_gradient * self._deviation - self._centre / self._deviation
         signs = torch.randn(PROBES, len(matrix), device="cpu", generator=torch.Generator().manual_seed(0)).sign()
         held = float(self.factor.white(signs.to(matrix)).square().sum()) / PROBES
-        self.freedom = self._shards.largest(max(1.0, len(matrix) - held))
+        self.degrees_of_freedom = self._shards.largest(max(1.0, len(matrix) - held))
 
     def solve(self, mean: Tensor) -> Tensor:
         """The DST (1, N) of the most probable medium, when the prior has this mean (1, N)."""
-        pull = torch.addcdiv(self._offset, mean.index_select(1, self.modes), self._deviation)
-        return mean.index_copy(1, self.modes, torch.addcmul(self._centre, self._deviation, self.factor.solve(pull)))
+        rhs = torch.addcdiv(self._offset, mean.index_select(1, self.modes), self._deviation)
+        return mean.index_copy(1, self.modes, torch.addcmul(self._centre, self._deviation, self.factor.solve(rhs)))
 
     def nuisances(self, coefficients: Tensor) -> Tensor:
         """The α (K,) that go with a medium's DST (1, N)."""
-        return (self._nuisance_descent - self._coupling @ (coefficients[0, self.modes] - self._centre)) @ self._unmix
+        return (self._nuisance_rhs - self._coupling @ (coefficients[0, self.modes] - self._centre)) @ self._unmix
 
     def nuisance_deviations(self) -> Tensor:
         """The posterior standard deviations (K,) of α."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cg import ConjugateGradients
 from fwi_torch.linalg.spectral import dst, idst
-from fwi_torch.optim.levels import LOUDEST, QUIETEST
+from fwi_torch.optim.levels import HIGHEST_SNR, LOWEST_SNR
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.jacobian import Jacobian
 from fwi_torch.physics.unknowns import completed
@@ -31,15 +31,15 @@ class MatrixFreeSubproblem:
     """min over δ of ½ |r - J δ|², with a Gaussian prior on the medium. It has the interface of `DenseSubproblem`.
 
     The `products` are shared among `solves`. Each solve goes on from the one before, so ADMM converges as a whole.
-    Few products cannot resolve a weak prior, and would pile the data into the sines that they see least.
+    Few products cannot resolve a weak prior, and would pile the data into the DST modes that they see least.
     """
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, channels: int, products: int, solves: int) -> None:
         self._jacobian, self._diagonal, self._iterations = point.jacobian, sensitivity, products // solves
         self._products = products
-        self.loudest = min(max(CONDITION * products**2, QUIETEST), LOUDEST)
+        self.highest_snr = min(max(CONDITION * products**2, LOWEST_SNR), HIGHEST_SNR)
         self._coefficients = dst(point.medium[:channels], point.jacobian.mesh)
-        self._descent = _pulled_back(point.jacobian, point.residual, channels)
+        self._negative_gradient = _pulled_back(point.jacobian, point.residual, channels)
         self.curvature = float(sensitivity.max())
 
     def set_variance(self, variance: Tensor) -> None:
@@ -56,16 +56,16 @@ class MatrixFreeSubproblem:
         )
 
     @property
-    def freedom(self) -> float:
+    def degrees_of_freedom(self) -> float:
         """How many independent values the data decide, among the directions searched so far."""
         squares = self._solver.directions.square()
         return max(1.0, float(squares.flatten(1).any(1).sum() - (squares.sum(0) * self._precision).sum()))
 
     def solve(self, mean: Tensor) -> Tensor:
-        rhs = self._descent + self._precision * (mean - self._coefficients)
+        rhs = self._negative_gradient + self._precision * (mean - self._coefficients)
         solution = self._solver.solve(rhs, 1e-4, self._iterations)
         self._coefficients = self._coefficients + solution.value
-        self._descent = solution.remainder - self._precision * (mean - self._coefficients)
+        self._negative_gradient = solution.remainder - self._precision * (mean - self._coefficients)
         return self._coefficients
 
 

@@ -25,7 +25,7 @@ LONGEST_CAUSE = 400  # characters
 
 
 @dataclass(frozen=True)
-class Wires:
+class Collectives:
     """One rank's link to its group. Ranks are counted within the group, and a failed wait raises a `RankError`."""
 
     rank: int
@@ -61,11 +61,11 @@ class Wires:
         return box[0]
 
     def trade(self, sent: list[tuple[int, Tensor]], received: list[tuple[int, Tensor]]) -> None:
-        """Wires to and from other ranks. Under gloo this is up to three times as fast as the collectives."""
+        """Tensors to and from other ranks. Under gloo this is up to three times as fast as the collectives."""
         calls = [
             dist.P2POp(call, wire, group=self.group, group_peer=rank)
-            for call, wires in ((dist.irecv, received), (dist.isend, sent))
-            for rank, wire in wires
+            for call, tensors in ((dist.irecv, received), (dist.isend, sent))
+            for rank, wire in tensors
             if wire.numel()
         ]
         if calls:

@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from fwi_torch.errors import FwiError, InputError, MachineWarning
-from fwi_torch.parallel.collectives import CPU, Wires, as_real, from_wire, own_gpu
+from fwi_torch.parallel.collectives import CPU, Collectives, as_real, from_wire, own_gpu
 
 Shared = TypeVar("Shared")
 Group: TypeAlias = "dist.ProcessGroup | Literal['none'] | None"
@@ -154,22 +154,22 @@ class Shards:
         counter, task = f"turns/{self.share(uuid.uuid4().hex)}", self.rank
         while task < count:
             yield task
-            task = self.size + self._wires.count_up(counter) - 1
+            task = self.size + self._collectives.count_up(counter) - 1
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over the ranks, on every rank. It may overwrite `values`."""
-        return values if self.size == 1 else _Collective.apply(values, self._wires.reduce)
+        return values if self.size == 1 else _Collective.apply(values, self._collectives.reduce)
 
     def sum_in_turn(self, parts: Sequence[Tensor]) -> None:
         """Sum plain tensors in place, the first on rank 0, the next on rank 1, and so on. The others' stay partial."""
         if len(parts) < self.size:  # one rank would have to hold every other's
             for part in parts:
-                part.copy_(self._wires.reduce(part))
+                part.copy_(self._collectives.reduce(part))
         elif self.size > 1:
-            wires, own = self._wires, parts[self.rank :: self.size]
-            sent = [(rank, wires.of(part)) for rank in self._others for part in parts[rank :: self.size]]
-            received = [(rank, wires.blank(part, *part.shape)) for rank in self._others for part in own]
-            wires.trade(sent, received)
+            collectives, own = self._collectives, parts[self.rank :: self.size]
+            sent = [(rank, collectives.of(part)) for rank in self._others for part in parts[rank :: self.size]]
+            received = [(rank, collectives.blank(part, *part.shape)) for rank in self._others for part in own]
+            collectives.trade(sent, received)
             for part, (_, wire) in zip(cycle(own), received):
                 part += from_wire(wire, part)
 
@@ -177,7 +177,9 @@ class Shards:
         """The maximum of a number over the ranks."""
         if self.size == 1:
             return value
-        return float(self._wires.reduce(torch.tensor([value], dtype=torch.float64, device="cpu"), dist.ReduceOp.MAX))
+        return float(
+            self._collectives.reduce(torch.tensor([value], dtype=torch.float64, device="cpu"), dist.ReduceOp.MAX)
+        )
 
     def any(self, flag: bool | Tensor) -> bool:
         """Whether it holds on any rank. Every branch that decides whether a collective runs goes through it."""
@@ -193,7 +195,7 @@ class Shards:
             failure = error
         if found := self.largest(0 if failure is None else self.size - self.rank):
             if self.size > 1:
-                first = self._wires.broadcast_object(failure, self.size - round(found))
+                first = self._collectives.broadcast_object(failure, self.size - round(found))
                 failure = failure or first
             assert failure is not None
             raise failure
@@ -206,7 +208,7 @@ class Shards:
         """Start `agree`, and return the wait for its result. Until then `values` must stay as they are."""
         if self.size == 1:
             return lambda: values
-        arrival = self._wires.broadcast(wire := self._wires.of(values), source)
+        arrival = self._collectives.broadcast(wire := self._collectives.of(values), source)
 
         def result() -> Tensor:
             arrival()
@@ -216,11 +218,13 @@ class Shards:
 
     def share(self, item: Shared) -> Shared:
         """Rank 0's Python object on every rank. Keep its tensors on the CPU: a pickle names rank 0's GPU."""
-        return item if self.size == 1 else self._wires.broadcast_object(item, 0)
+        return item if self.size == 1 else self._collectives.broadcast_object(item, 0)
 
     def collect(self, item: Shared) -> list[Shared]:
         """Every rank's Python object on every rank, in the ranks' order."""
-        return [item] if self.size == 1 else [self._wires.broadcast_object(item, rank) for rank in range(self.size)]
+        return (
+            [item] if self.size == 1 else [self._collectives.broadcast_object(item, rank) for rank in range(self.size)]
+        )
 
     def common(self, values: Tensor) -> Tensor:
         """Rank 0's small tensor on every rank, even if theirs have another shape."""
@@ -240,20 +244,20 @@ class Shards:
 
     def _all_gather(self, rows: Tensor, count: int) -> Tensor:
         """By broadcasts into place: gloo's own takes equal shares only, and is several times slower."""
-        whole = self._wires.blank(rows, count, *rows.shape[1:])
+        whole = self._collectives.blank(rows, count, *rows.shape[1:])
         parts = whole.split(self.counts(count))
         parts[self.rank].copy_(as_real(rows))
-        for arrival in [self._wires.broadcast(part, source) for source, part in enumerate(parts)]:
+        for arrival in [self._collectives.broadcast(part, source) for source, part in enumerate(parts)]:
             arrival()
         return from_wire(whole, rows)
 
     def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
-        wires, blocks = self._wires, rows.split(self.counts(rows.shape[1]), dim=1)
-        whole = wires.blank(rows, count, blocks[self.rank].shape[1])
+        collectives, blocks = self._collectives, rows.split(self.counts(rows.shape[1]), dim=1)
+        whole = collectives.blank(rows, count, blocks[self.rank].shape[1])
         parts = whole.split(self.counts(count))
         parts[self.rank].copy_(as_real(blocks[self.rank]))
-        sent = [(rank, wires.of(blocks[rank])) for rank in self._others]
-        wires.trade(sent, [(rank, parts[rank]) for rank in self._others])
+        sent = [(rank, collectives.of(blocks[rank])) for rank in self._others]
+        collectives.trade(sent, [(rank, parts[rank]) for rank in self._others])
         return from_wire(whole, rows)
 
     @property
@@ -261,8 +265,8 @@ class Shards:
         return [rank for rank in range(self.size) if rank != self.rank]
 
     @property
-    def _wires(self) -> Wires:
-        return Wires(self.rank, self.group)
+    def _collectives(self) -> Collectives:
+        return Collectives(self.rank, self.group)
 
 
 ALONE = Shards()

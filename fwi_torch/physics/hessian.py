@@ -25,7 +25,7 @@ def hessian(jacobian: Jacobian, modes: Tensor, negligible: Tensor | float = 0.0)
 
     Args:
         jacobian: J.
-        modes: Flat indices (M,) into the mesh's sine coefficients.
+        modes: Flat indices (M,) into the mesh's DST coefficients.
         negligible: Rows of J whose squared norm is below it are left out.
     """
     mesh, shards = jacobian.mesh, jacobian.shards

@@ -80,7 +80,7 @@ class Prior(ABC):
         return values
 
     def spectrum(self, wavenumbers: Tensor) -> Tensor:
-        """The eigenvalues (N,) of KᵀK for the sines with these wavenumbers (ndim, N), in radians per cell."""
+        """The eigenvalues (N,) of KᵀK for the DST modes with these wavenumbers (ndim, N), in radians per cell."""
         return torch.ones_like(wavenumbers[0])
 
     def _warnings(self, memory: dict[str, Tensor]) -> tuple[str, ...]:

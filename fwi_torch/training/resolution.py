@@ -13,7 +13,7 @@ from fwi_torch.errors import InputError
 from fwi_torch.linalg.spectral import dst, idst
 from fwi_torch.method import Method
 from fwi_torch.optim.dense import NEGLIGIBLE_ROW, visible_modes
-from fwi_torch.optim.levels import LOUDEST, QUIETEST
+from fwi_torch.optim.levels import HIGHEST_SNR, LOWEST_SNR
 from fwi_torch.physics.hessian import hessian
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform.bands import choose_bands
@@ -25,7 +25,7 @@ WEAKEST = 1e-5  # of the largest diagonal entry; no level of speckle lets a weak
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """One band's Hessian H = V Λ Vᵀ over its visible sines, in units of its largest diagonal entry."""
+    """One band's Hessian H = V Λ Vᵀ over its visible DST modes, in units of its largest diagonal entry."""
 
     modes: Tensor
     directions: Tensor
@@ -41,13 +41,13 @@ class Resolution:
             variance: The speckle's per cell, as the inversion takes it.
             noise: At least as many normal numbers as the rank, times the noise's share of the data's RMS.
         """
-        sines = dst(torch.stack([truth, fitted]), truth.shape)
-        true, present = sines[:, self.modes] @ self.directions
+        coefficients = dst(torch.stack([truth, fitted]), truth.shape)
+        true, present = coefficients[:, self.modes] @ self.directions
         noise = noise[: len(true)] * ((true.square() * self.strengths).sum() / self.samples).sqrt()
-        loudness = (variance / noise.square().mean()).clamp(QUIETEST, LOUDEST)
-        descent = self.strengths * (true - present) + self.strengths.sqrt() * noise
-        change = self.directions @ (descent / (self.strengths + 1 / loudness))
-        return idst(torch.zeros_like(sines[0]).index_copy_(0, self.modes, change), truth.shape)
+        signal_to_noise = (variance / noise.square().mean()).clamp(LOWEST_SNR, HIGHEST_SNR)
+        negative_gradient = self.strengths * (true - present) + self.strengths.sqrt() * noise
+        change = self.directions @ (negative_gradient / (self.strengths + 1 / signal_to_noise))
+        return idst(torch.zeros_like(coefficients[0]).index_copy_(0, self.modes, change), truth.shape)
 
 
 def resolution(measurement: Measurement, examples: Tensor) -> Resolution:

@@ -47,7 +47,7 @@ def slowdown(measurement: Measurement, method: Method) -> float:
 
 
 def mode_count(domain: Domain, wavelength: float) -> int:
-    """The sines that data can see: those within twice the wavenumber, and a margin for the near field."""
+    """The DST modes that data can see: those within twice the wavenumber, and a margin for the near field."""
     inside = 4 * math.pi * domain.lengths[0] * domain.lengths[-1] / wavelength**2
     # A linear array is even in y, and looks only so far out of its plane.
     elevation = 1 + domain.lengths[1] / wavelength if domain.ndim == 3 else 1

@@ -273,7 +273,7 @@ class Problem:
             noise = torch.randn(shape, dtype=self.data.dtype, generator=generator, device="cpu").to(self.device)
             images = torch.stack([jacobian.adjoint(probe) for probe in noise])
             by_mode = dst(images, mesh).square().sum(1).mean(0).reshape(mesh)
-            # Not across elevation, where every other sine is odd and invisible.
+            # Not across elevation, where every other DST mode is odd and invisible.
             widths = [1.0, *[0.01] * (len(mesh) - 2), 1.0]
             cells = smooth(images.square().sum(1).mean(0), [cells / 25 for cells in mesh])
             self._sensitivities[index, mesh] = smooth(by_mode, widths).flatten(), cells

@@ -23,19 +23,19 @@ GAIN_ERROR = 0.1  # of the contrast, which trades against unknown gains
 UNDECIDED = 0.5  # typical contrasts: the deviation of soft tissues, which is all that is known without the data
 
 
-def speed_errors(problem: Problem, model: Model, band: Band, onto: Grid, doubted: bool) -> Tensor:
+def speed_errors(problem: Problem, model: Model, band: Band, onto: Grid, warned: bool) -> Tensor:
     """The two draws ±σ, of shape (2, *onto.shape) in m/s, on the CPU.
 
     The errors that matter are of a region's level, and so alike over any outline. Then a mean's deviation is the mean
     of σ, which bounds it under any weaker correlation too. σ² sums the regions' posterior variance and their model's
     error, the contrast that a prior filled in, the speckle's mean over a wavelength, and the background's error.
 
-    A posterior knows nothing of a wrong outline. So in a run that is `doubted`, the regions count as filled in.
+    A posterior knows nothing of a wrong outline. So in a run that has `warned`, the regions count as filled in.
     """
     grid, domain = problem.grid(model), problem.measurement.domain
     widths = [REACH * domain.lengths[0] / step for step in grid.spacing]
     regions, calibrating = model.reference[SPEED], problem.calibration != "none"
-    filled = (model.mottle + (model.structure if doubted else model.image))[SPEED]
+    filled = (model.mottle + (model.structure if warned else model.image))[SPEED]
     share = UNANCHORED if is_one_sided(problem.measurement) and not model.regions else GUESSED
     typical = TYPICAL_CONTRAST * problem.speed  # in its units the power cannot overflow, even for microwaves
     variance = (share * typical) ** 2 * smooth((filled / typical) ** STRONGEST, widths).relu() ** (2 / STRONGEST)

@@ -57,4 +57,4 @@ def test_a_failed_exchange_names_its_own_cause(text, said, monkeypatch):
     monkeypatch.setattr(collectives.dist, "all_reduce", failing)
     monkeypatch.setattr(collectives.dist, "get_backend_config", lambda _: "cpu:gloo")
     with pytest.raises(RankError, match=said):
-        collectives.Wires(0, None).reduce(torch.ones(1))
+        collectives.Collectives(0, None).reduce(torch.ones(1))

@@ -153,9 +153,9 @@ def _outcome(rows: Sequence[Row]) -> str:
     """One scan's rows in a few words."""
     if errors := [row.error for row in rows if row.error]:
         return f"failed{f' in {len(errors)} of {len(rows)} rows' * (len(rows) > 1)}: {errors[0]}"
-    doubts = len({line for row in rows for line in row.warnings})
+    messages = len({line for row in rows for line in row.warnings})
     found = described(dict(zip(FIGURES, rows[0].figures, strict=True))) if len(rows) == 1 else f"{len(rows)} rows"
-    return found + f", with {doubts} warning{'s' * (doubts > 1)}" * bool(doubts)
+    return found + f", with {messages} warning{'s' * (messages > 1)}" * bool(messages)
 
 
 def _finish(folder: Path, rows: Sequence[Row], console: Console) -> None:

@@ -47,9 +47,9 @@ def _frames_rows(name: str, metrics: dict[str, Any]) -> list[Row]:
     prefixes = tuple(f"label {own['label']}: " for own in labels)
     shared = [line for line in metrics["warnings"] if not line.startswith(prefixes)]
     for own in labels:
-        doubts = list(dict.fromkeys([*shared, *own["warnings"]]))
+        messages = list(dict.fromkeys([*shared, *own["warnings"]]))
         row = Row(name, metrics["frame"], own["label"], *(own[figure] for figure in FIGURES))
-        rows.append(row._replace(warnings=doubts, error=own.get("failure", "")))
+        rows.append(row._replace(warnings=messages, error=own.get("failure", "")))
     return rows
 
 
@@ -58,8 +58,8 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
     writer = csv.writer(text := io.StringIO())
     writer.writerow(Row._fields)
     for row in rows:
-        name, doubts, error = (as_text(cell) for cell in (row.path, " | ".join(row.warnings), row.error))
-        writer.writerow([name, row.frame, row.label, *figure_cells(row.figures), doubts, error])
+        name, messages, error = (as_text(cell) for cell in (row.path, " | ".join(row.warnings), row.error))
+        writer.writerow([name, row.frame, row.label, *figure_cells(row.figures), messages, error])
     content = text.getvalue()
     with atomic_write(path) as file:
         # Excel takes a file for UTF-8 only by its byte-order mark, which trips some other readers.

@@ -42,7 +42,7 @@ class SpeckledStep:
         self._problem, self._model, self._subproblem, self._solves = problem, model, subproblem, 0
         speckled, strength, curvature = problem.method.speckle, model.speckle_strength, subproblem.curvature
         self._root_volume, floor = math.sqrt(problem.grid(model).cell_volume), least_level(curvature)
-        weighed = metric_level(strength, self._root_volume, curvature, subproblem.loudest) if speckled else floor
+        weighed = metric_level(strength, self._root_volume, curvature, subproblem.highest_snr) if speckled else floor
         self._penalty = terms.spectrum(dst_wavenumbers(model.mesh, model.image))
         self.variance = weighed**2 * (speckled + 1 / self._penalty)
         subproblem.set_variance(self.variance)
@@ -50,14 +50,14 @@ class SpeckledStep:
         self._regions = dst((model.reference + model.mottle)[: len(terms.reference)], model.mesh)
         self._level = weighed if strength is None else max(floor, strength / self._root_volume)
         self._floor = self._level if model.fitted else floor  # the regions' fit has measured the speckle already
-        self._ceiling = math.sqrt(subproblem.loudest / curvature)  # above it the priors would draw nothing
+        self._ceiling = math.sqrt(subproblem.highest_snr / curvature)  # above it the priors would draw nothing
 
     def solve(self, rhs: Tensor) -> Tensor:
         self.mean = torch.addcdiv(self._regions, dst(rhs, self._model.mesh), self._penalty)
         self.coefficients = self._subproblem.solve(self.mean)
         self._solves += 1
         if self._problem.method.speckle and self._solves % LEVEL_INTERVAL == 0:
-            found = LEVEL_MARGIN * float(self._speckle.norm()) / math.sqrt(self._subproblem.freedom)
+            found = LEVEL_MARGIN * float(self._speckle.norm()) / math.sqrt(self._subproblem.degrees_of_freedom)
             self._level *= math.sqrt(max(self._floor, min(self._ceiling, found)) / self._level)
         return idst(self.coefficients.lerp(self.mean, self._speckle_share).sub_(self._regions), self._model.mesh)
 
