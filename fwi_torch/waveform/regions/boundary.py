@@ -19,6 +19,9 @@ from fwi_torch.core.tensors import making_constants
 SPEED_JUMP, DENSITY_JUMP = range(2)
 JUMP_SCALES = (1.0, 0.7)  # prior deviations of the two: soft tissues differ a little less in density than in speed
 ABSENT = (0.15, 0.03)  # the scales of the Cauchy priors on a density and on a capsule, which a region may well lack
+# Faster tissue is denser as a rule. Opposite jumps hardly echo, so nothing else would bound them: the prior's cost grows
+# with the fourth power of their product over this one, which is that of 50 m/s and 5% of density.
+OPPOSED = 0.65
 INNER = slice(2, -2)  # of `midpoints`
 
 
@@ -79,6 +82,10 @@ def heavy_tailed(offset: Tensor, scale: Sequence[float], sparse: Tensor, groups:
     excess = 1 + (offset[..., optional] / absent) ** 2
     cost = (offset.square() * firmness).sum(-1) + groups * energy.log().sum(-1) + 2 * excess.log().sum(-1)
     firmness[..., optional] += 2 / absent**2 / excess
+    jumps = offset[..., : DENSITY_JUMP + 1]
+    opposed = ((-jumps.prod(-1)).relu() / OPPOSED) ** 4
+    cost += 2 * opposed
+    firmness[..., : DENSITY_JUMP + 1] += 4 * opposed[..., None] / jumps.square().clamp_min(ABSENT[-1] ** 2)
     sparse_precision = (groups / energy).repeat_interleave(groups, -1)
     return ShapePrior(0.5 * cost, torch.cat([offset, sparse], -1), torch.cat([firmness, sparse_precision], -1))
 
