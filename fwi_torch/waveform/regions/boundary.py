@@ -19,7 +19,7 @@ from fwi_torch.core.tensors import making_constants
 SPEED_JUMP, DENSITY_JUMP = range(2)
 JUMP_SCALES = (1.0, 0.7)  # prior deviations of the two: soft tissues differ a little less in density than in speed
 ABSENT = (0.15, 0.03)  # the scales of the Cauchy priors on a density and on a capsule, which a region may well lack
-# Faster tissue is denser as a rule. Opposite jumps hardly echo, so nothing else would bound them: the prior's cost grows
+# Faster tissue is denser as a rule. Opposite jumps hardly echo, so nothing else would bound them: the cost grows
 # with the fourth power of their product over this one, which is that of 50 m/s and 5% of density.
 OPPOSED = 0.65
 INNER = slice(2, -2)  # of `midpoints`
