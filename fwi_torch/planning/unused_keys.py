@@ -19,6 +19,7 @@ TV_KEYS = ("tv_weight", "tv_threshold", "tv_lateral", "tv_edge")
 TOMOGRAPHY_KEYS = (
     "fit",
     "tomography_steps",
+    "lag_continuation",
     "speed_range",
     "reference_weight",
     "admm_iterations",
@@ -35,7 +36,7 @@ def unused_keys(method: Method, stages: Mapping[str, Stage[Any]], priors: Sequen
             field.name: "tomography has no use for it" for field in fields(Method) if field.name not in TOMOGRAPHY_KEYS
         }
     else:
-        unused = {"tomography_steps": "this is the waveform fit"}
+        unused = dict.fromkeys(("tomography_steps", "lag_continuation"), "this is the waveform fit")
         if "search" not in stages:
             unused["region_attempts"] = "regions need TV, speckle, a dense band and an array above the domain"
         if "detail" not in stages:

@@ -88,7 +88,7 @@ def _survey(echoes: Echoes, speed: float, depth: float) -> Survey:
         waves, speed = plane_waves(echoes, best, depth), best
     first = max(0, (len(waves.angles) - SURVEYED_WAVES) // 2)
     migration = Migration(waves.part(slice(first, first + SURVEYED_WAVES), waves.sent.real), grid)
-    require_memory(migration.memory, waves.sent.device, REMEDY)
+    require_memory(migration.memory + waves.sent.nbytes + waves.heard.nbytes, waves.sent.device, REMEDY)
     images = migration(waves.sent.real.new_tensor(1 / speed))
     centres = grid.axes["z"], torch.arange(waves.x_range[0] + window, waves.x_range[1], 2 * window, device="cpu")
     axes = zip(centres, (migration.z, migration.x), strict=True)
@@ -119,7 +119,7 @@ def _best_speed(waves: PlaneWaves, grid: Grid) -> float:
     some = waves.part(slice(first, first + stride * SEARCHED_WAVES, stride), waves.sent.real).below(ratio)
     grid = Grid(grid.domain, (max(grid.shape[0] // 2, 2), 2))
     migration, agreements = Migration(some, grid), []
-    require_memory(migration.memory, waves.sent.device, REMEDY)
+    require_memory(migration.memory + waves.sent.nbytes + waves.heard.nbytes, waves.sent.device, REMEDY)
     for ratio in SEARCH:
         images = migration(waves.sent.real.new_tensor(1 / (ratio * waves.speed)))
         together, apart = images.sum(0).abs().square().sum(1), images.abs().square().sum((0, 2))

@@ -106,9 +106,11 @@ def _about_regions(model: Model, ghost: float) -> list[str]:
             "the search found lesions that overlap or touch, which is how it patches a misplaced one, so they may be "
             "wrong; compare the map with that of method=tv"
         ]
-    if any(patches_of(region, model.regions, ghost) for region in model.regions):
+    faint = [region for region in model.regions if region.strength <= STRIKING]
+    is_beside_faint = any(are_near(own, other, ghost) for own, _ in lesions for other in faint)
+    if is_beside_faint or any(patches_of(region, model.regions, ghost) for region in model.regions):
         return [
-            "the search found a small lesion beside a large one. It may be a patch for an outline that is "
+            "the search found a small or faint lesion beside a strong one. It may be a patch for an outline that is "
             "misplaced by a range ghost; compare the map with that of method=tv"
         ]
     return []

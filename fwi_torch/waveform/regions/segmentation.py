@@ -75,6 +75,7 @@ def find_lesions(image: Tensor, kind: Lesion) -> list[Region]:
             shear = moments[0, -1] / moments[0, 0]
             moments[-1, -1] -= shear**2 * moments[0, 0]
             radii = np.sqrt((ndim + 2) * moments.diagonal())
+            radii[1:-1] = min(radii[0], radii[-1])  # an array smears an image over its elevation
             if radii.max() < MOST_ASPECT * radii.min():
                 parts = (torch.tensor(part, device=image.device)[None] for part in (cells.mean(0), radii, shear))
                 values = kind.make(*parts)
