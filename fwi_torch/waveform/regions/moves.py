@@ -11,7 +11,7 @@ from fwi_torch.waveform.reflectivity import reflectivity
 from fwi_torch.waveform.regions.boundary import DENSITY_JUMP, SPEED_JUMP
 from fwi_torch.waveform.regions.fit import refine, refit
 from fwi_torch.waveform.regions.lesion import CAPSULE, Lesion
-from fwi_torch.waveform.regions.matched_filters import LesionSearch, are_near
+from fwi_torch.waveform.regions.matched_filters import RADIUS_RANGE, LesionSearch, are_near
 from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.shapes import Region, lesions_among
 
@@ -63,8 +63,9 @@ def improve(
         return _with_delays(regions, befores, search.kind, unit), misfit.given(regions).left
     if wide and len(_outlines(regions)) < MOST_LESIONS:
         gain, values = search.best(misfit.given(regions), _outlines(regions))
-        if values is not None and gain > cost + HYSTERESIS and not _is_faint(Region(search.kind, values)):
-            *regions, added = refit(misfit, [*regions, Region(search.kind, values)])
+        added = None if values is None or gain < cost + HYSTERESIS else Region(search.kind, values)
+        if added and not (_is_faint(added) or _is_sliver(added, regions, search.ghost)):
+            *regions, added = refit(misfit, [*regions, added])
             # Its lobes have fitted the error of a linearisation that lacked it.
             plain = added._replace(values=added.values[:, : search.kind.plain])
             return _with_delays([*regions, plain], [*befores, 0.0], search.kind, unit), misfit.given(
@@ -74,8 +75,18 @@ def improve(
 
 
 def patches_of(region: Region, regions: list[Region], ghost: float) -> list[Region]:
-    """The far smaller lesions within a range ghost, in cells, of a lesion. That is how a fit mends a wrong outline."""
-    return [other for other in regions if _size(other) < PATCH * _size(region) and are_near(region, other, ghost)]
+    """The far smaller lesions beside a lesion, which is how a fit mends a wrong outline. `ghost` is in cells."""
+    if not isinstance(region.kind, Lesion):
+        return []
+    reach = min(ghost, float(region.kind.radii(region.values).min()))
+    return [other for other in regions if _size(other) < PATCH * _size(region) and are_near(region, other, reach)]
+
+
+def _is_sliver(region: Region, regions: list[Region], ghost: float) -> bool:
+    """Whether it is a patch that is thinner than any lesion that the search looks for."""
+    kind = region.kind
+    is_thin = isinstance(kind, Lesion) and kind.radii(region.values).min() < RADIUS_RANGE[0] * kind.mesh[0]
+    return bool(is_thin) and any(patches_of(other, [region], ghost) for other in regions)
 
 
 def _size(region: Region) -> float:
