@@ -19,12 +19,11 @@ from torch.nn.functional import interpolate
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.spectral import smooth, transform
 
-# In (m/s)² over a wavelength's volume. Layers and mottle start between a gland's and a body wall's, and so does all
-# that varies by depth. Even speckle starts at a gland's, so that it does not take on a wall's.
-FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.03
+# In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's for a lesion's own speckle.
+FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.01
 VARIANCE_RANGE = (1e-4, 1e3)  # a zero could never grow again, and more would mimic the waves' nonlinearity
 MOST_CHANGE = 30.0  # of a variance in one update
-FIELD_COST = 2.0  # degrees of freedom that a field must earn, or its variance falls to nothing; speckle is free
+FIELD_COST = 2.0  # degrees of freedom that a field must earn, or its variance falls to nothing
 ACROSS = 0.04  # of the width, over which the evidence is pooled: about one resolved spot
 NODE_STEP = 1.3  # widths between the Gaussians of a smooth field, whose sum then ripples by under 1%
 
@@ -99,7 +98,7 @@ class Texture:
         both = smooth(torch.stack([powers[0], powers[1:].mean(0)]), [0.7, *across]).double().flatten(2)
         found, expected = both + 1e-3 * both[1].mean() + torch.finfo(powers.dtype).tiny  # rows that no datum sees stay
         by_depth = self.field.support == "depth"
-        earned = expected.sum() / (expected.sum() + FIELD_COST * (self.field.support != "everywhere"))
+        earned = expected.sum() / (expected.sum() + FIELD_COST)
         change = _median(found / expected, expected) if by_depth else found.sum() / expected.sum()
         variance = self.variance.flatten() * (earned * change).clamp(1 / MOST_CHANGE, MOST_CHANGE)
         if by_depth:
@@ -132,8 +131,8 @@ def textures_on(
             if in_lesions:  # it reaches past the outline, whose errors are speckle too
                 weight = (2.5 * smooth(weight, [length / 4 for length in cells]) - 0.1).clamp(0, 1)
             weight = weight * math.sqrt(math.prod(cells))
-        is_even_speckle = field.support != "depth" and not field.widths
-        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if is_even_speckle else FIRST_VARIANCE]))
+        is_own_speckle = in_lesions and not field.widths
+        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if is_own_speckle else FIRST_VARIANCE]))
         variance = interpolate(variance[None, None], len(bases[0]) if bases else grid.shape[0], mode="linear")
         found[name] = Texture(field, weight, bases, variance.view(-1, *[1] * (grid.ndim - 1)))
     return found
