@@ -26,7 +26,7 @@ from fwi_torch.waveform.regions.matched_filters import LesionSearch
 from fwi_torch.waveform.regions.moves import improve, patches_of
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.score import Score
-from fwi_torch.waveform.texture import SEARCHED_FIELDS
+from fwi_torch.waveform.texture import FIRST_SPECKLE, SEARCHED_FIELDS
 from fwi_torch.waveform.warnings import has_body_wall
 
 CAPSULE = 0.2  # wavelengths; half of the thickest capsule, and the scale below which edges merge
@@ -72,7 +72,10 @@ class Refiner:
     def begun(self, model: Model, regions: list[Region]) -> Model:
         """These regions alone, with the model's starting map, gains, noise and background."""
         blank = torch.zeros_like(model.image)
-        model = replace(model, image=blank, speckle=blank, mottle=blank, variances={}, density_ratio=0.0, fitted=True)
+        # Even speckle takes up the errors of rough outlines. With none, it would only take on a body wall's variance.
+        even = [] if regions else [name for name, field in SEARCHED_FIELDS.items() if field.support == "everywhere"]
+        model = replace(model, image=blank, speckle=blank, mottle=blank, density_ratio=0.0, fitted=True)
+        model = replace(model, variances=dict.fromkeys(even, blank.new_tensor([FIRST_SPECKLE])))
         return agreed(self.with_regions(model, regions), self.problem.device)
 
     def settled(self, model: Model, band: Band, moves: Moves) -> Outcome:

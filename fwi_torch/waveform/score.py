@@ -80,8 +80,6 @@ class Score:
         extents = [extent(lesion, blank) for lesion in lesions_among(model.regions)]
         lesions = resample(torch.stack(extents).sum(0), grid.shape).clamp(0, 1) if extents else None
         fields = {name: field for name, field in fields.items() if problem.method.density or not field.density}
-        if has_body_wall(problem, model):  # an even speckle would take on the wall's variance, and hide what lies below
-            fields = {name: field for name, field in fields.items() if field.support != "everywhere"}
         self.textures = textures_on(fields, grid, wavelength, lesions, model.variances, blank)
 
         self._named = {

@@ -19,7 +19,7 @@ from torch.nn.functional import interpolate
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.spectral import smooth, transform
 
-# In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's for a lesion's own speckle.
+# In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's own.
 FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.01
 VARIANCE_RANGE = (1e-4, 1e3)  # a zero could never grow again, and more would mimic the waves' nonlinearity
 MOST_CHANGE = 30.0  # of a variance in one update
