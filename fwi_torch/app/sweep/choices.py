@@ -11,7 +11,15 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, QuotedString
 
-from fwi_torch.app.configuration import GROUPS, PATH_KEY, as_override, key_and_value, unquoted, with_room_for_angles
+from fwi_torch.app.configuration import (
+    CONFIG_FILE,
+    GROUPS,
+    PATH_KEY,
+    as_override,
+    key_and_value,
+    unquoted,
+    with_room_for_angles,
+)
 from fwi_torch.core.config_folder import config_folder
 from fwi_torch.errors import InputError
 
@@ -67,6 +75,11 @@ def sample_jobs(choices: Choices) -> list[list[str]]:
     return [list((first | other).values()) for other in [{}, *others]]
 
 
+def is_swept(choice: list[str] | str) -> bool:
+    """Whether one key's entry in `Choices` makes several jobs."""
+    return _first(choice) != choice if isinstance(choice, str) else len(choice) > 1
+
+
 def _first(argument: str) -> str:
     (override,) = OverridesParser.create().parse_overrides([argument])
     if not override.is_sweep_override():
@@ -94,13 +107,14 @@ def _split(value: str) -> list[str]:
 
 
 def _evaluated(key: str, value: str, config_dir: str | None) -> list[str]:
-    """The choices that one of Hydra's functions gives. Its `glob` also finds files."""
+    """The choices that one of Hydra's functions gives. Its `glob` also finds files, and runs to resume."""
     (override,) = OverridesParser.create().parse_overrides([f"{key}={value}"])
     if not isinstance(pattern := override.value(), Glob):
         chosen = override.sweep_iterator() if override.is_sweep_override() else [pattern]
         return ["null" if one is None else one.text if isinstance(one, QuotedString) else str(one) for one in chosen]
     pattern = Glob([os.path.expanduser(own) for own in pattern.include], pattern.exclude)
-    names = {name for own in pattern.include for name in glob.glob(own) if os.path.isfile(name)}
+    names = {name for own in pattern.include for name in glob.glob(own)}
+    names = {name for name in names if os.path.isfile(Path(name, CONFIG_FILE) if key == "resume" else name)}
     if (group := key.lstrip("+")) in GROUPS:
         folders = [config_folder(), *([Path(config_dir).expanduser()] if config_dir else [])]
         names = {name for name in names if name.endswith((".yaml", ".yml"))}

@@ -35,11 +35,13 @@ class Task:
         root: The sweep's folder.
         typed: The user's words for Hydra's overrides.
         changed: The `MACHINES_KEYS` that a sweep which goes on has been given anew.
+        resumed: The configs of the single runs that the sweep continues, by their folders.
     """
 
     root: Path
     typed: Mapping[str, str]
     changed: Config
+    resumed: Mapping[Path, Config]
 
     def __call__(self, composed: DictConfig) -> float | None:
         """Returns the misfit, for a sweeper that optimises."""
@@ -59,7 +61,7 @@ class Task:
         try:
             if is_shared:
                 raise InputError("another job has this folder; put ${hydra.job.num} into hydra.sweep.subdir")
-            config = with_absolute_paths(plain(composed)) | self.changed
+            config = (self.resumed.get(folder) or with_absolute_paths(plain(composed))) | self.changed
             row["fingerprint"] = fingerprint(config, NO_EFFECT)
             if earlier and _is_done(earlier, row, folder):
                 return earlier
