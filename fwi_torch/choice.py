@@ -7,7 +7,7 @@ import numpy as np
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.method import Method
 from fwi_torch.recording.sparsity import has_few_reflectors
-from fwi_torch.tomography.speckle import survey_speckle
+from fwi_torch.tomography.suitability import surveyed
 from fwi_torch.waveform.bands import needed_frequency
 
 WHITE = 0.8  # of the frequencies that the samples hold
@@ -32,7 +32,7 @@ def choose_fit(measurement: Measurement, method: Method) -> tuple[str, str]:
     # White noise reaches down to any frequency.
     if lowest <= needed and np.ptp(echoes.band) <= WHITE * np.ptp(echoes.recording.nyquist_zone):
         return "waveform", low_band
-    kind, _, waves = survey_speckle(echoes, speed, measurement.domain.z[1])
+    kind, _, waves = surveyed(echoes, speed, measurement.domain.z[1])
     if kind == "points" and (waves is None or has_few_reflectors(echoes, speed)):
         return "waveform", low_band if lowest <= needed else FEW_REFLECTORS
     if kind == "speckle" and lowest <= needed:

@@ -16,10 +16,10 @@ from fwi_torch.io.assembly import assemble, mixer_phases
 from fwi_torch.io.scan import Scan
 from fwi_torch.io.scan_keys import REPLACES
 from fwi_torch.recording.channels import cleaned_samples
-from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.focus import CLEARLY_BETTER, Focus, FocusMeter
 from fwi_torch.recording.recording import Recording
 from fwi_torch.recording.spectrum import detect_band
+from fwi_torch.recording.subaperture import Subaperture
 
 Keys = dict[str, Any]
 Judge = Callable[[Keys], float]
@@ -89,12 +89,13 @@ def _hears_the_far_side(recording: Recording) -> bool:
 
 def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search: bool) -> list[Keys]:
     """The best first. Echoes from one depth cannot tell a wrong pitch from a wrong start, so both may come."""
-    frequency = float(np.mean(detect_band(replace(recording, samples=cleaned_samples(recording)[0]))))
+    part = Subaperture.of(recording).recording(recording)
+    frequency = float(np.mean(detect_band(replace(part, samples=cleaned_samples(part)[0]))))
     wavelength, pitch = speeds[0] / frequency, _even_pitch(recording)
     # A pitch in the wrong unit would stop the survey, whose findings hardly depend on it.
     is_absurd = pitch is not None and not REAL_PITCHES[0] < pitch / wavelength < REAL_PITCHES[1]
     surveyed = _header(scan, {"pitch": wavelength / 2, "element_width": 0, "element_height": 0} if is_absurd else {})
-    meter = FocusMeter(Echoes.of(replace(recording, probe=surveyed.probe, delays=surveyed.delays)), speeds[0])
+    meter = FocusMeter(replace(recording, probe=surveyed.probe, delays=surveyed.delays), speeds[0])
 
     def focus(keys: Keys) -> Focus:
         return meter(_header(scan, keys), speeds[0])
@@ -116,7 +117,7 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
         if search and pitch is not None:
             found.append(_best_pitch(judge, scan, recording, pitch, wavelength))
         if search:
-            found.append(_best_start(judge, scan, recording, meter.depths(recording, speeds[0]), speeds[0], wavelength))
+            found.append(_best_start(judge, scan, part, meter.depths(recording, speeds[0]), speeds[0], wavelength))
         if recording.is_iq and _conjugate_focus(scan, recording, speeds[0]).beats(usual):
             return [{"conjugate": "false" if scan.conjugate else "true"}]
     scored = sorted(((judge(keys), keys) for keys in found), key=lambda pair: -pair[0])
@@ -134,7 +135,7 @@ def _conjugate_focus(scan: Scan, recording: Recording, speed: float) -> Focus:
     """That of IQ whose stored samples are conjugated. Its envelopes stay in place, but its phases run the other way."""
     turns = mixer_phases(scan, recording.demodulation_frequency)[:, None, None] ** 2
     other = replace(recording, samples=recording.samples.conj() * turns)
-    return FocusMeter(Echoes.of(other), speed)(other, speed)
+    return FocusMeter(other, speed)(other, speed)
 
 
 def _best_rate(recording: Recording, speed: float, least: float) -> tuple[float, float | None]:
@@ -146,7 +147,7 @@ def _best_rate(recording: Recording, speed: float, least: float) -> tuple[float,
     for ratio in (ratio**way for ratio in RATE_RATIOS for way in (1, -1)):
         other = replace(recording, sampling_frequency=float(f"{recording.sampling_frequency * ratio:.6g}"))
         with suppress(InputError):  # no such recording could be
-            meter = FocusMeter(Echoes.of(other), speed)
+            meter = FocusMeter(other, speed)
             # On the other clock, the stated header has shorter times and a faster medium.
             stated = replace(other, delays=other.delays / ratio, start_times=other.start_times / ratio)
             if (own := meter(other, speed)).score > best[0] and own.beats(meter(stated, speed * ratio)):

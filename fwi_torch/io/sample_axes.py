@@ -51,7 +51,7 @@ def _counts_pairs(traces: int) -> bool:
 
 def _oscillating_axis(record: np.ndarray) -> int | None:
     """The one axis of RF (R, N) that has nothing at frequency zero. Across an array, echoes from ahead lie there."""
-    if np.iscomplexobj(record) or min(record.shape) < FEWEST_SAMPLES:
+    if np.iscomplexobj(record) or min(record.shape) < FEWEST_SAMPLES or not record.any():
         return None
     values = np.nan_to_num(record.astype(np.float64), posinf=0, neginf=0)
     values -= np.median(values)

@@ -12,6 +12,7 @@ from fwi_torch.recording.beamforming import analytic_signals, receive_weights, s
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.gate import after_direct_wave
 from fwi_torch.recording.recording import Recording
+from fwi_torch.recording.subaperture import Subaperture
 from fwi_torch.recording.travel import central_firing_times, distances, wave_arrival
 
 TRANSMITS = 5
@@ -58,9 +59,14 @@ class Focus:
 
 
 class FocusMeter:
-    """Beamforms the brightest stretches of a few transmits. Every header is judged on those same samples."""
+    """Beamforms the brightest stretches of a few transmits. Every header is judged on those same samples.
 
-    def __init__(self, echoes: Echoes, speed: float) -> None:
+    Of a wide probe it takes a `Subaperture`, so that a search over headers costs no more than for a usual one.
+    """
+
+    def __init__(self, stated: Recording, speed: float) -> None:
+        self._part = Subaperture.of(stated)
+        echoes = Echoes.of(self._part.recording(stated))
         recording, self._period = echoes.recording, 1 / echoes.center_frequency
         self._transmits = spread_transmits(echoes, TRANSMITS).tolist()
         traces = [recording.samples[t] * after_direct_wave(echoes, t, speed) for t in self._transmits]
@@ -69,15 +75,18 @@ class FocusMeter:
         # The least steered transmit ties times to depths, since a wrong header moves its echoes least.
         anchor = int(np.ptp(recording.delays[self._transmits], axis=1).argmin())
         self._anchor = self._transmits[anchor]
-        self._times = _brightest_times(np.abs(traces[anchor] / scale) ** 2, echoes)
+        power = np.abs(traces[anchor][:, : self._part.needed_samples(stated)] / scale) ** 2
+        self._times = _brightest_times(power, echoes)
 
     def depths(self, header: Recording, speed: float) -> np.ndarray:
         """Where the stretches lie below the probe, (strips, rows) in m."""
+        header = self._part.header(header)
         return speed / 2 * (self._times + (header.start_times - central_firing_times(header))[self._anchor])
 
     def __call__(self, header: Recording, speed: float) -> Focus:
         """`header` gives the probe, the delays and the start times. Its samples are not used."""
-        (x, z), depths = header.positions.T, self.depths(header, speed)
+        depths, header = self.depths(header, speed), self._part.header(header)
+        x, z = header.positions.T
         points = np.stack(np.meshgrid(np.linspace(x.min(), x.max(), COLUMNS), z.max() + depths.ravel()), -1)
         points, strips = points.reshape(len(depths), -1, 2), np.arange(len(depths))
         images = np.array([terms.sum(0) for terms in self._terms(header, points.reshape(-1, 2), speed)], complex)

@@ -18,7 +18,7 @@ from fwi_torch.recording.recording import Recording
 from fwi_torch.tomography.continuation import MIDDLE_LAG, SHORT
 from fwi_torch.tomography.model import ScanModel
 from fwi_torch.tomography.plane_waves import PlaneWaves
-from fwi_torch.tomography.speckle import survey_speckle
+from fwi_torch.tomography.suitability import surveyed
 
 SAME_PLACE = 0.02  # of a wavelength, for the elements
 SAME_TIME = 0.1  # of a period, for the transmits' delays
@@ -53,7 +53,7 @@ def check_reference(reference: Reference, echoes: Echoes) -> None:
             f"reference.path is a scan with {difference}; scan the phantom with the same probe and sequence, "
             "or drop reference.path"
         )
-    if survey_speckle(measurement.echoes, measurement.background.speed, measurement.domain.z[1]).kind != "speckle":
+    if surveyed(measurement.echoes, measurement.background.speed, measurement.domain.z[1]).kind != "speckle":
         raise InputError("reference.path holds no speckle that its transmits share; scan a uniform scattering phantom")
 
 
@@ -109,7 +109,7 @@ def calibration(reference: Reference, scan: PlaneWaves, grid: Grid, device: torc
 def _calibrated(reference: Reference, scan: PlaneWaves, grid: Grid, device: torch.device) -> Calibration:
     measurement = reference.measurement
     assert measurement.echoes is not None
-    waves = survey_speckle(measurement.echoes, measurement.background.speed, measurement.domain.z[1]).waves
+    waves = surveyed(measurement.echoes, measurement.background.speed, measurement.domain.z[1]).waves
     assert waves is not None
     like = torch.empty(0, dtype=torch.float32, device=device)
     model = ScanModel(replace(waves, lens=scan.lens), grid, like, Shards.current())

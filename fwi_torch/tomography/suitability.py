@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.errors import InputError
+from fwi_torch.recording.echoes import Echoes
 from fwi_torch.recording.sparsity import has_few_reflectors
 from fwi_torch.recording.speed import estimate_speed
-from fwi_torch.tomography.plane_waves import PlaneWaves
-from fwi_torch.tomography.speckle import FEWEST_ELEMENTS, survey_speckle
+from fwi_torch.recording.subaperture import Subaperture
+from fwi_torch.tomography.plane_waves import PlaneWaves, plane_waves
+from fwi_torch.tomography.speckle import FEWEST_ELEMENTS, Survey, survey_speckle
 
 RECORD = "record 5 or more plane waves over ±10° or more, or single elements, or diverging or focused waves"
 
@@ -23,6 +27,23 @@ class IncoherentEchoes(InputError):
     )
 
 
+_wide_surveys: WeakKeyDictionary[Echoes, tuple[tuple[float, float], Survey]] = WeakKeyDictionary()
+
+
+def surveyed(echoes: Echoes, speed: float, depth: float) -> Survey:
+    """As `survey_speckle`. A wide probe is judged on a `Subaperture`, and recombined whole only if that has speckle."""
+    if (part := Subaperture.of(echoes.recording)).is_whole:
+        return survey_speckle(echoes, speed, depth)
+    if echoes not in _wide_surveys or _wide_surveys[echoes][0] != (speed, depth):
+        found = survey_speckle(part.echoes(echoes), speed, depth)
+        if found.waves is None:  # so fine a pitch leaves the part too narrow
+            found = survey_speckle(echoes, speed, depth)
+        elif found.kind == "speckle":
+            found = found._replace(waves=plane_waves(echoes, found.waves.speed, found.depth))
+        _wide_surveys[echoes] = (speed, depth), found
+    return _wide_surveys[echoes][1]
+
+
 def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
     """The plane waves, and the z in m down to which they hear speckle.
 
@@ -36,7 +57,7 @@ def usable_speckle(measurement: Measurement) -> tuple[PlaneWaves, float]:
         )
     if measurement.domain.ndim != 2:
         raise InputError("tomography maps the plane under a linear probe; drop data.y_range, or use method=waveform")
-    kind, depth, waves = survey_speckle(measurement.echoes, measurement.background.speed, measurement.domain.z[1])
+    kind, depth, waves = surveyed(measurement.echoes, measurement.background.speed, measurement.domain.z[1])
     if waves is None:
         raise InputError(
             f"tomography needs a row of {FEWEST_ELEMENTS} or more elements and echoes from 12 or more wavelengths "

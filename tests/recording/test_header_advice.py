@@ -11,6 +11,7 @@ from fwi_torch.io.assembly import assemble
 from fwi_torch.io.header_check import better_header
 from fwi_torch.io.loading import read_file, read_unchecked
 from fwi_torch.io.options import Options
+from fwi_torch.recording import focus, subaperture
 
 SCENE = scans.point_scene([(-2e-3, 6e-3), (2.5e-3, 10e-3), (1e-3, 15e-3)], angles=(-0.2, 0.02, 0.15))
 
@@ -53,6 +54,19 @@ def test_the_advice_restores_the_header(tmp_path, fields, given, named):
     assert np.allclose(found.positions, right.positions, rtol=0.02)
     assert np.allclose(found.start_times, right.start_times, atol=0.5e-6)
     assert found.probe.width == pytest.approx(right.probe.width)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wide_probe_is_judged_on_the_elements_above_its_echoes(tmp_path, monkeypatch, sign):
+    scene = scans.point_scene([(-9e-3, 6e-3), (-5e-3, 10e-3), (-6e-3, 15e-3)], elements=96, angles=SCENE.angles)
+    variables, judged, distances = scans.must_variables(scene), [], focus.distances
+    variables["RF"] *= np.exp(-(((scene.x + 7e-3) / 8e-3) ** 2))[:, None]  # echoes fade to the sides
+    variables["param"]["TXdelay"] = variables["param"]["TXdelay"][:, ::sign]
+    monkeypatch.setattr(subaperture, "MOST_ELEMENTS", 24)
+    monkeypatch.setattr(focus, "distances", lambda own, points: judged.append(own.probe) or distances(own, points))
+    advice = advice_for(scans.write_mat5(tmp_path / "scan.mat", variables))
+    assert {len(probe) for probe in judged} == {24}
+    assert advice is None if sign == 1 else keys_in(advice)["tx_angles"] == pytest.approx(scene.angles)
 
 
 @pytest.mark.parametrize("echoes", ["points", "noise", "plate"])

@@ -15,10 +15,12 @@ import fwi_torch as fwi
 from fwi_torch.io.loading import read_file
 from fwi_torch.io.options import Options
 from fwi_torch.parallel import memory
+from fwi_torch.recording import subaperture
 from fwi_torch.recording.echoes import Echoes
 from fwi_torch.tomography import speckle
 from fwi_torch.tomography.plane_waves import plane_waves
 from fwi_torch.tomography.speckle import survey_speckle
+from fwi_torch.tomography.suitability import surveyed
 
 KEYS = {"axes": ["transmit", "receiver", "time"], "sampling_frequency": 16e6, "pitch": 0.3e-3, "element_width": 0}
 
@@ -52,6 +54,28 @@ def test_recombining_a_few_transmits_takes_no_matrix_of_all_elements_per_frequen
     with Allocations() as allocations:
         waves = plane_waves(echoes, 1540, 15e-3)
     assert allocations.peak < 0.25 * len(waves.frequencies) * 400**2 * 8
+
+
+@pytest.mark.parametrize("transmits", ["plane", "single", "noise"])
+def test_a_wide_probe_is_surveyed_in_part_and_recombined_whole_only_for_speckle(monkeypatch, transmits):
+    scan = small_scans.single_elements() if transmits == "single" else small_scans.plane_waves(np.radians([-8, 0, 8]))
+    if transmits == "noise":
+        scan = replace(scan, samples=scan.samples[:, np.random.default_rng(0).permutation(56)])
+    widths, migration = set(), speckle.Migration
+    monkeypatch.setattr(subaperture, "MOST_ELEMENTS", 32)
+    monkeypatch.setattr(speckle, "Migration", lambda own, grid: widths.add(own.sent.shape[-1]) or migration(own, grid))
+    found = surveyed(Echoes.of(scan), 1540, 16e-3)
+    assert widths == {32}
+    assert (found.kind == "speckle") == (found.waves.sent.shape[-1] == 56) == (transmits != "noise")
+
+
+def test_a_subaperture_needs_a_row_and_less_of_the_record(monkeypatch):
+    monkeypatch.setattr(subaperture, "MOST_ELEMENTS", 32)
+    scan = small_scans.plane_waves(np.radians([0, 20]))
+    lengthened = 24 * 0.3e-3 * np.sin(np.radians(20)) / 1540 * scan.sampling_frequency
+    assert subaperture.Subaperture.of(scan).needed_samples(scan) == scan.samples.shape[-1] - round(lengthened)
+    shuffled = replace(scan.probe, positions=scan.probe.positions.roll(9, 0))
+    assert subaperture.Subaperture.of(replace(scan, probe=shuffled)).is_whole
 
 
 @pytest.mark.parametrize("work", [plane_waves, survey_speckle])
