@@ -14,7 +14,7 @@ sys.meta_path.append(ReleasedPaths())
 _MODULES = {
     "analysis.metrics": ("score",),
     "analysis.outline": ("Outline",),
-    "api": ("invert", "load_method"),
+    "api": ("invert",),
     "cine": ("invert_frames",),
     "core.acquisition": ("Acquisition", "Probe"),
     "core.grid": ("Domain", "Grid"),
@@ -27,7 +27,7 @@ _MODULES = {
     "io.medium_file": ("load_medium",),
     "layer.gauss_newton": ("GaussNewtonLayer",),
     "linalg.implicit": ("conjugate_gradients",),
-    "method": ("Method",),
+    "method": ("Method", "load_method"),
     "optim.admm": ("ADMM",),
     "phantoms.generator": ("random_phantom",),
     "physics.for_deepinv": ("deepinv_physics",),

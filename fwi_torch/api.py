@@ -11,16 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 
 from fwi_torch.checkpoint import resumed_method
-from fwi_torch.core.config_folder import config_folder
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.core.medium import Medium
 from fwi_torch.errors import LAYER, InputError
 from fwi_torch.io.loading import load
-from fwi_torch.method import Method
+from fwi_torch.method import Method, load_method
 from fwi_torch.parallel.agreement import REMEDY, are_alike
 from fwi_torch.parallel.sharding import Group, resolve_device
 from fwi_torch.physics.operator import setup_values
@@ -31,16 +29,6 @@ from fwi_torch.recording.channel_data import ChannelData
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, Estimate, Stage
 from fwi_torch.waveform.problem import Misfit
-
-
-def load_method(name: str) -> Method:
-    """A method of `configs/method`, such as "default", "fast" or "paper". `dataclasses.replace` changes a key."""
-    files = {path.stem: path for path in (config_folder() / "method").glob("*.yaml")}
-    if name not in files:
-        raise InputError(f"method is {name!r}; give one of {', '.join(sorted(files))}")
-    keys = yaml.safe_load(files[name].read_text(encoding="utf-8"))
-    parents = [vars(load_method(parent)) for parent in keys.pop("defaults", []) if parent != "_self_"]
-    return Method(**{**(parents[0] if parents else {}), **keys})
 
 
 def invert(

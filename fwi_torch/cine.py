@@ -12,14 +12,14 @@ from pathlib import Path
 import torch
 
 from fwi_torch.analysis.frame_mean import FrameMean
-from fwi_torch.api import check_inversion, load_method
+from fwi_torch.api import check_inversion
 from fwi_torch.checkpoint import resumed_method
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.core.regrid import regrid
 from fwi_torch.errors import FwiWarning, InputError, caught_warnings
 from fwi_torch.io.frames import Frames
-from fwi_torch.method import Method
+from fwi_torch.method import Method, load_method
 from fwi_torch.parallel.sharding import Group
 from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike

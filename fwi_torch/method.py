@@ -6,12 +6,14 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
+import yaml
+
+from fwi_torch.core.config_folder import config_folder
 from fwi_torch.core.tensors import as_number, hold_numbers
 from fwi_torch.errors import InputError
 from fwi_torch.priors.tv import TotalVariation
 
 FITS = ("auto", "waveform", "tomography")
-IGNORED = "does nothing in this run"  # in the warning of such a key, which casts no doubt on the maps
 MAY_BE_ZERO = ("tv_weight", "reference_weight", "max_modes", "detail_modes", "region_attempts")
 
 
@@ -89,6 +91,20 @@ class Method:
         if not self.tv_weight:
             return None
         return TotalVariation(self.tv_weight, self.tv_threshold, self.tv_lateral if one_sided else 1.0, self.tv_edge)
+
+
+def load_method(name: str) -> Method:
+    """A method of `configs/method`, such as "default", "fast" or "paper". `dataclasses.replace` changes a key."""
+    if name not in method_names():
+        raise InputError(f"method is {name!r}; give one of {', '.join(method_names())}")
+    keys = yaml.safe_load((config_folder() / "method" / f"{name}.yaml").read_text(encoding="utf-8"))
+    parents = [vars(load_method(parent)) for parent in keys.pop("defaults", []) if parent != "_self_"]
+    return Method(**{**(parents[0] if parents else {}), **keys})
+
+
+def method_names() -> list[str]:
+    """Those that `load_method` takes."""
+    return sorted(path.stem for path in (config_folder() / "method").glob("*.yaml"))
 
 
 def _is_number(value: object) -> bool:

@@ -37,6 +37,7 @@ class Pipeline:
         migrate: Reads an earlier release's checkpoint, if that had other stages.
         group: Of the ranks that share the work.
         priors: Those of the stages. For a user's, it keeps the progress, the memory and the best map.
+        unused_keys: Warnings of settings that do nothing. They cast no doubt on the maps, so no stage sees them.
     """
 
     stages: Sequence[Stage[Any]]
@@ -48,6 +49,7 @@ class Pipeline:
     migrate: Migration | None
     group: Group = None
     priors: Sequence[Prior] = ()
+    unused_keys: Sequence[str] = ()
 
     @property
     def memory(self) -> float:
@@ -57,7 +59,7 @@ class Pipeline:
     @property
     def doubts(self) -> list[str]:
         """The warnings that are known beforehand."""
-        return list(self.first.warnings)
+        return [*self.first.warnings, *self.unused_keys]
 
     def run(self, callbacks: Sequence[Callback] = (), checkpoint: Path | None = None) -> Result:
         """Take every step that the checkpoint, if it exists, has not taken."""
@@ -69,7 +71,7 @@ class Pipeline:
         at = resume(checkpoint, self.description, named, self.first, self.device, self.migrate)
         kept = at.priors or {}
         run, best = PriorRun(self.priors, from_plain(kept.get("run"), self.device)), BestMap(**kept.get("best", {}))
-        _warn(self.first.warnings)
+        _warn(self.doubts)
         while at.stage < len(self.stages) and not best.has_diverged:
             stage = self.stages[at.stage]
             state = agreed(stage.start(at.estimate), self.device) if at.state is None else at.state
@@ -79,7 +81,7 @@ class Pipeline:
             try:
                 at, shown = self._step(at, state, run)
             except PriorError as error:
-                error.result = Result.of(at.estimate)
+                error.result = Result.of(self._reported(at.estimate))
                 raise
             except ConvergenceError:
                 if not best.astray:
@@ -91,10 +93,13 @@ class Pipeline:
             save(checkpoint, self.description, named, at)
             if shown:
                 for callback in callbacks:
-                    callback(shown)
+                    callback(replace(shown, current=self._reported(shown.current)))
         estimate = best.restored(" and ".join(prior.name for prior in run.priors)) if best.astray else at.estimate
-        _warn([message for message in estimate.warnings if message not in self.first.warnings])
-        return Result.of(replace(estimate, finished=True))
+        _warn([message for message in estimate.warnings if message not in self.doubts])
+        return Result.of(replace(self._reported(estimate), finished=True))
+
+    def _reported(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, warnings=tuple(dict.fromkeys((*estimate.warnings, *self.unused_keys))))
 
     def _step(self, at: Position, state: Any, run: PriorRun) -> tuple[Position, StepReport | None]:
         withdrawn = getattr(state, "provisional_warnings", ())

@@ -15,7 +15,7 @@ from fwi_torch.core.medium import Background, check_attenuation, check_speed
 from fwi_torch.core.tensors import as_tensor, hold_numbers
 from fwi_torch.core.units import check_units
 from fwi_torch.core.wild_samples import wild_samples
-from fwi_torch.errors import FwiWarning, InputError
+from fwi_torch.errors import LAYER, FwiWarning, InputError
 from fwi_torch.recording.echoes import Echoes
 
 MOST_NAMED = 8  # entries that a warning lists before it counts the rest
@@ -33,7 +33,8 @@ class Measurement:
         background: The medium outside the domain.
         domain: The box to image.
         mask: True where `data` was measured, broadcastable to (F, T, R). None means everywhere.
-        initial_speed: A starting map in m/s, on any grid over the domain.
+        initial_speed: A starting map in m/s, on any grid over the domain. No gradient reaches it; one does reach
+            the `start` of a `GaussNewtonLayer`.
         speed_range: The lowest and highest speed that the medium can have, in m/s. None means soft tissue.
         calibrated: False when the data still hold an unknown pulse, as a recording's do.
         echoes: The traces that the data came from, if they are a recording's. Tomography works on them.
@@ -100,14 +101,23 @@ class Reference:
         check_attenuation("reference.attenuation", self.attenuation)
 
 
+def detached_start(speed: Tensor) -> Tensor:
+    """A starting map without its graph, with a warning if that loses a gradient."""
+    if speed.requires_grad and torch.is_grad_enabled():
+        message = f"the starting map requires a gradient, but none passes invert, so it is detached; {LAYER}"
+        warnings.warn(message, FwiWarning, stacklevel=5)
+    return speed.detach()
+
+
 def _starting_map(values: Tensor, domain: Domain) -> Tensor:
     speed = as_tensor(values)
     if speed.ndim != domain.ndim or not speed.numel():
         raise InputError(f"initial_speed has shape {tuple(speed.shape)}; give a map indexed {domain.axis_names}")
     if speed.is_complex() or not speed.isfinite().all():
         raise InputError("initial_speed holds NaN, infinite or complex values; give a speed in every cell")
+    speed = detached_start(speed)
     check_speed("initial_speed", float(speed.min()))
-    return speed.detach().to(torch.promote_types(speed.dtype, torch.float32))
+    return speed.to(torch.promote_types(speed.dtype, torch.float32))
 
 
 def _usable_samples(data: Tensor, mask: Tensor | None) -> Tensor:

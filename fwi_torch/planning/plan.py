@@ -14,7 +14,7 @@ import torch
 from fwi_torch.checkpoint import describe_run, describe_scan
 from fwi_torch.choice import choose_fit
 from fwi_torch.core.grid import Grid
-from fwi_torch.core.measurement import Measurement, Reference
+from fwi_torch.core.measurement import Measurement, Reference, detached_start
 from fwi_torch.core.medium import Medium
 from fwi_torch.core.regrid import regrid
 from fwi_torch.errors import InputError
@@ -95,7 +95,7 @@ def plan(
         known += [warning for prior in learned for warning in prior.doubts]
         description = describe_run(problem.stated, problem.method, [*priors, *learned], calibration)
         migrate = partial(waveform_position, problem)
-    known += [warning for prior in priors for warning in prior.doubts] + unused_keys(method, stages, priors)
+    known += [warning for prior in priors for warning in prior.doubts]
     description |= {"before": [_name(stage) for stage in before], "after": [_name(stage) for stage in after]}
     description |= {"fit": fit, "misfit": misfit and _name(misfit), "stages": [_name(s) for s in (*before, *after)]}
     pipeline = Pipeline(
@@ -111,6 +111,7 @@ def plan(
         f"{'Echo tomography' if fit == 'tomography' else 'The waveform fit'}, because {reason}",
         migrate,
         priors=priors,
+        unused_keys=unused_keys(method, stages, priors),
     )
     memory = pipeline.memory
     with Shards.current().together():
@@ -141,7 +142,8 @@ def started_from(measurement: Measurement, initial: Estimate | Medium | None) ->
     cells = [
         max(step, length / MOST_START_CELLS) for step, length in zip(initial.grid.spacing, domain.lengths, strict=True)
     ]
-    return replace(measurement, initial_speed=regrid(initial.speed, initial.grid, Grid.covering(domain, cells)).float())
+    speed = regrid(detached_start(initial.speed), initial.grid, Grid.covering(domain, cells))
+    return replace(measurement, initial_speed=speed.float())
 
 
 def _name(given: object) -> str:

@@ -7,10 +7,7 @@ from dataclasses import fields
 from functools import cache
 from typing import Any
 
-import yaml
-
-from fwi_torch.core.config_folder import config_folder
-from fwi_torch.method import IGNORED, Method
+from fwi_torch.method import Method, load_method, method_names
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.tv import TotalVariation
 from fwi_torch.stage import Stage
@@ -46,16 +43,12 @@ def unused_keys(method: Method, stages: Mapping[str, Stage[Any]], priors: Sequen
     if method.tv_weight and not any(isinstance(prior, TotalVariation) or prior._built_in for prior in priors):
         unused |= dict.fromkeys(TV_KEYS, "TV is not among the priors")
     return [
-        f"method.{key} {IGNORED}, because {reason}; drop it"
+        f"method.{key} does nothing in this run, because {reason}; drop it"
         for key, reason in unused.items()
-        if getattr(method, key) not in (getattr(Method, key), *_shipped().get(key, ()))
+        if all(getattr(method, key) != getattr(shipped, key) for shipped in _shipped())
     ]
 
 
 @cache
-def _shipped() -> dict[str, list[Any]]:
-    values: dict[str, list[Any]] = {}
-    for path in (config_folder() / "method").glob("*.yaml"):
-        for key, value in yaml.safe_load(path.read_text(encoding="utf-8")).items():
-            values.setdefault(key, []).append(value)
-    return values
+def _shipped() -> list[Method]:
+    return [load_method(name) for name in method_names()]

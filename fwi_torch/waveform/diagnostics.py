@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
-from fwi_torch.method import IGNORED
 from fwi_torch.physics.unknowns import SPEED
 from fwi_torch.stage import Estimate
 from fwi_torch.waveform.bands import Band
@@ -49,10 +48,7 @@ class Diagnostics:
         return 0.0  # the stage before it has held the same fields
 
     def start(self, estimate: Estimate) -> State:
-        return State(
-            model_of(self.problem, estimate, estimate.grid),
-            warned=any(IGNORED not in warning for warning in estimate.warnings),
-        )
+        return State(model_of(self.problem, estimate, estimate.grid), warned=bool(estimate.warnings))
 
     def done(self, state: State) -> bool:
         return state.finished

@@ -10,6 +10,7 @@ from layer_helpers import random, rms, run_page
 from torch import nn
 
 import fwi_torch as fwi
+from fwi_torch.api import check_inversion
 from fwi_torch.linalg.cg import ConjugateGradients
 
 GRID, BACKGROUND = fwi.Grid(fwi.Domain(x=(-2e-3, 2e-3), z=(2e-3, 5e-3)), (5, 6)), fwi.Background(1540.0, 0.5)
@@ -160,3 +161,8 @@ def test_invert_refuses_a_gradient_that_it_would_drop_and_names_the_layer():
     ):
         with pytest.raises(fwi.InputError, match="GaussNewtonLayer"):
             call()
+    start = torch.full(GRID.shape, 1550.0, requires_grad=True)
+    with pytest.warns(fwi.FwiWarning, match="detached; use GaussNewtonLayer"):
+        assert not replace(plain, initial_speed=start).initial_speed.requires_grad
+    with pytest.warns(fwi.FwiWarning, match="detached; use GaussNewtonLayer"):
+        check_inversion(plain, "tv", initial=fwi.Medium(GRID, start, torch.zeros(GRID.shape)))

@@ -108,3 +108,12 @@ def test_tv_edge_acts_with_few_admm_iterations():
 def test_a_key_that_a_run_ignores_is_named_before_it(keys, prior, ignored):
     doubts = check_inversion(case(CYST)[0], fwi.Method(**keys), prior).doubts
     assert [doubt.split(" does nothing")[0] for doubt in doubts] == [f"method.{ignored}"] * bool(ignored)
+
+
+def test_an_ignored_key_is_reported_but_gives_no_stage_a_doubt():
+    stage, reports = Once(), []
+    pipeline = check_inversion(case(CYST)[0], fwi.Method(tomography_steps=3), before=[stage])
+    with pytest.warns(fwi.FwiWarning, match="does nothing"):
+        result = replace(pipeline, stages=[stage], names=["before 0"]).run([reports.append])
+    assert list(result.warnings) == list(reports[0].current.warnings) == pipeline.doubts
+    assert stage.estimate.warnings == ()
