@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -64,10 +65,16 @@ def compose_unresolved(
         # A key that the first run added is there now, and may be added again by the same command line.
         values = [re.sub(r"^\+(?!\+)", "++", value) for value in values]
     if values:
-        defaults = plain(compose(name, overrides), resolve=False)
+        # Only a user's own folder of configs, which comes by `hydras`, can change while a process lives.
+        defaults = (_defaults.__wrapped__ if hydras else _defaults)(name, tuple(overrides))
         for value in values:
             _check_key(value.partition("=")[0], defaults)
     return compose(name, overrides + with_room_for_angles(values), return_hydra_config)
+
+
+@lru_cache
+def _defaults(name: str, overrides: tuple[str, ...]) -> Config:
+    return plain(compose(name, list(overrides)), resolve=False)
 
 
 def with_room_for_angles(overrides: list[str]) -> list[str]:
