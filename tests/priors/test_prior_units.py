@@ -80,13 +80,26 @@ class WithSigma(nn.Module):
         return x + sigma
 
 
-@pytest.mark.parametrize("model", [required, positional, optional, WithSigma(), partial(optional, gain=1.0)])
+class WithThreshold(nn.Module):
+    """As deepinv's TVDenoiser and TGVDenoiser, whose own `ths` counts if a call gives none."""
+
+    def __init__(self, ths=None):
+        super().__init__()
+        self.ths = ths
+
+    def forward(self, y, ths=None, **kwargs):
+        return y + (self.ths if ths is None else ths)
+
+
+@pytest.mark.parametrize(
+    "model", [required, positional, optional, WithSigma(), WithThreshold(), partial(optional, gain=1.0)]
+)
 def test_the_noise_level_is_strength_times_the_level_in_the_images_unit(model, speed):
     cleaned = exact_denoiser(model, scale=400, strength=3).proximal(as_values(speed), context())
     torch.testing.assert_close(as_speed(cleaned), speed + 3 * LEVEL)
 
 
-@pytest.mark.parametrize("model", [unrelated, partial(optional, noise_level=1.0)])
+@pytest.mark.parametrize("model", [unrelated, partial(optional, noise_level=1.0), WithThreshold(1.0)])
 def test_other_and_bound_arguments_are_left_alone(model, speed):
     torch.testing.assert_close(as_speed(exact_denoiser(model).proximal(as_values(speed), context())), speed + 1)
 
