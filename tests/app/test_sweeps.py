@@ -112,7 +112,7 @@ def test_a_stopped_sweep_keeps_its_rows_and_goes_on(again, scripted, capsys, mon
 
 
 def test_it_resumes_single_runs_in_their_own_folders(scripted, capsys):
-    cli.invert(["data.path=a.npz", "method.steps=3", "output_dir=run, 1"])
+    cli.invert(["data.path=a.npz", "method.steps=3", "output_dir=run, 1", "overwrite=true"])
     config = shutil.copytree("run, 1", Path("run2")) / "config.yaml"
     config.write_text(config.read_text().replace(" steps: 3", " steps: 4"))
     assert "takes one value" in failure(cli.invert, ["-m", "resume=run2", "method.steps=5,6"], capsys)
@@ -121,6 +121,7 @@ def test_it_resumes_single_runs_in_their_own_folders(scripted, capsys):
     assert not Path("outputs").exists()
 
     cli.invert(["-m", "resume=glob(run*)", "method.tomography_steps=20", "output_dir=out"])
+    assert "already holds a sweep" in failure(cli.invert, ["-m", "resume=run2", "output_dir=out"], capsys)
     cli.invert(["-m", "resume=run, 1", "output_dir=run, 1"])
     assert [call["resumed"] for call in scripted.calls] == [False, True, True, True]
     saved = [yaml.safe_load(Path(row["job"], "config.yaml").read_bytes())["method"] for row in table()]

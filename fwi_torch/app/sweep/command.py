@@ -108,6 +108,7 @@ def _prepare(arguments: Sequence[str], config_dir: str | None, held: ExitStack) 
     if runs:  # Hydra only counts these jobs, since their other keys may be unknown but for their saved configs
         choices = {key: own for key, own in choices.items() if _is_hydras(key)} | {"resume": runs, **IN_PLACE}
         place = None if place and place.resolve() in (Path(run).resolve() for run in runs) else place
+        overwrite = overwrite and "overwrite" in given  # a run's saved key says nothing of this folder
     record = Record(list(arguments), choices, config_dir, os.getcwd(), runs)
     _resumed(record)  # to check the keys
     output_folder.check_free({"output_dir": place, "overwrite": overwrite})
