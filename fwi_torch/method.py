@@ -54,6 +54,7 @@ class Method:
     density: bool = True
     fit_background: bool = True
     lag_continuation: bool = False
+    bmode_guide: bool = True
 
     def __post_init__(self) -> None:
         hold_numbers(self, *(field.name for field in fields(self)))

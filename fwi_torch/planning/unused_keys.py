@@ -17,6 +17,7 @@ TOMOGRAPHY_KEYS = (
     "fit",
     "tomography_steps",
     "lag_continuation",
+    "bmode_guide",
     "speed_range",
     "reference_weight",
     "admm_iterations",
@@ -33,7 +34,7 @@ def unused_keys(method: Method, stages: Mapping[str, Stage[Any]], priors: Sequen
             field.name: "tomography has no use for it" for field in fields(Method) if field.name not in TOMOGRAPHY_KEYS
         }
     else:
-        unused = dict.fromkeys(("tomography_steps", "lag_continuation"), "this is the waveform fit")
+        unused = dict.fromkeys(("tomography_steps", "lag_continuation", "bmode_guide"), "this is the waveform fit")
         if "search" not in stages:
             unused["region_attempts"] = "regions need TV, speckle, a dense band and an array above the domain"
         if "detail" not in stages:

@@ -16,7 +16,8 @@ MIDDLE_LAG = math.radians(11)  # it sees a lesion well, and still keeps most wit
 NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
 ROUGH_STEPS, CONVEX_STEPS = 2, 3  # of those that compare distant waves; coarse cells misplace the edges
 USUAL_STEPS = 5
-SETTLED = 1.5  # m/s, the RMS change below which the map is final
+INFORMATION = (0.03, 0.12, 0.2)  # per (m/s)²: the Hessian's usual mean diagonal in a short, a rough and a fine step
+SETTLED = 1.5  # m/s, the RMS change, blurred by a cell, below which the map is final
 SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and above this share of the one before
 
 
@@ -81,6 +82,16 @@ class Convergence(NamedTuple):
     def is_convex(self) -> bool:
         """Whether the next step's TV must be. Reweighting would hold edges that are not yet in their place."""
         return self.steps < CONVEX_RUNGS if self.on_ladder else self.full_steps < CONVEX_STEPS
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the B-mode image may guide the next step. Its strong TV would keep an unseen lesion from growing."""
+        return self.full_steps >= CONVEX_STEPS
+
+    @property
+    def usual_information(self) -> float:
+        """That of the next step, in a scan for which TV takes just its own weight."""
+        return INFORMATION[0] * short.weight if (short := self.short) else INFORMATION[1 + self.is_fine]
 
     @property
     def keeps_hessian(self) -> bool:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 DELAY_DEVIATION = 0.3e-6  # s, of a pulse delay that the file does not state
 DAMPING = 1 / 50**2  # per (m/s)² of one step
-CURVATURE = 0.02  # the same for a step's lateral second differences, which the waves see better than the rays do
+# The same for a step's lateral second differences, as a share of their row's information. The waves see those better
+# than the Hessian does, so stripes would else grow with every step.
+CURVATURE = 0.05
 TISSUE_SPREAD = 30.0  # m/s, the deviation of soft tissues' speeds about their mean
 DELAY_SLOPE, DELAY_CORE = 8e9, 5e-9  # 1/s and s: the cost of a small delay, and the width of its kink at zero
 # The pull toward zero ends at these delays, in s. Skin is fast, so a small early one is more likely tissue.
@@ -70,10 +72,17 @@ class Equations(NamedTuple):
         hessian.diagonal().add_(TISSUE_SPREAD**-2)
         return self._replace(hessian=hessian, descent=self.descent - (image - image.mean()) / TISSUE_SPREAD**2)
 
-    def damp(self, columns: int, factor: float) -> None:
-        """Add the cost of a large or a rough step to H, for a map of so many columns. `factor` raises the former."""
+    def damp(self, columns: int, factor: float, coarseness: float) -> None:
+        """Add the cost of a large or a rough step to H.
+
+        Args:
+            columns: Of the map.
+            factor: On the cost of a large step.
+            coarseness: How many of its cells made one of those on which the phases were measured.
+        """
         hessian, rows = self.hessian, len(self.hessian) // columns
         second = torch.eye(columns, dtype=hessian.dtype, device=hessian.device).diff(2, dim=0)
+        information = hessian.diagonal().view(rows, columns).mean(1)
         by_row = hessian.view(rows, columns, rows, columns).diagonal(dim1=0, dim2=2)
-        by_row += CURVATURE * (second.T @ second)[..., None]
+        by_row += CURVATURE * coarseness**4 * information * (second.T @ second)[..., None]
         hessian.diagonal().add_(factor * DAMPING)

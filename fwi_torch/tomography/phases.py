@@ -44,6 +44,12 @@ class Phases(NamedTuple):
         phases = self.weighted / self.weights.clamp_min(1e-20)
         return math.sqrt((self.weights * phases.square()).sum() / self.weights.sum().clamp_min(1e-20))
 
+    def capped(self, weights: Tensor) -> Phases:
+        """With no more weight in any patch of windows than these `weights` have there."""
+        own, most = smooth(torch.stack([self.weights.sum((0, 1)), weights.sum((0, 1))]), PATCH)
+        share = ((most + FLOOR) / (own + FLOOR)).clamp_max(1)
+        return Phases(share * self.weights, share * self.weighted, self.coupling)
+
     def laplacian(self) -> Tensor:
         """L, (z, x, M, T, T): by how much the views' phases φ change `weighted` in each window.
 

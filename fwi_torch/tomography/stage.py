@@ -15,11 +15,11 @@ from torch.nn.functional import pad
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.core.regrid import regrid
+from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
-from fwi_torch.optim.admm_gauss_newton import Regularisation, Split, iterate
-from fwi_torch.optim.cell_step import CellStep
+from fwi_torch.optim.admm_gauss_newton import Split
 from fwi_torch.parallel.sharding import Shards
-from fwi_torch.priors.base import Prior, PriorContext, at_measured_level
+from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
 from fwi_torch.recording.bmode import BMode
 from fwi_torch.stage import Estimate, Focus, Report
@@ -29,6 +29,7 @@ from fwi_torch.tomography.attenuation import has_elevation
 from fwi_torch.tomography.continuation import Convergence
 from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
 from fwi_torch.tomography.fit import PhaseFit
+from fwi_torch.tomography.guide import guided_costs
 from fwi_torch.tomography.latest import Latest
 from fwi_torch.tomography.lens import SCANNER_SPEED, lens_thickness
 from fwi_torch.tomography.memory import run_memory
@@ -40,16 +41,15 @@ from fwi_torch.tomography.speckle import NEAR
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
 from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, posterior
+from fwi_torch.tomography.update import Update
 from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation, opened
 
 Speed = TypeVar("Speed", float, Tensor)
 
-LEVEL = 2.0  # m/s, the scatter of one cell that TV is told of
 SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
 GROWN = 1.25  # times the weights from which the Hessian was made; at about twice those the steps would not converge
 CHANGED = 2.0  # times less weight than the last frame had in some patch, whose map then no longer focuses it
 SAME_DEPTH = 0.15  # of the speckle's, for frames that share their cells
-ROUGH_SOLVE = 3  # times fewer ADMM iterations for the low band
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Tomography:
         self._measurement, self._method, self._device, self._reference = measurement, method, device, reference
         (self._waves, depth), self._speed = usable_speckle(measurement), measurement.background.speed
         assert measurement.echoes is not None
-        self._recording, under_gel = measurement.echoes.recording, is_under_gel(measurement.echoes)
+        self._recording, self._under_gel = measurement.echoes.recording, is_under_gel(measurement.echoes)
         if reference:
             check_reference(reference, measurement.echoes)
         self.grid, cells = grids(self._waves, depth, measurement.domain.z[1])
@@ -117,7 +117,7 @@ class Tomography:
         speeds = given or (self._waves.speed * (1 - SOFT_TISSUE), self._waves.speed * (1 + SOFT_TISSUE))
         self._limits = self._image_of(speeds[0]), self._image_of(speeds[1])
         self._units = -self._waves.speed / self._speed**3, DELAY_DEVIATION  # of the unknowns, in s/m and s
-        top = partial(replace, under_gel=under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
+        top = partial(replace, under_gel=self._under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
         self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in map(opened, priors)]
         self._priors += [Bounds(*self._limits)] if given else []
         self._aperture = aperture_warning(self._waves, depth)
@@ -208,7 +208,7 @@ class Tomography:
             state = self._restarted(state, uniform if self._measurement.initial_speed is None else self._anchor)
         if self._goes_on(state):
             state, fit, images, phases = self._measured(state)
-            state, scalars = self._improved(*self._with_hessian(state, fit, phases), fit.descent(phases, self._units))
+            state, scalars = self._improved(state, fit, images, phases)
             estimate = self._estimate(state, fit, images, phases)
         else:
             estimate = self._final(state)
@@ -270,26 +270,20 @@ class Tomography:
             state = replace(state, kept=state.kept | {"weights": weights, "coverage": coverage, "errors": errors})
         return state, hessian
 
-    def _improved(self, state: State, hessian: Tensor, descent: Tensor) -> tuple[State, dict[str, float]]:
-        method, convergence, image = self._method, state.convergence, state.unknowns[:-1].view(self._anchor.shape)
+    def _improved(self, state: State, fit: PhaseFit, images: Tensor, phases: Phases) -> tuple[State, dict[str, float]]:
+        state, hessian = self._with_hessian(state, fit, phases)
+        convergence, image, costs = state.convergence, state.unknowns[:-1].view(self._anchor.shape), None
+        # A phase that weighed more than in the Hessian would make the step overshoot.
+        descent = fit.descent(phases.capped(GROWN * state.kept["weights"]), self._units)
         equations = Equations.without_last(hessian, descent, state.unknowns[-1], self._delay_prior(state))
-        equations.damp(image.shape[-1], convergence.short.damping if convergence.short else 1.0)
-        convex = convergence.is_convex
-        priors = [replace(p, edge=None) if convex and isinstance(p, OpenVariation) else p for p in self._priors]
-        if not convergence.is_near and not any(isinstance(prior, OpenVariation) for prior in priors):
-            priors.append(OpenVariation(edge=None))  # close waves draw false layers, which a smoother prior would keep
-        if not any(isinstance(prior, OpenVariation) for prior in priors) and not all(p._built_in for p in priors):
-            equations = equations.with_tissue_spread(image.flatten())
-        priors = at_measured_level(priors, hessian[:-1, :-1], LEVEL)
-        context = PriorContext(LEVEL, torch.zeros_like(image[0]), self._speed)
-        linearise = partial(CellStep, equations.hessian, equations.descent, image, context)
-        terms = Regularisation(priors, self._anchor, method.reference_weight)
-        updates = method.admm_iterations if convergence.is_near else -(-method.admm_iterations // ROUGH_SOLVE)
-        solved, _ = iterate(linearise, terms, image, state.splits[: len(priors)], updates, method.relaxation)
-        change, coverage = (solved.image.clamp(*self._limits) - image).flatten(), state.kept["coverage"].flatten()
-        delay_change = equations.delay_change - equations.delay_coupling @ change
-        size = float((change.square() @ coverage / coverage.sum().clamp_min(1e-6)).sqrt())
-        unknowns = state.unknowns + torch.cat([change, delay_change[None]])
+        if self._method.bmode_guide and convergence.is_guided:
+            costs = guided_costs(focus.decibels(images), fit.migration, self._model.cells, self._under_gel)
+        update = Update(self._method, self._priors, self._anchor, self._speed)
+        solved = update(equations, image, state.splits, convergence, costs)
+        change, coverage = solved.image[0].clamp(*self._limits) - image[0], state.kept["coverage"]
+        size = float(((smooth(change, [1.0, 1.0]).square() * coverage).sum() / coverage.sum().clamp_min(1e-6)).sqrt())
+        delay_change = equations.delay_change - equations.delay_coupling @ change.flatten()
+        unknowns = state.unknowns + torch.cat([change.flatten(), delay_change[None]])
         state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=state.kept)
         return state, {"change": size, **solved.residuals}
 
