@@ -19,29 +19,25 @@ from fwi_torch.tomography.variation import Costs, by_depth
 # In cells: the deviations of the windows across a boundary, and along it. The image is far sharper in depth.
 DOWN, ACROSS, ALONG = 0.27, 0.9, 1.0
 FLANK_DOWN, FLANK_ACROSS = 0.32, 1.35  # cells from a boundary to the windows on its two sides
-LINE = 2.5  # the weight of a bright line's square, against that of a step in brightness
+LINE = 3.0  # the weight of a bright line's square, against that of a step in brightness
 SIDES = 0.33  # how far a change across counts. A shadow's sides are such changes, and no boundaries.
-EVEN_COST, LEAST_COST = 10.5, 0.1  # times the plain TV's: where the image shows nothing, and on the clearest boundary
-VISIBLE = 0.85  # of the image's median contrast. So much halves the cost, which then falls with the contrast's cube.
-LATERAL = 0.17  # the share of what is waived that a lateral jump still costs, since layers run on sideways
-# The share of the cost that is waived at the top, fading over so many cells. Ring-down hides the layers under the skin,
-# unless gel keeps them away from the probe.
-RELIEF, RELIEF_UNDER_GEL, RELIEF_DEPTH = 0.9, 0.3, 30.0
+# The cost in even speckle, times the plain TV's. It is inverse to the contrast, down to this share of speckle's own.
+EVEN_COST, FAINTEST = 2.15, 0.4
+LATERAL = 0.4  # the share of what is waived that a lateral jump still costs, since layers run on sideways
+# The share of the cost that is waived at the top. Ring-down hides the layers under the skin, unless gel keeps them away
+# from the probe. It fades over so many cells, or over that share of a shallower map.
+RELIEF, RELIEF_UNDER_GEL, RELIEF_DEPTH, RELIEF_SHARE = 0.94, 0.3, 28.0, 0.63
 
 
 def guided_costs(bmode: Tensor, migration: Migration, cells: Grid, under_gel: bool) -> Costs:
     """From the B-mode image (z, x) in dB, on the axes of a migration."""
-
-    def cost(contrast: Tensor) -> Tensor:
-        return LEAST_COST + EVEN_COST / (1 + (contrast / VISIBLE) ** 3)
-
     down, across = contrasts(bmode, (migration.z, migration.x), cells)
-    anywhere = by_depth(down, RELIEF_UNDER_GEL if under_gel else RELIEF, RELIEF_DEPTH) * cost(
-        down.hypot(SIDES * across)
-    )
+    sideways, anywhere = (EVEN_COST / own.clamp_min(FAINTEST) for own in (SIDES * across, down.hypot(SIDES * across)))
+    depth = min(RELIEF_DEPTH, RELIEF_SHARE * cells.shape[0])
+    anywhere *= by_depth(down, RELIEF_UNDER_GEL if under_gel else RELIEF, depth)
     if under_gel:  # the skin's echo is no reason to leave the gel's speed above it
-        anywhere[0] = EVEN_COST
-    return Costs(anywhere, LATERAL * (cost(SIDES * across) - anywhere).relu())
+        anywhere[0] = EVEN_COST / FAINTEST
+    return Costs(anywhere, LATERAL * (sideways - anywhere).relu())
 
 
 def contrasts(bmode: Tensor, axes: Sequence[Tensor], cells: Grid) -> tuple[Tensor, Tensor]:

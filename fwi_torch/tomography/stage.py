@@ -151,6 +151,11 @@ class Tomography:
         )
 
     @cached_property
+    def _update(self) -> Update:
+        is_narrow = bool(self._aperture) or self._waves.span < diagnostics.NARROW
+        return Update(self._method, self._priors, self._anchor, self._speed, is_narrow)
+
+    @cached_property
     def _calibration(self) -> Calibration | None:
         return calibration(self._reference, self._waves, self._model.cells, self._device) if self._reference else None
 
@@ -278,8 +283,7 @@ class Tomography:
         equations = Equations.without_last(hessian, descent, state.unknowns[-1], self._delay_prior(state))
         if self._method.bmode_guide and convergence.is_guided:
             costs = guided_costs(focus.decibels(images), fit.migration, self._model.cells, self._under_gel)
-        update = Update(self._method, self._priors, self._anchor, self._speed)
-        solved = update(equations, image, state.splits, convergence, costs)
+        solved = self._update(equations, image, state.splits, convergence, costs)
         change, coverage = solved.image[0].clamp(*self._limits) - image[0], state.kept["coverage"]
         size = float(((smooth(change, [1.0, 1.0]).square() * coverage).sum() / coverage.sum().clamp_min(1e-6)).sqrt())
         delay_change = equations.delay_change - equations.delay_coupling @ change.flatten()

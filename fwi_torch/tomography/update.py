@@ -22,7 +22,7 @@ from fwi_torch.tomography.variation import Costs, OpenVariation
 
 LEVEL = 2.0  # m/s, the scatter of one cell that TV is told of
 ROUGH_SOLVE = 3  # times fewer ADMM iterations for the low band
-LEAST_INFORMATION = 1e-5  # per (m/s)²; echoes that tell less than this leave the map to its priors
+LEAST_NOISE = 0.2  # of the usual; below it the errors of the rays decide, which do not fall
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,14 @@ class Update:
         priors: Of the image.
         anchor: The reference model, (1, Z, X).
         speed: The background's, in m/s.
+        is_narrow: Whether the angles are so few that the phases' errors are systematic rather than noise.
     """
 
     method: Method
     priors: Sequence[Prior]
     anchor: Tensor
     speed: float
+    is_narrow: bool
 
     def __call__(
         self, equations: Equations, image: Tensor, splits: list[Split], convergence: Convergence, costs: Costs | None
@@ -49,10 +51,13 @@ class Update:
         # The noise of the gradient grows with the root of the information. TV and the damping follow it, so that they
         # neither erase a lesion that is hardly heard, nor leave clean echoes to draw the errors of the rays.
         information = Shards.current().largest(float(equations.hessian.diagonal().mean()))
-        noise = math.sqrt(max(information, LEAST_INFORMATION) / convergence.usual_information)
-        priors = at_measured_level(self._priors(convergence, noise, costs), equations.hessian, LEVEL)
-        equations.damp(image.shape[-1], noise * (short.damping if short else 1.0), 1 if convergence.is_fine else COARSE)
-        if not any(isinstance(prior, OpenVariation) for prior in priors) and not all(p._built_in for p in priors):
+        noise = max(math.sqrt(information / convergence.usual_information), 1.0 if self.is_narrow else LEAST_NOISE)
+        own = self._priors(convergence, noise, costs)
+        priors = at_measured_level(own, equations.hessian, LEVEL)
+        equations.damp(
+            image.shape[-1], max(noise, 1) * (short.damping if short else 1.0), 1 if convergence.is_fine else COARSE
+        )
+        if not any(isinstance(prior, OpenVariation) for prior in own) and not all(prior._built_in for prior in own):
             equations = equations.with_tissue_spread(image.flatten())
         context = PriorContext(LEVEL, torch.zeros_like(image[0]), self.speed)
         linearise = partial(CellStep, equations.hessian, equations.descent, image, context)

@@ -18,7 +18,7 @@ from fwi_torch.priors.tv import REWEIGHT_BLUR, REWEIGHT_INTERVAL, TotalVariation
 WALL, WALL_RELIEF = 11.0, 0.68  # cells, and the share of the cost that is waived at the top
 GEL = 1.5  # the cost of the jump from the gel, which the phases can hardly tell from a pulse delay
 CALIBRATED_RELIEF = 0.78  # that share once a reference has fixed the lens, which the top's cost must otherwise decide
-EDGE = 2.0  # levels; a smaller one lets clutter draw edges, and a larger one lowers lesions
+EDGE = 2.5  # levels; a smaller one lets clutter draw edges, and a larger one lowers lesions
 
 
 class Costs(NamedTuple):

@@ -76,7 +76,7 @@ class Polish:
     def step(self, state: State) -> tuple[State, Estimate, Report]:
         refiner, problem = self.refiner, self.refiner.problem
         model = with_new_gains(problem, state.model, self.band.count)
-        score = Score(problem, model, self.band, refiner.band.wavelength, FIELDS, free_background=True)
+        score = Score(problem, model, self.band, refiner.band.wavelength, FIELDS)
         is_last = state.image_steps > 0 or state.steps + 1 >= MOST_REFITS
         may_move = model.regions and not (is_last or state.searched)
         outcome = refiner.step(score, model, self.band, "near" if may_move else "none")

@@ -83,7 +83,7 @@ class Refiner:
         last = math.inf
         for _ in range(MOST_STEPS):
             model = with_new_gains(self.problem, model, band.count)
-            score = Score(self.problem, model, band, self.band.wavelength, SEARCHED_FIELDS, bool(model.regions))
+            score = Score(self.problem, model, band, self.band.wavelength, SEARCHED_FIELDS)
             outcome, values = self.step(score, model, band, moves), len(score.likelihood.rows)
             model, fall, last = outcome.model, last - outcome.score, outcome.score
             del score  # its rows make room for the next step's

@@ -51,7 +51,6 @@ class Score:
         band: The frequencies.
         wavelength: In m, in which the textures are measured.
         fields: The kinds of texture.
-        free_background: Whether the background's speed is among the nuisances.
 
     Attributes:
         likelihood: The data.
@@ -67,7 +66,6 @@ class Score:
         band: Band,
         wavelength: float,
         fields: Mapping[str, Field],
-        free_background: bool,
     ) -> None:
         self._problem, self._model = problem, model
         point = _linearised(problem, model, band)
@@ -89,7 +87,7 @@ class Score:
         if problem.calibration != "none":  # a gain only rescales a texture's variance
             structure = replace(point, prediction=point.prediction - point.jacobian(texture))
             self._named["gains"] = nuisances.gains(problem, structure, phases=True, magnitudes=bool(model.regions))
-        if free_background and problem.fits_background(band):
+        if model.regions and problem.fits_background(band):  # texture alone would vouch for any speed
             self._named["background"] = nuisances.background(problem, model, point)
         self.nuisances = self.likelihood.values(torch.stack([point.residual, *nuisances.echoes_of(self._named)]))[1:]
 

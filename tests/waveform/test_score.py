@@ -33,7 +33,7 @@ def test_the_true_lesion_scores_below_its_range_ghost(ghosts):
 def test_a_mask_of_ones_and_weights_near_one_leave_the_score_as_it_is():
     def score(measurement, **keys):
         refiner, model = refiner_of(measurement, **keys), found_model()
-        own = Score(refiner.problem, model, refiner.band, refiner.band.wavelength, SEARCHED_FIELDS, True)
+        own = Score(refiner.problem, model, refiner.band, refiner.band.wavelength, SEARCHED_FIELDS)
         return own(model.regions), own([])
 
     def weighted(prediction, data):
