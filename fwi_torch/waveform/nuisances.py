@@ -109,23 +109,23 @@ def gains(problem: Problem, point: Linearisation, phases: bool, magnitudes: bool
     )
 
 
-def background(problem: Problem, model: Model, point: Linearisation) -> Nuisance:
+def background(problem: Problem, model: Model, point: Linearisation, regions_alone: bool = False) -> Nuisance:
     """The background's speed. The stated one stands unless the data refute it.
 
     A medium that is faster by some factor gives the same data as one that is smaller by it, under a smaller probe. So
     the fit keeps the stated speed, its mesh and its regions, and shrinks the probe. The maps are enlarged at the end.
-    Where there are regions, only their echoes count: a texture that was fitted at one speed would vouch for it.
+    With `regions_alone` only their echoes count, since speckle that was fitted at one speed would vouch for it.
     """
     jacobian, present = point.jacobian, (model.speed_ratio - 1) / BACKGROUND_SCALE
 
     def applied(model: Model, values: Tensor, deviations: Tensor) -> Model:
         error = BACKGROUND_SCALE * float(values.clamp(present - 1, present + 1))
-        refuting = REFUTING_WITH_REGIONS if model.regions else REFUTING
+        refuting = REFUTING_WITH_REGIONS if regions_alone else REFUTING
         least = min(max(refuting * BACKGROUND_SCALE * float(deviations), LEAST_ERROR), REFUTING * LEAST_ERROR)
         return replace(model, speed_ratio=1 + error * (abs(error) >= least))
 
     fields = jacobian.fields
-    if model.regions:
+    if regions_alone:
         maps = problem.contrast(model.structure), log_density_of(model.structure, problem.unit, model.density_ratio)
         fields = [
             replace(own, contrast=local_contrast(*maps, own.helmholtz.grid, own.helmholtz.wavenumber)) for own in fields

@@ -68,7 +68,8 @@ class Score:
         fields: Mapping[str, Field],
     ) -> None:
         self._problem, self._model = problem, model
-        point = _linearised(problem, model, band)
+        is_walled = bool(model.regions) and has_body_wall(problem, model)
+        point = _linearised(problem, model, band, solves_speckle=is_walled or not model.regions)
         grid = texture_grid(problem, min(band.wavelength, wavelength))
         rows = rows_at(problem, model, point, grid, problem.method.max_modes)
         self.likelihood, self.iterations = Likelihood(problem, model, point, rows), point.iterations
@@ -88,7 +89,7 @@ class Score:
             structure = replace(point, prediction=point.prediction - point.jacobian(texture))
             self._named["gains"] = nuisances.gains(problem, structure, phases=True, magnitudes=bool(model.regions))
         if model.regions and problem.fits_background(band):  # texture alone would vouch for any speed
-            self._named["background"] = nuisances.background(problem, model, point)
+            self._named["background"] = nuisances.background(problem, model, point, regions_alone=not is_walled)
         self.nuisances = self.likelihood.values(torch.stack([point.residual, *nuisances.echoes_of(self._named)]))[1:]
 
         # The priors hold the texture and the nuisances near their means, not near their last values.
@@ -176,12 +177,12 @@ class Score:
         )
 
 
-def _linearised(problem: Problem, model: Model, band: Band) -> Linearisation:
+def _linearised(problem: Problem, model: Model, band: Band, solves_speckle: bool) -> Linearisation:
     """Beside regions, speckle scatters once and stays out of the wave solve, unless it is a body wall's.
 
     Speckle that was fitted to the data would vouch for the regions' present delays, and for too little attenuation.
     """
-    if not model.regions or has_body_wall(problem, model):
+    if solves_speckle:
         return problem.linearise(model, model.medium, band.count)
     point = problem.linearise(model, model.structure + model.mottle, band.count)
     jacobian = replace(point.jacobian, density_ratio=model.density_ratio if problem.method.density else None)
