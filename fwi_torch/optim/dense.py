@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor, cholesky
-from fwi_torch.linalg.spectral import dst, dst_wavenumbers
+from fwi_torch.linalg.spectral import dst, dst_wavenumbers, smooth
 from fwi_torch.optim.levels import HIGHEST_SNR
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.hessian import hessian
@@ -18,6 +18,13 @@ NEGLIGIBLE_ROW = 1e-5  # of the largest curvature
 JITTER = 2e-6  # of each diagonal entry; it keeps rounding from making the Hessian indefinite
 PROBES = 16  # draws of noise, which give the degrees of freedom within 1%
 LATERAL_FALL = 2.0  # tissue is layered, so its spectrum falls faster along the array than in depth
+
+
+def mode_power(probes: Tensor) -> Tensor:
+    """About the Hessian's diagonal (N,) over the DST's modes, from back-projections (B, *mesh) of white noise."""
+    mesh = probes.shape[1:]
+    # Not across elevation, where every other mode is odd and invisible.
+    return smooth(dst(probes, mesh).square().mean(0).view(mesh), [1.0, *[0.01] * (len(mesh) - 2), 1.0]).flatten()
 
 
 def visible_modes(sensitivity: Tensor, mesh: Sequence[int], count: int) -> Tensor:

@@ -66,7 +66,7 @@ class Detail:
         speckle = most_probable_speckle(problem, model, band, point, self.products)
         refined, residual = replace(model, speckle=replaced(model.speckle, speed=speckle)), point.residual
         del point  # its fields make room for the trial's
-        trial = problem.linearise(refined, refined.medium, band.count)
+        trial = problem.linearise(refined, refined.medium, band.count, warm=True)
         if better := problem.shards.any(trial.residual.norm() < residual.norm()):
             model, residual = refined, trial.residual
         scalars = {"krylov/iterations": float(trial.iterations), "step_length": float(better)}

@@ -25,15 +25,16 @@ from fwi_torch.waveform.rows import Rows
 from fwi_torch.waveform.texture import Texture, covariance_roots
 
 POINTS = (4.4, 2.0, 3.4)  # per wavelength in z, y and x, of the textures' grid; echoes have up to twice the wavenumber
+WALL_POINTS = (4.4, 2.0, 4.4)  # a body wall is so near and so strong that its grazing echoes count too
 NONLINEAR = 0.15  # of the residual, which one step cannot explain and so counts as noise
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite
 DRAWS = 16  # of the data, against which their power is judged
 
 
-def texture_grid(problem: Problem, wavelength: float) -> Grid:
+def texture_grid(problem: Problem, wavelength: float, is_walled: bool = False) -> Grid:
     """The cells that hold all that waves of this length in m can see. A few more serve the near field."""
     domain = problem.measurement.domain
-    points = POINTS if domain.ndim == 3 else POINTS[::2]
+    points = (WALL_POINTS if is_walled else POINTS)[:: 1 if domain.ndim == 3 else 2]
     return Grid(
         domain, tuple(round(own * length / wavelength) + 4 for own, length in zip(points, domain.lengths, strict=True))
     )
@@ -107,7 +108,11 @@ class Likelihood:
         return factor.log_diagonal().sum() - sizes @ self._whitening.double().log()
 
 
+def white_draws(like: Tensor) -> Tensor:
+    """Seeded draws (draws, n) of white values such as `like`, (n,)."""
+    return torch.randn(len(like), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0)).T.to(like)
+
+
 def with_draws(white: Tensor) -> Tensor:
-    """White values (n,), followed by seeded draws of their kind: (1 + draws, n)."""
-    draws = torch.randn(len(white), DRAWS, device="cpu", generator=torch.Generator().manual_seed(0)).T
-    return torch.cat([white[None], draws.to(white)])
+    """White values (n,), followed by draws of their kind."""
+    return torch.cat([white[None], white_draws(white)])

@@ -80,7 +80,9 @@ def waveform_stages(
         stages["gains"] = ImageFit(problem, proposing, _calibrating(widening(bands.index(coarse) + 1, extra)), True)
         stages["source"] = SourceSearch(refiner, coarse)
     if searches:
-        stages["image"] = ImageFit(problem, proposing, widening(bands.index(searched) + 1, 1))
+        *narrower, widest = widening(bands.index(searched) + 1, 1)
+        steps = max(widest.steps - bool(narrower), 1)  # the search goes on from there
+        stages["image"] = ImageFit(problem, proposing, [*narrower, widest._replace(steps=steps)])
         stages["search"] = RegionSearch(refiner, coarse, method.total_variation() or TotalVariation())
         stages["polish"] = Polish(refiner, top, priors)
         if closing[1:]:

@@ -21,7 +21,7 @@ from fwi_torch.waveform.image.under_score import ImageStep
 from fwi_torch.waveform.likelihood import NONLINEAR
 from fwi_torch.waveform.memory import score_memory
 from fwi_torch.waveform.model import Model, Outcome
-from fwi_torch.waveform.refinement import SETTLED, Refiner
+from fwi_torch.waveform.refinement import PLAIN, SETTLED, Refiner
 from fwi_torch.waveform.regions.drawing import amplitudes
 from fwi_torch.waveform.regions.fit import plausible
 from fwi_torch.waveform.score import Score
@@ -76,12 +76,14 @@ class Polish:
     def step(self, state: State) -> tuple[State, Estimate, Report]:
         refiner, problem = self.refiner, self.refiner.problem
         model = with_new_gains(problem, state.model, self.band.count)
-        score = Score(problem, model, self.band, refiner.band.wavelength, FIELDS)
+        # What plain regions leave at a new frequency is weak speckle, which is linear.
+        nonlinear = 0.0 if model.unexplained < PLAIN and not state.steps else NONLINEAR
+        score = Score(problem, model, self.band, refiner.band.wavelength, FIELDS, nonlinear)
         is_last = state.image_steps > 0 or state.steps + 1 >= MOST_REFITS
         may_move = model.regions and not (is_last or state.searched)
         outcome = refiner.step(score, model, self.band, "near" if may_move else "none")
         state = replace(state, steps=state.steps + 1, searched=state.searched or outcome.settled)
-        is_linear = problem.shards.any((NONLINEAR * outcome.misfits < score.likelihood.noise).all())
+        is_linear = problem.shards.any((nonlinear * outcome.misfits < score.likelihood.noise).all())
         if is_last or (outcome.settled and is_linear and outcome.scalars["refit"] < SETTLED * len(score.misfit.left)):
             outcome, splits = self._with_image(score, outcome, state.splits)
             state = replace(state, image_steps=state.image_steps + 1, splits=splits)
@@ -103,7 +105,8 @@ class Polish:
         )
         image = model.image[SPEED].clone()
         image[window] = solved.image[0]
-        model = score.with_texture(replace(model, image=stacked(speed=image)), step.left(solved.image))
+        left = step.left(solved.image)
+        model = score.with_variances(score.with_texture(replace(model, image=stacked(speed=image)), left), left)
         model = replace(model, spread=problem.typical * _spread(score, model) if model.regions else None)
         outcome = replace(outcome, model=model, scalars=outcome.scalars | solved.residuals)
         return agreed(outcome, problem.device), solved.splits

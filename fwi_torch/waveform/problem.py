@@ -16,8 +16,9 @@ from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement
 from fwi_torch.core.medium import NEPER_PER_M_HZ
 from fwi_torch.errors import InputError
-from fwi_torch.linalg.spectral import dst, resample, smooth
+from fwi_torch.linalg.spectral import resample, smooth
 from fwi_torch.method import Method
+from fwi_torch.optim.dense import mode_power
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import affordable_products
 from fwi_torch.parallel.sharding import Shards
@@ -144,9 +145,10 @@ class Problem:
     def contrast(self, medium: Tensor) -> Tensor:
         return contrast_of(self.bounded(medium), self.unit)
 
-    def range_ghost(self, count: int) -> float:
-        """The shift in depth, in m, that the gaps between the lowest `count` frequencies leave ambiguous."""
-        return self.speed / (2 * max(high - low for low, high in pairwise([0, *self.frequencies[:count]])))
+    def range_ghost(self, count: int, grid: Grid) -> float:
+        """The shift in depth, in cells, that the gaps between the lowest `count` frequencies leave ambiguous."""
+        gap = max(high - low for low, high in pairwise([0, *self.frequencies[:count]]))
+        return self.speed / (2 * gap * grid.spacing[0])
 
     def field_grids(self, count: int) -> list[Grid]:
         """Where the lowest `count` frequencies are solved."""
@@ -162,13 +164,15 @@ class Problem:
         """With JᴴJ, in one matrix-free step on the lowest `count` frequencies."""
         return self.method.cg_iterations or affordable_products(self.data.shape[-1], self.field_grids(count))
 
-    def fields(self, indices: Sequence[int], medium: Tensor, density_ratio: float = 0.0) -> list[Fields]:
+    def fields(
+        self, indices: Sequence[int], medium: Tensor, density_ratio: float = 0.0, warm: bool = False
+    ) -> list[Fields]:
         """Some frequencies solved at a medium."""
         medium = replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=density_ratio))
         if self.shards.any(not torch.equal(self._latest, medium)):
             self._latest = medium
         missing = [index for index in indices if self._solved.get(index, [None])[0] is not self._latest]
-        for index, fields in self._solve(missing, self._latest, self._warm_starts):
+        for index, fields in self._solve(missing, self._latest, warm or self._warm_starts):
             self._solved[index] = self._latest, fields
         return [self._solved[index][1] for index in indices]
 
@@ -209,11 +213,16 @@ class Problem:
         scale = (self.whitening(model, count) * model.gains[:count])[:, None, None] * model.element_gains[:count, None]
         return scale.expand_as(self.data[:count])
 
-    def linearise(self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None) -> Linearisation:
-        """Solve the lowest `count` frequencies at a medium. `stale` is that of a hybrid Jacobian's receivers."""
+    def linearise(
+        self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None, warm: bool = False
+    ) -> Linearisation:
+        """Solve the lowest `count` frequencies at a medium.
+
+        `stale` is that of a hybrid Jacobian's receivers. `warm` begins at the last fields in any case.
+        """
         if model.speed_ratio != self._shrunk[0]:
             self._use(model.speed_ratio)
-        fields = self.fields(range(count), medium, model.density_ratio)
+        fields = self.fields(range(count), medium, model.density_ratio, warm)
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
         whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]
@@ -272,11 +281,8 @@ class Problem:
             shape, generator = (PROBES, *self.data[part].shape), torch.Generator().manual_seed(index)
             noise = torch.randn(shape, dtype=self.data.dtype, generator=generator, device="cpu").to(self.device)
             images = torch.stack([jacobian.adjoint(probe) for probe in noise])
-            by_mode = dst(images, mesh).square().sum(1).mean(0).reshape(mesh)
-            # Not across elevation, where every other DST mode is odd and invisible.
-            widths = [1.0, *[0.01] * (len(mesh) - 2), 1.0]
             cells = smooth(images.square().sum(1).mean(0), [cells / 25 for cells in mesh])
-            self._sensitivities[index, mesh] = smooth(by_mode, widths).flatten(), cells
+            self._sensitivities[index, mesh] = images.shape[1] * mode_power(images.flatten(0, 1)), cells
         return self._sensitivities[index, mesh]
 
 

@@ -26,7 +26,7 @@ from fwi_torch.waveform.regions.matched_filters import LesionSearch
 from fwi_torch.waveform.regions.moves import improve, patches_of
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.score import Score
-from fwi_torch.waveform.texture import FIRST_SPECKLE, SEARCHED_FIELDS
+from fwi_torch.waveform.texture import FIELDS, FIRST_SPECKLE, SEARCHED_FIELDS
 from fwi_torch.waveform.warnings import has_body_wall
 
 CAPSULE = 0.2  # wavelengths; half of the thickest capsule, and the scale below which edges merge
@@ -79,18 +79,19 @@ class Refiner:
         return agreed(self.with_regions(model, regions), self.problem.device)
 
     def settled(self, model: Model, band: Band, moves: Moves) -> Outcome:
-        """Take steps while they lower the score."""
-        last = math.inf
+        """Take steps while they lower the score. The lesions get textures of their own once no move is left."""
+        last, fields = math.inf, SEARCHED_FIELDS
         for _ in range(MOST_STEPS):
             model = with_new_gains(self.problem, model, band.count)
-            score = Score(self.problem, model, band, self.band.wavelength, SEARCHED_FIELDS)
+            score = Score(self.problem, model, band, self.band.wavelength, fields)
             outcome, values = self.step(score, model, band, moves), len(score.likelihood.rows)
             model, fall, last = outcome.model, last - outcome.score, outcome.score
             del score  # its rows make room for the next step's
-            if outcome.settled:  # a narrower band only has to hand over a start
-                if band.count < self.band.count or fall < SETTLED * values:
+            if outcome.settled:  # a narrower band only has to hand over a start, and a plain fit is compared with none
+                is_final = fields is FIELDS and fall < SETTLED * values
+                if band.count < self.band.count or model.unexplained < PLAIN or is_final:
                     break
-                moves = "none"
+                moves, fields = "none", FIELDS
         return outcome
 
     def step(self, score: Score, model: Model, band: Band, moves: Moves) -> Outcome:
@@ -103,10 +104,10 @@ class Refiner:
         for _ in range(1 + is_searched):  # a wider band starts close, and costs far more
             score.update_variances(regions)
             regions, unfitted = refit(score.misfit, regions), score(regions)
-            gain += unfitted - score(regions)
-        reached, left = score(regions), score.left(regions)
-        if is_searched:  # what a patch explains counts as unexplained
-            ghost = self.problem.range_ghost(band.count) / self.grid.spacing[0]
+            gain += unfitted - (reached := score(regions))
+        left = score.left(regions)
+        if is_searched and moves != "none":  # what a patch explains counts as unexplained
+            ghost = self.problem.range_ghost(band.count, self.grid)
             is_patched = any(patches_of(region, regions, ghost) for region in regions)
             model = replace(model, unexplained=1.0 if is_patched else score.unexplained(regions))
         model = score.with_nuisances(replace(model, regions=regions), left)
@@ -116,7 +117,7 @@ class Refiner:
         settled = before - reached < CONVERGING * len(left)
         if settled and (moved := self._after_moves(score, replace(model, regions=regions), left, band, moves)):
             (regions, left), settled = moved, False
-        model = score.with_texture(self.with_regions(model, regions), left)
+        model = score.with_variances(score.with_texture(self.with_regions(model, regions), left), left)
         scalars = {"krylov/iterations": score.iterations, "regions": len(regions), "score": reached, "refit": gain}
         return agreed(Outcome(model, score.likelihood.misfits, settled, scalars, reached), self.problem.device)
 
@@ -131,7 +132,11 @@ class Refiner:
         if moves == "wide" and interfaces_among(regions) and has_body_wall(problem, score.with_texture(model, left)):
             return lesions_among(regions), score.left(lesions_among(regions))
         search = _search(
-            self.kind, band.wavelength / cell, problem.range_ghost(band.count) / cell, problem.device, problem.shards
+            self.kind,
+            band.wavelength / cell,
+            problem.range_ghost(band.count, self.grid),
+            problem.device,
+            problem.shards,
         )
         lowest_echo = 4 * math.pi * problem.frequencies[0] / problem.speed * cell
         echoing = _echoing(dst_wavenumbers(self.grid.shape, left)[:, score.misfit.spectrum.indices] / lowest_echo)

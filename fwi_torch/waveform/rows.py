@@ -14,6 +14,7 @@ from torch import Tensor
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.products import row_products
 from fwi_torch.linalg.spectral import resample, resampling_matrix, transform
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.density import cosine_tables
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.physics.hessian import reciprocal_mixing
@@ -149,6 +150,14 @@ class Rows:
             for own, solved, scale, gains in each
         )
         return torch.cat([own(maps) for own in rows], -1)
+
+    def over_modes(self, matrices: Sequence[Tensor], chosen: Tensor, channels: int) -> Tensor:
+        """The first channels under a `transform`, at its `chosen` flat places alone: (n, channels · M)."""
+        columns = self.values.new_empty(len(self), channels, len(chosen))
+        batch = batch_size(self.values[0].nbytes, self.values.device)
+        for rows, own in zip(self.values.split(batch), columns.split(batch), strict=True):
+            torch.index_select(transform(rows[:, :channels], matrices).flatten(2), 2, chosen, out=own)
+        return columns.flatten(1)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """Rᵀ values, of shape (..., C, *grid)."""

@@ -17,14 +17,14 @@ from torch import Tensor
 
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.spectral import resample, sine_matrices, transform, used_orders
+from fwi_torch.linalg.spectral import resample, sine_matrices
 from fwi_torch.optim.dense import visible_modes
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.physics.unknowns import DENSITY, SPEED, stacked
 from fwi_torch.priors.tv import TotalVariation, gradient
 from fwi_torch.waveform import nuisances
 from fwi_torch.waveform.bands import Band, mode_count
-from fwi_torch.waveform.likelihood import Likelihood, rows_at, texture_grid, with_draws
+from fwi_torch.waveform.likelihood import NONLINEAR, Likelihood, rows_at, texture_grid, with_draws
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.reflectivity import MEAN_COSINE
@@ -33,6 +33,7 @@ from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.prior import joint_prior
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.regions.spectrum import Spectrum
+from fwi_torch.waveform.rows import Rows
 from fwi_torch.waveform.texture import Field, Texture, textures_on, white_covariance
 from fwi_torch.waveform.warnings import has_body_wall
 
@@ -51,6 +52,7 @@ class Score:
         band: The frequencies.
         wavelength: In m, in which the textures are measured.
         fields: The kinds of texture.
+        nonlinear: The share of the residual that counts as noise, since one step cannot explain it.
 
     Attributes:
         likelihood: The data.
@@ -66,13 +68,14 @@ class Score:
         band: Band,
         wavelength: float,
         fields: Mapping[str, Field],
+        nonlinear: float = NONLINEAR,
     ) -> None:
         self._problem, self._model = problem, model
-        is_walled = bool(model.regions) and has_body_wall(problem, model)
+        is_walled = has_body_wall(problem, model)
         point = _linearised(problem, model, band, solves_speckle=is_walled or not model.regions)
-        grid = texture_grid(problem, min(band.wavelength, wavelength))
+        grid = texture_grid(problem, min(band.wavelength, wavelength), is_walled)
         rows = rows_at(problem, model, point, grid, problem.method.max_modes)
-        self.likelihood, self.iterations = Likelihood(problem, model, point, rows), point.iterations
+        self.likelihood, self.iterations = Likelihood(problem, model, point, rows, nonlinear), point.iterations
         self.region_cost = REGION_COST + REGION_COST_PER_VALUE * len(rows)
 
         blank, texture = torch.zeros_like(model.image[SPEED]), model.speckle + model.mottle
@@ -97,8 +100,7 @@ class Score:
         self._data = self.likelihood.residual + rows(texture[[SPEED, DENSITY][:channels]]) + present @ self.nuisances
         # Only two frequencies hear one wavenumber under two angles, which tells a density from a speed.
         channels = min(channels, band.count)
-        modes, columns = mode_columns(problem, model, rows.values[:, :channels], band)
-        self._regions = Spectrum(model.mesh, modes, blank.dtype, channels), columns.mul_(problem.typical)
+        self._regions = _over_modes(problem, model, rows, channels, band)
         self._factor_covariance()
 
     def _factor_covariance(self) -> None:
@@ -157,16 +159,17 @@ class Score:
         return replace(model, noise=noise)
 
     def with_texture(self, model: Model, left: Tensor) -> Model:
-        """Likewise with the most probable texture, and with variances that lower the score."""
+        """Likewise with the most probable texture."""
         image, maps = self.likelihood.rows.adjoint(self.factor.weights(left)), {}
         most = MOST_DENSITY * self._problem.speed
         for name, is_smooth in (("speckle", False), ("mottle", True)):
             own = [texture.maps(image) for texture in self.textures.values() if bool(texture.bases) == is_smooth]
             speed, density = resample(torch.stack(own).sum(0), model.mesh)
             maps[name] = stacked(speed=speed, density=density.clamp(-most, most))
-        return self._with_variances(replace(model, speckle=maps["speckle"], mottle=maps["mottle"]), left)
+        return replace(model, speckle=maps["speckle"], mottle=maps["mottle"])
 
-    def _with_variances(self, model: Model, left: Tensor) -> Model:
+    def with_variances(self, model: Model, left: Tensor) -> Model:
+        """Likewise with variances that lower the score."""
         textures = self._updated(left)
         grid, speed = self.likelihood.rows.grid, white_covariance(textures.values())[0, 0]
         return replace(
@@ -190,13 +193,15 @@ def _linearised(problem: Problem, model: Model, band: Band, solves_speckle: bool
     return replace(point, jacobian=jacobian, prediction=point.prediction + echo, residual=point.residual - echo)
 
 
-def mode_columns(problem: Problem, model: Model, rows: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-    """The M DST modes of a mesh in which tissue echoes most, and rows (n, C, *grid) over them, of shape (n, C · M)."""
+def _over_modes(problem: Problem, model: Model, rows: Rows, channels: int, band: Band) -> tuple[Spectrum, Tensor]:
+    """The M DST modes in which tissue echoes most, and the data (n, channels · M) for a typical contrast in each."""
     mesh, sensitivity = model.mesh, problem.sensitivity(model, band.count)[0]
     count = mode_count(problem.measurement.domain, band.wavelength)
-    modes = problem.shards.agree(visible_modes(sensitivity, mesh, count))
-    used, chosen = used_orders(modes, mesh)
-    return modes, transform(rows, sine_matrices(mesh, used, rows.shape[2:], rows)).flatten(2)[:, :, chosen].flatten(1)
+    spectrum = Spectrum(
+        mesh, problem.shards.agree(visible_modes(sensitivity, mesh, count)), sensitivity.dtype, channels
+    )
+    first, *others = sine_matrices(mesh, spectrum.orders, rows.grid.shape, sensitivity)
+    return spectrum, rows.over_modes([problem.typical * first, *others], spectrum.columns, channels)
 
 
 def image_prior(model: Model, tv: TotalVariation, domain: Domain) -> float:

@@ -79,7 +79,7 @@ class SourceSearch:
     def _guessed(self, model: Model, sign: int, ghosts: int) -> Model:
         """The model with a typical amplitude of the given relative sign, and the gains that make up for it."""
         problem = self.refiner.problem
-        ghost = problem.range_ghost(1) / self.refiner.grid.spacing[0]
+        ghost = problem.range_ghost(1, self.refiner.grid)
         strongest = max(model.regions, key=lambda region: float(region.values[0, SPEED_JUMP].abs()))
         factor = sign * AMPLITUDE / max(float(strongest.values[0, SPEED_JUMP].abs()), 1e-3)
         regions = []

@@ -68,7 +68,7 @@ def _direct_wave_match(measurement: Measurement, index: int) -> float:
 
 def warnings_after(problem: Problem, model: Model, misfits: Tensor) -> list[str]:
     """From the final model, and its relative misfit per frequency."""
-    ghost = problem.range_ghost(len(misfits)) / problem.grid(model).spacing[0]
+    ghost = problem.range_ghost(len(misfits), problem.grid(model))
     found, misfit = [], float(misfits.square().mean().sqrt())
     known = problem.known_noise
     noise = UNKNOWN_NOISE if known is None else float(known[: len(misfits)].square().mean().sqrt())

@@ -24,7 +24,7 @@ def found_model():
 def test_the_true_lesion_scores_below_its_range_ghost(ghosts):
     refiner, model = refiner_of(case(CYST)[0]), found_model()
     (lesion,), band = model.regions, refiner.band
-    shift = ghosts * refiner.problem.range_ghost(band.count) / refiner.grid.spacing[0]
+    shift = ghosts * refiner.problem.range_ghost(band.count, refiner.grid)
     ghost = lesion._replace(values=lesion.kind.moved(lesion.values, *lesion.values.new_tensor([[shift], [0], [0.7]])))
     true, false = (refiner.settled(refiner.begun(model, [own]), band, "none") for own in (lesion, ghost))
     assert true.score < false.score - 50

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
 from fwi_torch.linalg.products import add_gram
-from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst, resampling_matrix, transform, used_orders
+from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst, resample, resampling_matrix, used_orders
 from fwi_torch.optim.admm_gauss_newton import Regularisation
-from fwi_torch.optim.dense import visible_modes
+from fwi_torch.optim.dense import mode_power, visible_modes
 from fwi_torch.optim.levels import least_level
 from fwi_torch.physics.unknowns import SPEED
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.waveform.bands import Band
+from fwi_torch.waveform.likelihood import white_draws
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.refinement import Refiner
 from fwi_torch.waveform.score import Score
@@ -30,15 +31,15 @@ class ImageStep:
         problem, rows, window = refiner.problem, score.likelihood.rows, refiner.window
         present = model.image[SPEED][window]
         self._mesh, self._score = tuple(present.shape), score
-        sensitivity = problem.with_margin(None).sensitivity(model.on(self._mesh), band.count)[0]
-        self._modes = problem.shards.agree(visible_modes(sensitivity, self._mesh, band.modes))
+        probes = resample(rows.adjoint(white_draws(score.misfit.left))[:, SPEED], model.mesh)[(slice(None), *window)]
+        self._modes = problem.shards.agree(visible_modes(mode_power(probes), self._mesh, band.modes))
         used, chosen = used_orders(self._modes, self._mesh)
         matrices = [
             dst_basis(part.stop - part.start, present.dtype, present.device)[orders]
             @ resampling_matrix(cells, own, present.dtype, present.device).T[part]
             for part, orders, cells, own in zip(window, used, model.mesh, rows.grid.shape, strict=True)
         ]
-        self._columns = transform(rows.values[:, SPEED], matrices).flatten(1)[:, chosen]
+        self._columns = rows.over_modes(matrices, chosen, 1)
         level = max(score.speckle_level(), least_level(float(self._columns.square().sum(0).max())))
         self._context = PriorContext(level, model.reference[SPEED][window], problem.speed)
         self._penalty = terms.spectrum(dst_wavenumbers(self._mesh, present))

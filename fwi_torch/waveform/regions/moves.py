@@ -68,9 +68,8 @@ def improve(
             *regions, added = refit(misfit, [*regions, added])
             # Its lobes have fitted the error of a linearisation that lacked it.
             plain = added._replace(values=added.values[:, : search.kind.plain])
-            return _with_delays([*regions, plain], [*befores, 0.0], search.kind, unit), misfit.given(
-                [*regions, added]
-            ).left
+            left = misfit.given([*regions, added]).left
+            return _with_delays([*regions, plain], [*befores, 0.0], search.kind, unit), left
     return None
 
 

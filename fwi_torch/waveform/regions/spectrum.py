@@ -38,8 +38,8 @@ class Spectrum:
 
     def __init__(self, mesh: Sequence[int], indices: Tensor, dtype: torch.dtype, channels: int = 2) -> None:
         self.mesh, self.indices, self.dtype, self.channels = tuple(mesh), indices, dtype, channels
-        used, self.columns = used_orders(indices, mesh)
-        self.wavenumbers = [(orders + 1).to(dtype) * (math.pi / (n + 1)) for orders, n in zip(used, mesh, strict=True)]
+        self.orders, self.columns = used_orders(indices, mesh)
+        self.wavenumbers = [(own + 1).to(dtype) * (math.pi / (n + 1)) for own, n in zip(self.orders, mesh, strict=True)]
         self.highest = float(dst_wavenumbers(mesh, self.wavenumbers[0])[:, indices].norm(dim=0).max())
         self._primitive = -1 / self.wavenumbers[0][:, None]
         self._edges = torch.tensor([[0] * len(mesh), [cells + 1 for cells in mesh]], dtype=dtype, device=indices.device)
