@@ -131,8 +131,7 @@ def textures_on(
             if in_lesions:  # it reaches past the outline, whose errors are speckle too
                 weight = (2.5 * smooth(weight, [length / 4 for length in cells]) - 0.1).clamp(0, 1)
             weight = weight * math.sqrt(math.prod(cells))
-        is_own_speckle = in_lesions and not field.widths
-        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if is_own_speckle else FIRST_VARIANCE]))
+        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if in_lesions else FIRST_VARIANCE]))
         variance = interpolate(variance[None, None], len(bases[0]) if bases else grid.shape[0], mode="linear")
         found[name] = Texture(field, weight, bases, variance.view(-1, *[1] * (grid.ndim - 1)))
     return found
