@@ -25,7 +25,8 @@ from fwi_torch.pipeline import Pipeline, running
 from fwi_torch.planning.plan import PriorLike
 from fwi_torch.result import Result
 from fwi_torch.stage import Callback, StepReport
-from fwi_torch.tomography.stage import Handover, Tomography
+from fwi_torch.tomography.stage import Tomography
+from fwi_torch.tomography.state import Handover
 
 FINER = 4  # a start on other cells than the last map's has so many per cell and axis, to keep its edges in place
 

@@ -53,7 +53,7 @@ class Method:
     tomography_steps: int = 16
     density: bool = True
     fit_background: bool = True
-    lag_continuation: bool = False
+    lag_continuation: bool | None = None
     bmode_guide: bool = True
 
     def __post_init__(self) -> None:
@@ -64,7 +64,7 @@ class Method:
             value, kind = getattr(self, field.name), str(field.type)
             if value is None and "None" in kind:
                 continue
-            if kind == "bool":
+            if kind.startswith("bool"):
                 wanted, valid = "true or false", isinstance(value, bool)
             elif field.name == "fit":
                 wanted, valid = f"one of {', '.join(FITS)}", value in FITS

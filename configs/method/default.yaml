@@ -2,7 +2,7 @@
 
 fit: auto                # waveform or tomography; auto takes tomography for speckle with no low frequencies
 tomography_steps: 16     # at most; it stops when the map has settled
-lag_continuation: false  # tomography starts with twelve steps between close waves, against cycle skipping
+lag_continuation: null   # twelve first steps between close waves, against cycle skipping; null takes them in deep scans
 bmode_guide: true        # tomography's TV is cheap where the B-mode image shows a boundary
 
 highest_frequency: null  # Hz; null takes as many as suit max_modes, or all without continuation

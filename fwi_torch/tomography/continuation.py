@@ -13,6 +13,7 @@ from typing import NamedTuple
 from fwi_torch.parallel.serialisation import storable
 
 MIDDLE_LAG = math.radians(11)  # it sees a lesion well, and still keeps most within a cycle
+CLOSE_LAG = math.radians(4)  # at which the final map is checked for a skipped cycle
 NEAR, MOST_SHORT_STEPS = 6.0, 5  # they end after a step of fewer m/s, or after so many
 ROUGH_STEPS, CONVEX_STEPS = 2, 3  # of those that compare distant waves; coarse cells misplace the edges
 USUAL_STEPS = 5
@@ -22,23 +23,32 @@ SMALL, STALLED = 2.5, 0.85  # so it is once a step is below so many m/s, and abo
 
 
 class ShortStep(NamedTuple):
-    """The lag in radians between the waves that it compares, and factors on the usual weight and damping."""
+    """A step between close waves.
+
+    Attributes:
+        lag: Between them, in radians.
+        weight: A factor on the phases' usual one.
+        damping: Likewise.
+        draws_layers: Whether it may change flat layers. Close waves hardly see those, so their errors draw false ones.
+    """
 
     lag: float
     weight: float
     damping: float
+    draws_layers: bool = False
 
 
-# Close waves hardly see flat layers, and their errors would draw false ones.
-SHORT = ShortStep(math.radians(5), 1.0, 12.0)
-# `method.lag_continuation` trusts them more, so that they draw a strong lesion before distant waves can skip it.
+SHORT = ShortStep(math.radians(5), 1.0, 12.0, draws_layers=True)
+# Lag continuation trusts close waves more, so that they draw a strong lesion before distant waves can skip it.
 LADDER = (
-    *[ShortStep(math.radians(3), 3.0, 4.0)] * 4,
-    *[ShortStep(math.radians(6), 2.0, 4.0)] * 4,
-    *[ShortStep(math.radians(10), 1.5, 2.0)] * 2,
+    *[SHORT] * 2,
+    *[ShortStep(math.radians(3), 3.0, 4.0)] * 2,
+    *[ShortStep(math.radians(6), 2.5, 4.0)] * 4,
+    *[ShortStep(math.radians(10), 2.0, 2.0)] * 2,
     *[ShortStep(math.radians(16), 1.0, 2.0)] * 2,
 )
 CONVEX_RUNGS = 4  # after them TV is reweighted, or it would keep the lesion too low
+DEEP = 120.0  # wavelengths; in more, a lesion of a third of the depth turns distant waves' phases by a cycle
 
 
 @storable

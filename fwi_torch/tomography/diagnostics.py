@@ -7,17 +7,15 @@ from collections.abc import Callable
 from itertools import groupby
 
 from fwi_torch.core.measurement import Reference
-from fwi_torch.linalg.spectral import smooth
 from fwi_torch.stage import Estimate, Focus
-from fwi_torch.tomography.continuation import MIDDLE_LAG, Convergence
-from fwi_torch.tomography.phases import Phases
+from fwi_torch.tomography.continuation import Convergence
 from fwi_torch.tomography.plane_waves import PlaneWaves
 from fwi_torch.tomography.suitability import RECORD
 
 NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2
-PATCH = 3.0  # rows over which a phase must stay the same
-SKIPPED = 0.155  # rad; a neck that is in focus leaves 0.08 to 0.15, and one that lacks its lesion 0.16 to 0.2
+# The close waves' decrement. A neck that is in focus leaves 1 to 4, and one that lacks a strong lesion 4 to 9.
+SKIPPED = 4.0
 NOTABLE_CLIPPING = 0.01  # of the samples
 STILL = 2e-6  # m; the estimate of a still scan's motion stays below it
 
@@ -39,8 +37,8 @@ def warnings_before(waves: PlaneWaves) -> list[str]:
     return found
 
 
-def warnings_after(estimate: Estimate, convergence: Convergence, compare: Callable[[float], Phases]) -> list[str]:
-    """For the final map. `compare` gives the phases between waves at a lag, through that map."""
+def warnings_after(estimate: Estimate, convergence: Convergence, close_decrement: Callable[[], float]) -> list[str]:
+    """For the final map. `close_decrement` measures how far close waves, which skip no cycle, would still move it."""
     focus = estimate.focus
     assert focus is not None
     if not convergence.settled:
@@ -54,25 +52,12 @@ def warnings_after(estimate: Estimate, convergence: Convergence, compare: Callab
             f"{focus.plain_coherence:.2f} to {focus.coherence:.2f}; check the pitch, the transmit delays and the "
             "start time with fwi-inspect"
         ]
-    if (left := _worst_patch(compare(MIDDLE_LAG))) > SKIPPED:
+    if close_decrement() > SKIPPED:
         remedy = "set method.lag_continuation=true, which a resumed run takes too"
         if convergence.on_ladder:
             remedy = "scan again through another part of the wall, or with a probe of lower frequency"
-        return [
-            f"close waves stay {left:.2f} rad out of phase in part of the map, so it may have skipped a cycle and "
-            f"lack a lesion; {remedy}"
-        ]
+        return [f"close waves disagree with the map, so it may have skipped a cycle and lack a lesion; {remedy}"]
     return []
-
-
-def _worst_patch(phases: Phases) -> float:
-    """The RMS phase in radians that stays the same over several windows, where that is largest.
-
-    Noise changes from one window to the next, and averages out. What a wrong lesion does to its shadow does not.
-    """
-    weighted, weights = (smooth(values, [PATCH, 0.5]) for values in (phases.weighted, phases.weights))
-    squares, weights = (smooth(v.sum((0, 1)), [PATCH, 1.0]) for v in (weighted**2 / weights.clamp_min(1e-20), weights))
-    return math.sqrt((squares / (weights + 0.2 * weights.mean()).clamp_min(1e-20)).max())
 
 
 def attenuation_note(reference: Reference | None, is_estimated: bool, has_band: bool) -> str:

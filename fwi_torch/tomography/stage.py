@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,6 @@ from fwi_torch.core.measurement import Measurement, Reference
 from fwi_torch.core.regrid import regrid
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.method import Method
-from fwi_torch.optim.admm_gauss_newton import Split
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.bounds import Bounds
@@ -26,7 +25,7 @@ from fwi_torch.stage import Estimate, Focus, Report
 from fwi_torch.tomography import diagnostics, focus
 from fwi_torch.tomography.aperture import aperture_warning
 from fwi_torch.tomography.attenuation import has_elevation
-from fwi_torch.tomography.continuation import Convergence
+from fwi_torch.tomography.continuation import CLOSE_LAG, DEEP, Convergence
 from fwi_torch.tomography.equations import DELAY_DEVIATION, FREE_DELAY, DelayPrior, Equations
 from fwi_torch.tomography.fit import PhaseFit
 from fwi_torch.tomography.guide import guided_costs
@@ -38,9 +37,10 @@ from fwi_torch.tomography.motion import largest_motion
 from fwi_torch.tomography.phases import Phases, growth
 from fwi_torch.tomography.reference import Calibration, calibration, check_reference
 from fwi_torch.tomography.speckle import NEAR
+from fwi_torch.tomography.state import Handover, State
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
-from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, posterior
+from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, decrement, posterior
 from fwi_torch.tomography.update import Update
 from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation, opened
 
@@ -50,41 +50,6 @@ SOFT_TISSUE = 0.2  # of the echoes' own mean speed, either way
 GROWN = 1.25  # times the weights from which the Hessian was made; at about twice those the steps would not converge
 CHANGED = 2.0  # times less weight than the last frame had in some patch, whose map then no longer focuses it
 SAME_DEPTH = 0.15  # of the speckle's, for frames that share their cells
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """The fit after some steps.
-
-    Attributes:
-        unknowns: The image c₀/2 (1 - c₀²/c²), which is about c - c₀ in m/s, flattened, and then the delay in its
-            deviations.
-        displacements: Of the tissue between the transmits, as `Motion` takes them.
-        convergence: How far the steps have come.
-        finished: Whether the attenuation and the warnings of the final map have been found.
-        splits: ADMM's variables.
-        kept: What later steps use again: the image at 1540 m/s, the weights of the Hessian, its posterior, and the
-            unknowns through which the echoes were last focused.
-        provisional_warnings: Those of the final map, which further steps would withdraw.
-    """
-
-    unknowns: Tensor
-    displacements: Tensor
-    convergence: Convergence = field(default_factory=Convergence)
-    finished: bool = False
-    splits: list[Split] = field(default_factory=list)
-    kept: dict[str, Tensor] = field(default_factory=dict)
-    provisional_warnings: tuple[str, ...] = ()
-
-
-class Handover(NamedTuple):
-    """What a frame of a cine loop leaves to the next. `speed` is the background's, in m/s."""
-
-    model: ScanModel
-    grid: Grid
-    speed: float
-    state: State
-    hessian: Latest[Tensor]
 
 
 class Tomography:
@@ -120,6 +85,9 @@ class Tomography:
         top = partial(replace, under_gel=self._under_gel, relief=CALIBRATED_RELIEF if reference else WALL_RELIEF)
         self._priors = [top(prior) if isinstance(prior, OpenVariation) else prior for prior in map(opened, priors)]
         self._priors += [Bounds(*self._limits)] if given else []
+        self._climbs = (
+            depth > DEEP * self._waves.wavelength if method.lag_continuation is None else method.lag_continuation
+        )
         self._aperture = aperture_warning(self._waves, depth)
         self.warnings = diagnostics.warnings_before(self._waves) + ([self._aperture] if self._aperture else [])
         self._last_images, self._last_hessian = Latest[Tensor](), Latest[Tensor]()
@@ -170,7 +138,7 @@ class Tomography:
             return State(
                 last.unknowns,
                 last.displacements,
-                Convergence.warm(self._method.lag_continuation),
+                Convergence.warm(self._climbs),
                 splits=last.splits,
                 kept=kept,
             )
@@ -181,11 +149,11 @@ class Tomography:
         image = self._image_of(speed).flatten().clamp(*self._limits)
         unknowns = pad(image, [0, 1], value=known / DELAY_DEVIATION).to(self._model.like)
         still = unknowns.new_zeros(self._model.motion.shape)
-        return State(unknowns, still, Convergence(on_ladder=self._method.lag_continuation))
+        return State(unknowns, still, Convergence(on_ladder=self._climbs))
 
     def _restarted(self, state: State, image: Tensor) -> State:
         """Back at the first short step, from this image. The delay and the motion stay."""
-        unknowns, convergence = state.unknowns.clone(), Convergence(on_ladder=self._method.lag_continuation)
+        unknowns, convergence = state.unknowns.clone(), Convergence(on_ladder=self._climbs)
         unknowns[:-1] = image.flatten()
         return State(unknowns, state.displacements, convergence, kept=state.kept)
 
@@ -285,6 +253,8 @@ class Tomography:
             costs = guided_costs(focus.decibels(images), fit.migration, self._model.cells, self._under_gel)
         solved = self._update(equations, image, state.splits, convergence, costs)
         change, coverage = solved.image[0].clamp(*self._limits) - image[0], state.kept["coverage"]
+        if convergence.short and not convergence.short.draws_layers:
+            change = change - change.median(1, keepdim=True).values
         size = float(((smooth(change, [1.0, 1.0]).square() * coverage).sum() / coverage.sum().clamp_min(1e-6)).sqrt())
         delay_change = equations.delay_change - equations.delay_coupling @ change.flatten()
         unknowns = state.unknowns + torch.cat([change.flatten(), delay_change[None]])
@@ -334,9 +304,7 @@ class Tomography:
         images, phases = self._compared(focused, state.displacements)
         estimate = replace(self._estimate(state, fit, images, phases), finished=True)
         assert estimate.focus is not None
-        medium = self._medium(state.unknowns)
-        close = partial(self._model.low.fit.compare, self._model.low.images(*medium, state.displacements))
-        warnings = diagnostics.warnings_after(estimate, state.convergence, close)
+        warnings = diagnostics.warnings_after(estimate, state.convergence, partial(self._close_decrement, state))
         warnings = [] if self._aperture else warnings  # it is their cause, and their remedies would not help
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
         losses = self._model.losses
@@ -349,10 +317,16 @@ class Tomography:
             beam = losses.modelled_beam(self._recording)
         notes.append(diagnostics.attenuation_note(self._reference, beam is not None, bool(losses.meter.views)))
         if beam is not None:
-            attenuation, errors = losses.solved(images, beam, 1 / medium[0], self._method)
+            attenuation, errors = losses.solved(images, beam, 1 / self._medium(state.unknowns)[0], self._method)
             errors = beyond_the_speckle(errors, self.grid.shape[0] - len(attenuation), ATTENUATION).cpu()
             estimate = replace(estimate, attenuation=self._whole(attenuation), attenuation_errors=errors)
         return replace(estimate, warnings=tuple(warnings), notes=tuple(notes))
+
+    def _close_decrement(self, state: State) -> float:
+        fit, images = self._model.low.fit, self._model.low.images(*self._medium(state.unknowns), state.displacements)
+        phases = fit.compare(images, CLOSE_LAG)
+        hessian, descent = fit.hessian(phases, self._units), fit.descent(phases, self._units)
+        return fit.shards.largest(decrement(hessian[:-1, :-1], descent[:-1], self._model.cells, SPEED))
 
     def _whole(self, values: Tensor) -> Tensor:
         """A map of the imaged rows on the whole grid, on the CPU."""

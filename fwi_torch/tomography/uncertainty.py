@@ -39,17 +39,31 @@ ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
 
 def posterior(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
     """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error."""
+    modes, factor = _factored(hessian, grid, model)
+    roots = torch.linalg.solve_triangular(factor, modes.T.double(), upper=False).to(hessian)
+    coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
+    roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
+    white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
+    return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+
+
+def decrement(hessian: Tensor, descent: Tensor, grid: Grid, model: ErrorModel) -> float:
+    """The squared Newton decrement of a smooth change of the map, per degree of freedom. Noise gives about one."""
+    modes, factor = _factored(hessian, grid, model)
+    inverse = torch.cholesky_inverse(factor)
+    gradient = model.independent * (descent @ modes).double()
+    return float(gradient @ inverse @ gradient / (len(inverse) - inverse.trace()).clamp_min(1))
+
+
+def _factored(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
+    """The prior's modes (N, M) in units of their deviations, and the Cholesky factor of their posterior precision."""
     (z_values, z_modes), (x_values, x_modes) = (_modes(cells, hessian) for cells in grid.shape)
     variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
     modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
     modes = (modes * model.deviation * variances.sqrt()).flatten(0, 1)
     precision = model.independent * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
-    roots = torch.linalg.solve_triangular(cholesky(precision), modes.T.double(), upper=False).to(hessian)
-    coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
-    roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
-    white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
-    return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
+    return modes, cholesky(precision)
 
 
 def beyond_the_speckle(errors: Tensor, rows: int, model: ErrorModel) -> Tensor:

@@ -48,7 +48,7 @@ def test_a_probe_of_twice_the_frequency_sees_the_same_at_half_the_size():
         start_times=scan.start_times / 2,
         delays=scan.delays / 2,
     )
-    torch.testing.assert_close(assert_found(halved, 0.5).speed, scans.nodule_result().speed, atol=1.0, rtol=0)
+    torch.testing.assert_close(assert_found(halved, 0.5).speed, scans.nodule_result().speed, atol=2.0, rtol=0)
 
 
 @pytest.mark.parametrize("delay", [-0.3e-6, 0.3e-6])

@@ -130,13 +130,34 @@ def test_lag_continuation_starts_a_finished_run_again_from_close_waves(tmp_path)
     assert scans.errors(resumed)[1] < 13
 
 
+@pytest.mark.parametrize(("key", "climbs"), [(None, True), (False, False)])
+def test_a_scan_of_many_wavelengths_takes_lag_continuation_by_itself(monkeypatch, key, climbs):
+    def starts_on_ladder():
+        pipeline = check_inversion(scans.nodule(), replace(BRIEF, lag_continuation=key))
+        return pipeline.stages[0].start(pipeline.first).convergence.on_ladder
+
+    assert not starts_on_ladder()
+    monkeypatch.setattr("fwi_torch.tomography.stage.DEEP", 10)
+    assert starts_on_ladder() == climbs
+
+
+def test_a_map_that_lacks_its_lesion_draws_the_warning_of_a_skipped_cycle():
+    grid = scans.nodule_result().grid
+    lacking = fwi.Medium(grid, scans.true_speed(grid).clamp_max(scans.TISSUE).float(), torch.zeros(grid.shape))
+    pipeline = check_inversion(scans.nodule(), scans.QUICK, initial=lacking)
+    (stage,) = pipeline.stages
+    start = stage.start(pipeline.first)
+    stuck = replace(stage.step(start)[0], unknowns=start.unknowns, convergence=start.convergence._replace(settled=True))
+    assert "method.lag_continuation=true" in stage.step(stuck)[1].warnings[0]
+
+
 def test_the_next_frame_of_a_loop_takes_one_step_on_the_last_ones_tables(monkeypatch):
     scan, results, hessians, hessian = scans.plane_waves(), [], [], PhaseFit.hessian
     noise = 0.05 * scan.samples.std() * np.random.default_rng(0).standard_normal(scan.samples.shape, np.float32)
     frames, reports = [scans.nodule(), scans.measured(replace(scan, samples=scan.samples + noise))], []
     monkeypatch.setattr(PhaseFit, "hessian", lambda *arguments: hessians.append(len(results)) or hessian(*arguments))
     fwi.invert_frames(frames, scans.QUICK, callbacks=[reports.append], on_frame=lambda _, own: results.append(own))
-    assert (reports[-1].step, set(hessians)) == (2, {0})
+    assert (reports[-1].step, hessians.count(1)) == (2, 1)  # the one is the close waves', which check the map
     assert scans.errors(results[1]) == pytest.approx(scans.errors(results[0]), abs=2)
 
 
