@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch.nn.functional import normalize
 
 from fwi_torch.linalg.spectral import smooth
 from fwi_torch.physics.unknowns import SPEED
@@ -102,6 +103,7 @@ class RegionSearch:
         return {name: start for name, start in starts.items() if name not in state.tried}
 
     def _agree(self, one: Model, other: Model) -> bool:
+        """Up to a factor, since starts in one minimum still differ in how they split an echo into speed and density."""
         speeds = torch.stack([model.reference[SPEED] for model in (one, other)])
-        first, second = smooth(speeds, [self.refiner.kind.capsule] * self.refiner.grid.ndim)
-        return self.refiner.problem.shards.any((first - second).norm() <= AGREEMENT * second.norm())
+        first, second = normalize(smooth(speeds, [self.refiner.kind.capsule] * self.refiner.grid.ndim).flatten(1))
+        return self.refiner.problem.shards.any((first - second).norm() <= AGREEMENT)
