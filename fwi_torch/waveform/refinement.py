@@ -89,7 +89,7 @@ class Refiner:
             del score  # its rows make room for the next step's
             if outcome.settled:
                 # A plain fit is compared with no other, and a narrower band only has to hand over a start.
-                is_plain = model.unexplained < PLAIN and outcome.scalars["fall"] < SETTLED * values
+                is_plain = model.unexplained < PLAIN and outcome.scalars["refit"] < SETTLED * values
                 if is_plain or band.count < self.band.count or (fields is FIELDS and fall < SETTLED * values):
                     break
                 moves, fields = "none", FIELDS
@@ -119,8 +119,7 @@ class Refiner:
         if settled and (moved := self._after_moves(score, replace(model, regions=regions), left, band, moves)):
             (regions, left), settled = moved, False
         model = score.with_variances(score.with_texture(self.with_regions(model, regions), left), left)
-        scalars = {"krylov/iterations": score.iterations, "regions": len(regions), "score": reached}
-        scalars |= {"fall": before - reached, "refit": gain}
+        scalars = {"krylov/iterations": score.iterations, "regions": len(regions), "score": reached, "refit": gain}
         return agreed(Outcome(model, score.likelihood.misfits, settled, scalars, reached), self.problem.device)
 
     def _after_moves(
