@@ -2,42 +2,69 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.measurement import Measurement
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.helmholtz import field_memory
+from fwi_torch.physics.hessian import ROWS_PER_UPDATE
 from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.likelihood import texture_grid
 from fwi_torch.waveform.problem import Problem
+from fwi_torch.waveform.refinement import Refiner
+from fwi_torch.waveform.regions.matched_filters import FUNNEL, filter_bytes
 
 INTERPRETER = 0.55e9  # bytes of Python, PyTorch and the plots, on the CPU
-DENSE_MATRICES = 3.0  # M by M, alive at once
-MIXING_FIELDS = 3  # of one frequency and every element, while they are mixed for the Hessian
-COVARIANCES = 4.0  # over the data, alive at once: K and its factor, without the image and with it
-MESH_ARRAYS = 150  # models, splits and their temporaries
+REAL, COMPLEX = torch.float32.itemsize, torch.complex64.itemsize
+MESH_ARRAYS = 60  # models, splits and their temporaries
+TRANSFORMED = 2.3  # times a batch's size, while it goes from cells to DST modes
+FILTERED = 2.2  # times a batch of matched filters, while they are made or applied
+# Per candidate lesion and DST mode: the bytes of its derivatives, and of its tables over the boundary's points.
+SLOPES, TABLES = 80, 90
 
 
 def step_memory(problem: Problem, band: Band, mesh: Grid, other_scratch: float = 0.0) -> float:
     """Bytes on one rank for a step on a band. `other_scratch` is not alive while the fields are solved."""
-    grids, elements, size = problem.field_grids(band.count), problem.data.shape[-1], torch.complex64.itemsize
-    fields, scratch = field_memory(grids, elements, size, problem.device)
-    if band.modes:
-        cells = MIXING_FIELDS * grids[-1].size + sum(grid.size for grid in grids)  # and every frequency's mixtures
-        scratch += fields * problem.fits_background(band) + elements * cells * size + 4 * DENSE_MATRICES * band.modes**2
-    sets = 2 + (problem.method.jacobian_refresh > 1)  # incident, total, and the hybrid Jacobian's old ones
+    grids = problem.field_grids(band.count)
+    fields, scratch = field_memory(grids, problem.data.shape[-1], COMPLEX, problem.device)
+    # Incident and total fields, the hybrid Jacobian's old ones, and the slopes by the background's speed.
+    sets = 2 + (problem.method.jacobian_refresh > 1) + problem.fits_background(band)
     interpreter = INTERPRETER * (problem.device.type == "cpu")
-    return interpreter + sets * fields + max(scratch, other_scratch) + 4 * MESH_ARRAYS * mesh.size
+    return interpreter + sets * fields + max(scratch, other_scratch) + REAL * MESH_ARRAYS * mesh.size
 
 
-def score_memory(problem: Problem, band: Band, mesh: Grid) -> float:
-    """Bytes on one rank for a step on the score: the rows, their columns for regions and image, and the covariances."""
+def image_memory(problem: Problem, band: Band, mesh: Grid) -> float:
+    """Bytes on one rank for a step on the image, with any dense Hessian while it is summed or factored."""
+    grids, matrix = problem.field_grids(band.count), REAL * band.modes**2
+    rows = min(ROWS_PER_UPDATE, independent_values(problem.measurement)[band.count - 1] // 2)
+    mixtures = COMPLEX * problem.data.shape[-1] * sum(grid.size for grid in grids)
+    products = TRANSFORMED * _batch(rows, COMPLEX * grids[-1].size, problem.device)
+    summing = mixtures + products + 2 * COMPLEX * rows * band.modes
+    return step_memory(problem, band, mesh, matrix + max(summing, matrix) if band.modes else 0.0)
+
+
+def score_memory(refiner: Refiner, band: Band, fits_image: bool = False) -> float:
+    """Bytes on one rank for a step on the score: J's rows and their columns over the modes, and the largest phase."""
+    problem, grid = refiner.problem, refiner.grid
+    device, channels = problem.device, 1 + problem.method.density
     rows = min(sum(independent_values(problem.measurement)[: band.count]), problem.method.max_modes)
-    channels, cells = 1 + problem.method.density, texture_grid(problem, band.wavelength).size
-    stored = rows * (channels * (2 * cells + band.modes) + band.modes + COVARIANCES * rows)
-    return step_memory(problem, replace(band, modes=0), mesh, 4 * stored)
+    cells, covariance = texture_grid(problem, band.wavelength, is_walled=True).size, REAL * rows**2
+    templates, each = filter_bytes(grid.shape, refiner.band.wavelength / grid.spacing[0])
+    candidates, modes = FUNNEL[grid.ndim][0], refiner.band.modes
+    phases = (
+        TRANSFORMED * _batch(rows, REAL * channels * cells, device),
+        3 * covariance + 2 * REAL * rows * max(cells, fits_image * band.modes),
+        2 * covariance + FILTERED * _batch(templates, each, device),
+        2 * covariance + candidates * SLOPES * modes + _batch(candidates, TABLES * modes, device),
+    )
+    stored = REAL * rows * channels * (cells + band.modes) + templates * each / problem.shards.size
+    return step_memory(problem, band, grid, stored + max(phases))
+
+
+def _batch(count: int, bytes_each: int, device: torch.device) -> int:
+    """The bytes of the largest batch of so many arrays."""
+    return min(count, batch_size(bytes_each, device)) * bytes_each
 
 
 def independent_values(measurement: Measurement) -> list[int]:

@@ -55,7 +55,7 @@ class Polish:
         return 3 * self.band.work
 
     def memory(self) -> float:
-        return score_memory(self.refiner.problem, self.band, self.refiner.grid)
+        return score_memory(self.refiner, self.band, fits_image=True)
 
     def start(self, estimate: Estimate) -> State:
         assert isinstance(estimate.parts, Model)

@@ -56,7 +56,7 @@ class RegionSearch:
         return 2 * (3 * self.coarse.work + 4 * self.refiner.band.work)
 
     def memory(self) -> float:
-        return score_memory(self.refiner.problem, self.refiner.band, self.refiner.grid)
+        return score_memory(self.refiner, self.refiner.band)
 
     def start(self, estimate: Estimate) -> State:
         problem, grid = self.refiner.problem, self.refiner.grid

@@ -44,7 +44,7 @@ class SourceSearch:
         return 3 * len(GUESSES) * self.band.work
 
     def memory(self) -> float:
-        return score_memory(self.refiner.problem, self.band, self.refiner.grid)
+        return score_memory(self.refiner, self.band)
 
     def start(self, estimate: Estimate) -> State:
         return State(model_of(self.refiner.problem, estimate, self.refiner.grid).on(self.refiner.grid.shape))

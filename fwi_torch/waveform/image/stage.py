@@ -15,7 +15,7 @@ from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.calibration import with_assumed_scale, with_element_gains, with_new_gains
 from fwi_torch.waveform.estimates import model_of, reported
 from fwi_torch.waveform.image.step import History, image_step
-from fwi_torch.waveform.memory import step_memory
+from fwi_torch.waveform.memory import image_memory
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.nuisances import LEAST_ERROR
 from fwi_torch.waveform.problem import Problem
@@ -64,8 +64,8 @@ class ImageFit:
     def memory(self) -> float:
         problem, (band, grid, *_) = self.problem, self.schedule[-1]
         searched = 0 if band.modes else 8 * problem.products(band.count) * grid.size  # conjugate directions
-        last = step_memory(problem, band, grid) + searched * (1 + problem.method.complex_unknown)
-        return max(last, *(step_memory(problem, entry.band, entry.grid) for entry in self.schedule))
+        last = image_memory(problem, band, grid) + searched * (1 + problem.method.complex_unknown)
+        return max(last, *(image_memory(problem, entry.band, entry.grid) for entry in self.schedule))
 
     def start(self, estimate: Estimate) -> State:
         return State(model_of(self.problem, estimate, self.schedule[0].grid))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 
 import torch
@@ -43,31 +44,22 @@ class LesionSearch:
 
     def __init__(self, kind: Lesion, wavelength: float, ghost: float, like: Tensor, shards: Shards = ALONE) -> None:
         self.kind, self.wavelength, self.ghost, self._shards = kind, wavelength, ghost, shards
-        mesh, ndim = kind.mesh, len(kind.mesh)
-        self.funnel = FUNNEL[ndim]
-        steps = [DEPTH_STEP] + [LATERAL_STEP] * (ndim - 1)
-        # An odd count in elevation puts a point on the array's own plane.
-        self.shape = [math.ceil(cells / (step * wavelength)) | 1 for cells, step in zip(mesh, steps, strict=True)]
-        self.steps = like.new_tensor([cells / count for cells, count in zip(mesh, self.shape, strict=True)])
+        self.funnel, self.axes = FUNNEL[len(kind.mesh)], tuple(range(-len(kind.mesh), 0))
+        self.shape, self.padded, bank = _layout(kind.mesh, wavelength)
+        self.bank = like.new_tensor(bank)
+        self.steps = like.new_tensor([cells / count for cells, count in zip(kind.mesh, self.shape, strict=True)])
         cells = torch.cartesian_prod(*(torch.arange(count, device=like.device) for count in self.shape))
         self.centres = (cells + 0.5) * self.steps + 0.5
-        smallest, largest = (share * mesh[0] for share in RADIUS_RANGE)
-        sizes = max(8, round((largest - smallest) / (RADIUS_STEP * wavelength)))
-        radii = torch.linspace(smallest, largest, sizes, device="cpu")
-        bank = [
-            [shear, radius, *[radius * aspect] * (ndim - 1)]
-            for radius, aspect, shear in product(radii.tolist(), ASPECTS, SHEARS if ndim == 2 else [0.0])
-            if radius * aspect < 1.1 * largest
-        ]
-        self.bank = like.new_tensor(bank)
-        self.padded = [next_fast_len(round(1.3 * count), real=True) for count in self.shape]
-        self.axes = tuple(range(-ndim, 0))
+
+    @cached_property
+    def filters(self) -> list[Tensor]:
+        """This rank's, in batches."""
+        like = self.steps
         orders = [torch.fft.fftfreq(n, 1 / n, dtype=like.dtype, device=like.device) for n in self.padded]
-        axes = [order * step for order, step in zip(orders, self.steps, strict=True)]
-        offsets = torch.cartesian_prod(*axes)
+        offsets = torch.cartesian_prod(*(order * step for order, step in zip(orders, self.steps, strict=True)))
         batch = batch_size(2 * len(offsets) * like.itemsize, like.device)
-        own = self.bank[shards.part(len(self.bank))]
-        self.filters = [self._filters(templates, offsets) for templates in own.split(batch) if len(templates)]
+        own = self.bank[self._shards.part(len(self.bank))]
+        return [self._filters(templates, offsets) for templates in own.split(batch) if len(templates)]
 
     def best(self, misfit: Misfit, others: Sequence[Tensor], near: Tensor | None = None) -> tuple[float, Tensor | None]:
         """The best lesion (1, P) clear of the others, and the fall in score. `near` adds its own variants."""
@@ -161,6 +153,28 @@ class LesionSearch:
         centres, reach = self.kind.centre(values), 0.6 * self.kind.radii(values)
         found = ((centres < reach) | (centres + reach > values.new_tensor(self.kind.mesh))).any(1)
         return found | _cuts_into(self.kind, values, others)
+
+
+def _layout(mesh: tuple[int, ...], wavelength: float) -> tuple[list[int], list[int], list[list[float]]]:
+    """The shape of the places that are tried, that of their FFT, and each template's shear and radii."""
+    steps = [DEPTH_STEP] + [LATERAL_STEP] * (len(mesh) - 1)
+    # An odd count in elevation puts a point on the array's own plane.
+    shape = [math.ceil(cells / (step * wavelength)) | 1 for cells, step in zip(mesh, steps, strict=True)]
+    smallest, largest = (share * mesh[0] for share in RADIUS_RANGE)
+    sizes = max(8, round((largest - smallest) / (RADIUS_STEP * wavelength)))
+    radii = torch.linspace(smallest, largest, sizes, dtype=torch.float32, device="cpu")
+    bank = [
+        [shear, radius, *[radius * aspect] * (len(mesh) - 1)]
+        for radius, aspect, shear in product(radii.tolist(), ASPECTS, SHEARS if len(mesh) == 2 else [0.0])
+        if radius * aspect < 1.1 * largest
+    ]
+    return shape, [next_fast_len(round(1.3 * count), real=True) for count in shape], bank
+
+
+def filter_bytes(mesh: tuple[int, ...], wavelength: float) -> tuple[int, int]:
+    """The number of templates, and the bytes of each one's filters."""
+    _, padded, bank = _layout(mesh, wavelength)
+    return len(bank), 2 * math.prod(padded) * torch.float32.itemsize
 
 
 def _cuts_into(kind: Lesion, values: Tensor, others: Sequence[Tensor]) -> Tensor:
