@@ -15,8 +15,8 @@ from fwi_torch.core.tensors import making_constants
 def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
     """The first rows of the orthonormal DCT-II, of shape (modes, cells) in float64."""
     order = torch.arange(cells if modes is None else modes, dtype=torch.float64, device="cpu")
-    centres = (torch.arange(cells, dtype=torch.float64, device="cpu") + 0.5) / cells
-    basis = torch.cos(math.pi * order[:, None] * centres)
+    centres = torch.arange(0.5, cells, dtype=torch.float64, device="cpu")
+    basis = torch.outer(order, centres * (math.pi / cells)).cos_()
     return basis / basis.norm(dim=1, keepdim=True)
 
 
@@ -125,7 +125,7 @@ def _blur(cells: int, width: float, dtype: torch.dtype, device: torch.device) ->
 
 def gaussian_windows(centres: Tensor, points: Tensor, width: float) -> Tensor:
     """(centres, points): the weights of a Gaussian mean round each centre, whose standard deviation is `width`."""
-    exponent = 0.5 * ((centres[:, None] - points) / width) ** 2
+    exponent = (centres[:, None] - points).square() / (-2 * width**2)
     # The far tail is cut, because subnormal numbers slow matrix products many times over.
-    weights = torch.exp(-exponent) * (exponent < 12)
+    weights = exponent.exp() * (exponent > -12)
     return weights / weights.sum(1, keepdim=True)

@@ -75,12 +75,13 @@ class TotalVariation(Prior):
         if self.edge is not None and is_due and "shrunk" in memory:
             jumps = smooth(lengths_of(memory["shrunk"], (0, 1))[0, 0], [REWEIGHT_BLUR] * ndim)
             memory["weights"] = 1 / (1 + jumps / (self.edge * context.level))
+            memory.pop("costs", None)
         limit = self.threshold * context.level
         if self.lateral != 1 and values.shape[1] == 1:
             # Each direction shrinks alone, since an elliptic norm has no closed proximal map.
-            costs = _costs(self.lateral, ndim, values.dtype, values.device)
-            costs = costs * memory["weights"] if "weights" in memory else costs
-            memory["shrunk"] = softshrink(values / costs, limit).mul_(costs)
+            if "costs" not in memory:
+                memory["costs"] = _costs(self.lateral, ndim, values.dtype, values.device) * memory.get("weights", 1)
+            memory["shrunk"] = softshrink(values / memory["costs"], limit).mul_(memory["costs"])
             return memory["shrunk"]
         limits = limit * memory["weights"] if "weights" in memory else limit
         lengths = lengths_of(values, (0, 1) if self.lateral == 1 else (1,))

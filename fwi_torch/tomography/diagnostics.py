@@ -14,8 +14,8 @@ from fwi_torch.tomography.suitability import RECORD
 
 NARROW = math.radians(12)  # from the first angle to the last
 LARGEST_MISFIT = 0.7  # rad; a cluttered neck leaves 0.2
-# The close waves' decrement. A neck that is in focus leaves 1 to 4, and one that lacks a strong lesion 4 to 9.
-SKIPPED = 4.0
+# The close waves' decrement. A neck that is in focus leaves up to 2.9, and one that lacks a strong lesion 3 to 7.
+SKIPPED = 3.0
 NOTABLE_CLIPPING = 0.01  # of the samples
 STILL = 2e-6  # m; the estimate of a still scan's motion stays below it
 

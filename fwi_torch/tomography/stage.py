@@ -40,7 +40,14 @@ from fwi_torch.tomography.speckle import NEAR
 from fwi_torch.tomography.state import Handover, State
 from fwi_torch.tomography.suitability import usable_speckle
 from fwi_torch.tomography.traces import is_under_gel
-from fwi_torch.tomography.uncertainty import ATTENUATION, SPEED, beyond_the_speckle, confidence, decrement, posterior
+from fwi_torch.tomography.uncertainty import (
+    ATTENUATION,
+    SPEED,
+    beyond_the_speckle,
+    confidence,
+    lateral_decrement,
+    posterior,
+)
 from fwi_torch.tomography.update import Update
 from fwi_torch.tomography.variation import CALIBRATED_RELIEF, WALL_RELIEF, OpenVariation, opened
 
@@ -253,10 +260,10 @@ class Tomography:
             costs = guided_costs(focus.decibels(images), fit.migration, self._model.cells, self._under_gel)
         solved = self._update(equations, image, state.splits, convergence, costs)
         change, coverage = solved.image[0].clamp(*self._limits) - image[0], state.kept["coverage"]
-        if convergence.short and not convergence.short.draws_layers:
-            change = change - change.median(1, keepdim=True).values
-        size = float(((smooth(change, [1.0, 1.0]).square() * coverage).sum() / coverage.sum().clamp_min(1e-6)).sqrt())
         delay_change = equations.delay_change - equations.delay_coupling @ change.flatten()
+        if convergence.short and not convergence.short.draws_layers:  # a delay is much like a layer
+            change, delay_change = change - change.median(1, keepdim=True).values, 0 * delay_change
+        size = float(((smooth(change, [1.0, 1.0]).square() * coverage).sum() / coverage.sum().clamp_min(1e-6)).sqrt())
         unknowns = state.unknowns + torch.cat([change.flatten(), delay_change[None]])
         state = State(unknowns, state.displacements, convergence.after(size), splits=solved.splits, kept=state.kept)
         return state, {"change": size, **solved.residuals}
@@ -326,7 +333,7 @@ class Tomography:
         fit, images = self._model.low.fit, self._model.low.images(*self._medium(state.unknowns), state.displacements)
         phases = fit.compare(images, CLOSE_LAG)
         hessian, descent = fit.hessian(phases, self._units), fit.descent(phases, self._units)
-        return fit.shards.largest(decrement(hessian[:-1, :-1], descent[:-1], self._model.cells, SPEED))
+        return fit.shards.largest(lateral_decrement(hessian, descent, self._model.cells))
 
     def _whole(self, values: Tensor) -> Tensor:
         """A map of the imaged rows on the whole grid, on the CPU."""

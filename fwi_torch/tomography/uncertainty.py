@@ -14,6 +14,7 @@ from fwi_torch.linalg.spectral import smooth
 
 LENGTH = 6.0  # cells, over which soft tissues stay alike
 MODES = 400  # of the prior; the others are too fine to move a mean
+FREE = 7.0  # times its usual deviation, for an unknown that the data alone decide
 DRAWS = 64  # they give an error bar to 9%
 EDGE_WIDTH, EDGE_HEIGHT = 1.5, 20.0  # cells and m/s: a map that varies so much nearby is half as sure
 
@@ -39,31 +40,41 @@ ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
 
 def posterior(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
     """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error."""
-    modes, factor = _factored(hessian, grid, model)
-    roots = torch.linalg.solve_triangular(factor, modes.T.double(), upper=False).to(hessian)
+    modes = _smooth_modes(grid, model, hessian)
+    roots = torch.linalg.solve_triangular(_factor(hessian, modes, model), modes.T.double(), upper=False).to(hessian)
     coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
     roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
     white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
     return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
 
 
-def decrement(hessian: Tensor, descent: Tensor, grid: Grid, model: ErrorModel) -> float:
-    """The squared Newton decrement of a smooth change of the map, per degree of freedom. Noise gives about one."""
-    modes, factor = _factored(hessian, grid, model)
-    inverse = torch.cholesky_inverse(factor)
-    gradient = model.independent * (descent @ modes).double()
-    return float(gradient @ inverse @ gradient / (len(inverse) - inverse.trace()).clamp_min(1))
+def lateral_decrement(hessian: Tensor, descent: Tensor, grid: Grid) -> float:
+    """The squared Newton decrement of a smooth change of the speed, per degree of freedom. Noise gives about one.
+
+    The last unknown is the delay. It and flat layers are free, and what they explain does not count.
+    """
+    rows, modes = grid.shape[0], _smooth_modes(grid, SPEED, hessian)
+    layers = torch.eye(rows, dtype=hessian.dtype, device=hessian.device).repeat_interleave(grid.shape[1], 0)
+    free = FREE * torch.block_diag(SPEED.deviation * layers, hessian.new_ones(1, 1))
+    basis, own = torch.cat([free, pad(modes, [0, 0, 0, 1])], 1), slice(rows + 1, None)
+    inverse = torch.linalg.inv_ex(_factor(hessian, basis, SPEED)).inverse
+    white = inverse[own] @ (SPEED.independent * descent @ basis).double()
+    return float(white.square().sum() / (modes.shape[1] - inverse[own, own].square().sum()).clamp_min(1))
 
 
-def _factored(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
-    """The prior's modes (N, M) in units of their deviations, and the Cholesky factor of their posterior precision."""
-    (z_values, z_modes), (x_values, x_modes) = (_modes(cells, hessian) for cells in grid.shape)
+def _smooth_modes(grid: Grid, model: ErrorModel, like: Tensor) -> Tensor:
+    """The prior's modes (N, M), each times its deviation."""
+    (z_values, z_modes), (x_values, x_modes) = (_modes(cells, like) for cells in grid.shape)
     variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
     modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
-    modes = (modes * model.deviation * variances.sqrt()).flatten(0, 1)
+    return (modes * model.deviation * variances.sqrt()).flatten(0, 1)
+
+
+def _factor(hessian: Tensor, modes: Tensor, model: ErrorModel) -> Tensor:
+    """The Cholesky factor of the modes' posterior precision, in float64."""
     precision = model.independent * (modes.T @ hessian @ modes).double()
     precision.diagonal().add_(1)
-    return modes, cholesky(precision)
+    return cholesky(precision)
 
 
 def beyond_the_speckle(errors: Tensor, rows: int, model: ErrorModel) -> Tensor:

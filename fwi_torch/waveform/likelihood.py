@@ -69,9 +69,10 @@ class Likelihood:
         self.rows, self._shards, count = rows, problem.shards, len(point.residual)
         self.misfits, self._whitening = problem.misfits(model, point.residual), problem.whitening(model, count)
         self._weights = (point.jacobian.scale / problem.scale(model, count)).abs().square()  # the mask's and a misfit's
+        uneven = problem.shards.agree((self._weights - 1).abs().amax((1, 2)) >= 1e-3).tolist()
         self._blocks = [
-            None if problem.shards.any((weights - 1).abs().max() < 1e-3) else own.noise(weights)
-            for own, weights in zip(rows.compressions, self._weights, strict=True)
+            own.noise(weights) if is_uneven else None
+            for own, weights, is_uneven in zip(rows.compressions, self._weights, uneven, strict=True)
         ]
         self.residual = self.values(point.residual)
         power = torch.ones_like(self.misfits)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.core.measurement import Measurement
+from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import cosine_basis, transform
 from fwi_torch.physics.elements import standoff
 from fwi_torch.waveform.model import Margin
@@ -42,12 +44,18 @@ def sampled(maps: Tensor, domain: Domain, onto: Grid, stretch: float = 1.0) -> T
     source = Grid(domain, tuple(maps.shape[-domain.ndim :]))
     if source == onto and stretch == 1:
         return maps
+    return transform(maps, _sampling(source, onto, stretch, maps.dtype, maps.device))
+
+
+@lru_cache(maxsize=8)
+@making_constants()
+def _sampling(source: Grid, onto: Grid, stretch: float, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     matrices = []
     for cells, (low, high), centres, step in zip(
-        source.shape, domain.ranges, onto.axes.values(), onto.spacing, strict=True
+        source.shape, source.domain.ranges, onto.axes.values(), onto.spacing, strict=True
     ):
         orders = torch.arange(min(cells, round((high - low) / step)), dtype=torch.float64, device="cpu")
-        share = ((centres.double() / stretch - low) / (high - low)).clamp(0, 1)
+        share = ((centres / stretch - low) / (high - low)).clamp(0, 1)
         cosines = torch.cos(math.pi * share[:, None] * orders) * (orders.clamp_max(1).add(1) / cells).sqrt()
-        matrices.append((cosines @ cosine_basis(cells, len(orders))).to(maps))
-    return transform(maps, matrices)
+        matrices.append((cosines @ cosine_basis(cells, len(orders))).to(device, dtype))
+    return matrices

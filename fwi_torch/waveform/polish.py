@@ -27,7 +27,8 @@ from fwi_torch.waveform.regions.fit import plausible
 from fwi_torch.waveform.score import Score
 from fwi_torch.waveform.texture import FIELDS
 
-MOST_REFITS = 3
+MOST_REFITS = 4
+STILL = 0.1  # of the regions' map; a larger change is not linear, however little it gains
 DRAWS = 12  # of the regions' posterior; the spread is smoothed afterwards
 
 
@@ -83,12 +84,18 @@ class Polish:
         may_move = model.regions and not (is_last or state.searched)
         outcome = refiner.step(score, model, self.band, "near" if may_move else "none")
         state = replace(state, steps=state.steps + 1, searched=state.searched or outcome.settled)
-        is_linear = problem.shards.any((nonlinear * outcome.misfits < score.likelihood.noise).all())
-        if is_last or (outcome.settled and is_linear and outcome.scalars["refit"] < SETTLED * len(score.misfit.left)):
+        if is_last or self._has_converged(model, outcome, score, nonlinear):
             outcome, splits = self._with_image(score, outcome, state.splits)
             state = replace(state, image_steps=state.image_steps + 1, splits=splits)
         state = replace(state, model=outcome.model)
         return state, *reported(problem, outcome, self.band, 1.0 if self.done(state) else 1 - 0.5**state.steps)
+
+    def _has_converged(self, before: Model, outcome: Outcome, score: Score, nonlinear: float) -> bool:
+        """Whether the step was small, in the score and in the map, and its noise was the data's own."""
+        old, new = before.reference[SPEED], outcome.model.reference[SPEED]
+        is_linear = (nonlinear * outcome.misfits < score.likelihood.noise).all()
+        is_still = self.refiner.problem.shards.any(is_linear & ((new - old).norm() <= STILL * new.norm()))
+        return outcome.settled and is_still and outcome.scalars["refit"] < SETTLED * len(score.misfit.left)
 
     def _with_image(self, score: Score, outcome: Outcome, splits: list[Split]) -> tuple[Outcome, list[Split]]:
         problem, method, model = self.refiner.problem, self.refiner.problem.method, outcome.model

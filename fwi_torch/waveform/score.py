@@ -34,7 +34,7 @@ from fwi_torch.waveform.regions.prior import joint_prior
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.regions.spectrum import Spectrum
 from fwi_torch.waveform.rows import Rows
-from fwi_torch.waveform.texture import Field, Texture, textures_on, white_covariance
+from fwi_torch.waveform.texture import Field, Texture, textures_on, updated, white_covariance
 from fwi_torch.waveform.warnings import has_body_wall
 
 # What R(θ) charges for a region's being there. The best of all candidates gains about 13 on pure speckle, and more on
@@ -149,7 +149,7 @@ class Score:
 
     def _updated(self, left: Tensor) -> dict[str, Texture]:
         images = self._problem.shards.agree(self.likelihood.rows.adjoint(self.factor.weights(with_draws(left))))
-        return {name: texture.updated(images) for name, texture in self.textures.items()}
+        return updated(self.textures, images)
 
     def with_nuisances(self, model: Model, left: Tensor) -> Model:
         """A model with the nuisances that are most probable, given the white values that it leaves."""

@@ -7,8 +7,9 @@ function of depth that does not rise, since one that could rise would take a les
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from fwi_torch.core.grid import Grid
+from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import smooth, transform
 
 # In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's own.
@@ -78,35 +80,56 @@ class Texture:
     bases: list[Tensor]
     variance: Tensor
 
+    @cached_property
+    def _deviation(self) -> Tensor:
+        """Of the nodes. A white field's holds its weight too."""
+        return self.variance.sqrt() * (1 if self.bases else self.weight)
+
     def nodes(self, images: Tensor) -> Tensor:
         """From back-projections (B, C, *grid) to those on the nodes, in units of their standard deviations."""
-        mixed = self.field.speed * images[:, 0]
-        mixed = mixed.add_(images[:, 1], alpha=self.field.density) if self.field.density else mixed
-        mixed *= self.weight
-        return (transform(mixed, self.bases) if self.bases else mixed) * self.variance.sqrt()
+        speed, density, support, _ = self.field
+        if self.bases:
+            images = transform(
+                images[:, : 1 + bool(density)] * self.weight if support == "lesions" else images, self.bases
+            )
+        if not (speed and density):
+            return images[:, int(not speed)] * ((speed or density) * self._deviation)
+        return torch.add(images[:, 0], images[:, 1], alpha=density / speed).mul_(speed * self._deviation)
 
     def maps(self, image: Tensor) -> Tensor:
         """The most probable speed and density (2, *grid), given Rᵀ K⁻¹ times the data, (C, *grid)."""
-        values = self.nodes(image[None])[0] * self.variance.sqrt()
-        values = self.weight * (transform(values, [basis.T for basis in self.bases]) if self.bases else values)
+        values = self.nodes(image[None])[0] * self._deviation
+        values = self.weight * transform(values, [basis.T for basis in self.bases]) if self.bases else values
         return torch.stack([self.field.speed * values, self.field.density * values])
 
-    def updated(self, images: Tensor) -> Texture:
-        """After MacKay's update of the variance, from the back-projections of the data and then of draws of them."""
-        powers = self.nodes(images).square()
-        across = [cells * ACROSS for cells in powers.shape[2:]]
-        both = smooth(torch.stack([powers[0], powers[1:].mean(0)]), [0.7, *across]).double().flatten(2)
-        found, expected = both + 1e-3 * both[1].mean() + torch.finfo(powers.dtype).tiny  # rows that no datum sees stay
-        by_depth = self.field.support == "depth"
-        earned = expected.sum() / (expected.sum() + FIELD_COST)
-        change = _median(found / expected, expected) if by_depth else found.sum() / expected.sum()
-        variance = self.variance.flatten() * (earned * change).clamp(1 / MOST_CHANGE, MOST_CHANGE)
-        if by_depth:
-            falling = isotonic_regression(
-                variance.cpu().numpy(), weights=expected.sum(1).cpu().numpy(), increasing=False
-            )
-            variance = torch.tensor(falling.x.tolist(), device="cpu")
-        return replace(self, variance=variance.to(self.variance).clamp(*VARIANCE_RANGE).view_as(self.variance))
+
+def updated(textures: Mapping[str, Texture], images: Tensor) -> dict[str, Texture]:
+    """After MacKay's update of the variances, from the back-projections of the data and then of draws of them."""
+    found = {}
+    for widths in dict.fromkeys(texture.field.widths for texture in textures.values()):
+        alike = {name: texture for name, texture in textures.items() if texture.field.widths == widths}
+        for (name, texture), variance in zip(alike.items(), _variances([*alike.values()], images), strict=True):
+            found[name] = replace(texture, variance=variance)
+    return {name: found[name] for name in textures}
+
+
+def _variances(alike: Sequence[Texture], images: Tensor) -> Tensor:
+    """The new ones (fields, depths, 1, ...) of textures that have the same nodes."""
+    powers = torch.stack([texture.nodes(images) for texture in alike], 1).square_()
+    old = torch.stack([texture.variance for texture in alike])
+    across = [cells * ACROSS for cells in powers.shape[3:]]
+    both = smooth(torch.stack([powers[0], powers[1:].mean(0)]), [0.7, *across]).double().flatten(3)
+    # Rows that no datum sees stay.
+    found, expected = both + (1e-3 * both[1].mean((1, 2), keepdim=True) + torch.finfo(powers.dtype).tiny)
+    freedom = expected.sum((1, 2))[:, None]
+    overall = found.sum((1, 2))[:, None] / freedom
+    changes = torch.stack([_median(found / expected, expected), overall.expand(old.shape[:2])])
+    variances = old.flatten(1) * (changes * freedom / (freedom + FIELD_COST)).clamp(1 / MOST_CHANGE, MOST_CHANGE)
+    by_depth, even, weights = torch.cat([variances, expected.sum(2)[None]]).cpu().numpy()
+    for index, texture in enumerate(alike):
+        if texture.field.support == "depth":
+            even[index] = isotonic_regression(by_depth[index], weights=weights[index], increasing=False).x
+    return torch.from_numpy(even.clip(*VARIANCE_RANGE)).to(old).view_as(old)
 
 
 def textures_on(
@@ -126,7 +149,7 @@ def textures_on(
         weight, bases = lesions if lesions is not None and in_lesions else like.new_ones(grid.shape), []
         if field.widths:
             widths = zip(grid.shape, [field.widths[0], *[field.widths[1]] * (grid.ndim - 1)], cells, strict=True)
-            bases = [_gaussians(count, width * length).to(like) for count, width, length in widths]
+            bases = [_gaussians(count, width * length, like.dtype, like.device) for count, width, length in widths]
         else:
             if in_lesions:  # it reaches past the outline, whose errors are speckle too
                 weight = (2.5 * smooth(weight, [length / 4 for length in cells]) - 0.1).clamp(0, 1)
@@ -156,20 +179,24 @@ def covariance_roots(textures: Mapping[str, Texture], rows: Tensor) -> Iterator[
         yield first.addcmul_(rows[:, 1], shared / speed).flatten(1)
         yield torch.mul(rows[:, 1], (density - (shared / speed) ** 2).clamp_min(0).sqrt(), out=first).flatten(1)
     del first
-    for texture in textures.values():
-        if texture.bases and texture.variance.max() > 2 * VARIANCE_RANGE[0]:
+    smooth_ones = [texture for texture in textures.values() if texture.bases]
+    peaks = torch.stack([texture.variance.max() for texture in smooth_ones]).tolist() if smooth_ones else []
+    for texture, peak in zip(smooth_ones, peaks, strict=True):
+        if peak > 2 * VARIANCE_RANGE[0]:
             yield texture.nodes(rows).flatten(1)
 
 
 def _median(values: Tensor, weights: Tensor) -> Tensor:
     """The weighted median of each row. It passes over a lesion's edge, which is not half as wide as the domain."""
-    values, order = values.sort(1)
-    below = weights.gather(1, order).cumsum(1)
-    return values.gather(1, (below < below[:, -1:] / 2).sum(1, keepdim=True))[:, 0]
+    values, order = values.sort(-1)
+    below = weights.gather(-1, order).cumsum(-1)
+    return values.gather(-1, (below < below[..., -1:] / 2).sum(-1, keepdim=True))[..., 0]
 
 
-def _gaussians(cells: int, width: float) -> Tensor:
+@lru_cache(maxsize=32)
+@making_constants()
+def _gaussians(cells: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """(nodes, cells). Those at the border are centred on it, so that a layer runs on past the domain."""
     nodes = torch.linspace(0, cells - 1, math.ceil(cells / (NODE_STEP * width)) + 1, device="cpu")
     exponent = 0.5 * ((nodes[:, None] - torch.arange(cells, device="cpu")) / width) ** 2
-    return torch.exp(-exponent) * (exponent < 12)  # subnormal numbers would slow the products
+    return (torch.exp(-exponent) * (exponent < 12)).to(device, dtype)  # subnormal numbers would slow the products

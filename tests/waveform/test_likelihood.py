@@ -14,7 +14,7 @@ from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform import rows as rows_module
 from fwi_torch.waveform.likelihood import with_draws
 from fwi_torch.waveform.rows import Compression, Rows
-from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on
+from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on, updated
 
 DOMAIN, TISSUE = Domain(x=(-2e-3, 2e-3), z=(2e-3, 6e-3)), Background(1540.0, 0.5)
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
@@ -92,7 +92,7 @@ def variance_seen_in(values, field):
     for _ in range(6):
         deviation = (texture.variance + 0.01).sqrt()
         white = with_draws((values / deviation).flatten()).view(-1, 1, *values.shape)
-        texture = texture.updated(white / deviation)
+        texture = updated({"own": texture}, white / deviation)["own"]
     return texture.variance
 
 

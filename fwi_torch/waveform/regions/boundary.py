@@ -7,10 +7,10 @@ the typical one. Parameters have the shape (..., P), in float64, and begin with 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,23 +71,36 @@ class ShapePrior(NamedTuple):
     precision: Tensor
 
 
-def heavy_tailed(offset: Tensor, scale: Sequence[float], sparse: Tensor, groups: int, optional: slice) -> ShapePrior:
-    """Gaussian in `offset`, and heavy-tailed in `sparse`, whose entries are taken `groups` at a time.
+def heavy_tailed(
+    values: Tensor, mean: tuple[float, ...], scale: tuple[float, ...], groups: int, optional: range
+) -> ShapePrior:
+    """Gaussian in the first parameters, and heavy-tailed in the rest, which are taken `groups` at a time.
 
     The `optional` amplitudes are heavy-tailed too, since a wrong speed could hide behind Gaussian ones.
     """
-    firmness = constant(tuple(size**-2 for size in scale), offset.device).expand_as(offset).clone()
-    energy = 1 + sparse.square().unflatten(-1, (-1, groups)).sum(-1)
-    absent = constant(ABSENT[: optional.stop - optional.start], offset.device)
-    excess = 1 + (offset[..., optional] / absent) ** 2
-    cost = (offset.square() * firmness).sum(-1) + groups * energy.log().sum(-1) + 2 * excess.log().sum(-1)
-    firmness[..., optional] += 2 / absent**2 / excess
-    jumps = offset[..., : DENSITY_JUMP + 1]
-    opposed = ((-jumps.prod(-1)).relu() / OPPOSED) ** 4
-    cost += 2 * opposed
-    firmness[..., : DENSITY_JUMP + 1] += 4 * opposed[..., None] / jumps.square().clamp_min(ABSENT[-1] ** 2)
-    sparse_precision = (groups / energy).repeat_interleave(groups, -1)
-    return ShapePrior(0.5 * cost, torch.cat([offset, sparse], -1), torch.cat([firmness, sparse_precision], -1))
+    centre, firmness, grouping, powers = _terms(values.shape[-1], mean, scale, groups, optional, values.device)
+    offset = values - centre
+    squares = offset.square()
+    energies = (squares @ grouping).add_(1)
+    precision = ((powers / energies) @ grouping.T).add_(firmness)
+    jumps = (..., slice(DENSITY_JUMP + 1))
+    opposed = (offset[jumps].prod(-1) / -OPPOSED).relu_() ** 4
+    precision[jumps].addcdiv_(opposed[..., None], squares[jumps].clamp_min(ABSENT[-1] ** 2), value=4)
+    return ShapePrior(opposed.add_(squares @ firmness + energies.log_() @ powers, alpha=0.5), offset, precision)
+
+
+@lru_cache(maxsize=32)
+@making_constants()
+def _terms(
+    count: int, mean: tuple[float, ...], scale: tuple[float, ...], groups: int, optional: range, device: torch.device
+) -> list[Tensor]:
+    """The means and precisions (P,), the matrix (P, K) that sums squares into K heavy tails, and their powers (K,)."""
+    eye, sparse = np.eye(count), count - len(mean)
+    grouped = eye[:, len(mean) :].reshape(count, sparse // groups, groups).sum(2)
+    grouping = np.hstack([eye[:, optional] / np.square(ABSENT[: len(optional)]), grouped])
+    powers = [2.0] * len(optional) + [groups] * (sparse // groups)
+    terms = np.pad(mean, (0, sparse)), np.pad(np.power(scale, -2.0), (0, sparse)), grouping, powers
+    return [torch.tensor(own, dtype=torch.float64, device=device) for own in terms]
 
 
 @lru_cache(maxsize=64)

@@ -16,7 +16,6 @@ from fwi_torch.waveform.regions.boundary import (
     JUMP_SCALES,
     Boundary,
     ShapePrior,
-    constant,
     heavy_tailed,
     midpoints,
 )
@@ -99,11 +98,6 @@ class Interface:
 
     def prior(self, values: Tensor) -> ShapePrior:
         edge = EDGE_SCALE * self.mesh[-1]
-        offset = values[..., :WAVE] - constant((0, 0, edge / 16, edge / 2, edge / 2, self.mesh[0] / 2), values.device)
-        return heavy_tailed(
-            offset,
-            [*JUMP_SCALES, edge / 8, edge, edge, self.mesh[0]],
-            values[..., WAVE:],
-            1,
-            slice(DENSITY_JUMP, THICKNESS),
-        )
+        mean = 0, 0, edge / 16, edge / 2, edge / 2, self.mesh[0] / 2
+        scale = *JUMP_SCALES, edge / 8, edge, edge, self.mesh[0]
+        return heavy_tailed(values, mean, scale, 1, range(DENSITY_JUMP, THICKNESS))

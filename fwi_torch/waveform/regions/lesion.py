@@ -81,9 +81,8 @@ class Lesion:
         return torch.cat([first, centre, logs[..., :1], logs[..., 1:] - logs[..., :1]], -1)
 
     def with_lobes(self, values: Tensor) -> Tensor:
-        return torch.nn.functional.pad(
-            values, (0, self.plain + 2 * len(LOBES) * (len(self.mesh) == 2) - values.shape[-1])
-        )
+        missing = self.plain + 2 * len(LOBES) * (len(self.mesh) == 2) - values.shape[-1]
+        return torch.nn.functional.pad(values, (0, missing)) if missing else values
 
     def centre(self, values: Tensor) -> Tensor:
         return values[..., CENTRE : CENTRE + len(self.mesh)]
@@ -181,12 +180,12 @@ class Lesion:
 
     def prior(self, values: Tensor) -> ShapePrior:
         ndim = len(self.mesh)
-        mean = [*[0] * CENTRE, *(cells / 2 for cells in self.mesh), math.log(self.mesh[0] / 6), *[0] * (ndim - 1)]
+        middle = [(cells + 1) / 2 for cells in self.mesh]
+        mean = [*[0] * CENTRE, *middle, math.log(self.mesh[0] / 6), *[0] * (ndim - 1)]
         scale = [*JUMP_SCALES, 0.4, 0.7, ASPECT_SCALE, *self.mesh, 0.5, *[ASPECT_SCALE] * (ndim - 1)]
         if ndim == 3:
             scale[CENTRE + 1] *= ELEVATION_SCALE
-        offset = values[..., : self.plain] - constant(tuple(mean), values.device)
-        prior = heavy_tailed(offset, scale, values[..., self.plain :], 2, slice(DENSITY_JUMP, THICKNESS))
+        prior = heavy_tailed(values, tuple(mean), tuple(scale), 2, range(DENSITY_JUMP, THICKNESS))
         if values.shape[-1] == self.plain:
             return prior
         bends = [(lobe**2 * ROUND_LOBE / SHARPEST) ** 2 / 2 for lobe in LOBES for _ in ("cosine", "sine")]

@@ -75,9 +75,12 @@ def find_lesions(image: Tensor, kind: Lesion) -> list[Region]:
             shear = moments[0, -1] / moments[0, 0]
             moments[-1, -1] -= shear**2 * moments[0, 0]
             radii = np.sqrt((ndim + 2) * moments.diagonal())
-            radii[1:-1] = min(radii[0], radii[-1])  # an array smears an image over its elevation
+            # An array smears an image over its elevation, and hardly sees a small shift there, so no fit would undo it.
+            radii[1:-1] = min(radii[0], radii[-1])
+            centre, middle = cells.mean(0), (np.array(image.shape) + 1) / 2
+            centre[1:-1] = np.where(abs(centre - middle) < radii, middle, centre)[1:-1]
             if radii.max() < MOST_ASPECT * radii.min():
-                parts = (torch.tensor(part, device=image.device)[None] for part in (cells.mean(0), radii, shear))
+                parts = (torch.tensor(part, device=image.device)[None] for part in (centre, radii, shear))
                 values = kind.make(*parts)
                 values[0, SPEED_JUMP] = float(amplitude)
                 found.append((len(cells) * abs(amplitude), Region(kind, values)))
