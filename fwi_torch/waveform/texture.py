@@ -89,9 +89,7 @@ class Texture:
         """From back-projections (B, C, *grid) to those on the nodes, in units of their standard deviations."""
         speed, density, support, _ = self.field
         if self.bases:
-            images = transform(
-                images[:, : 1 + bool(density)] * self.weight if support == "lesions" else images, self.bases
-            )
+            images = transform(images * self.weight if support == "lesions" else images, self.bases)
         if not (speed and density):
             return images[:, int(not speed)] * ((speed or density) * self._deviation)
         return torch.add(images[:, 0], images[:, 1], alpha=density / speed).mul_(speed * self._deviation)
@@ -154,7 +152,9 @@ def textures_on(
             if in_lesions:  # it reaches past the outline, whose errors are speckle too
                 weight = (2.5 * smooth(weight, [length / 4 for length in cells]) - 0.1).clamp(0, 1)
             weight = weight * math.sqrt(math.prod(cells))
-        variance = variances.get(name, like.new_tensor([FIRST_SPECKLE if in_lesions else FIRST_VARIANCE]))
+        variance = variances.get(
+            name, like.new_tensor([FIRST_SPECKLE if in_lesions and not field.widths else FIRST_VARIANCE])
+        )
         variance = interpolate(variance[None, None], len(bases[0]) if bases else grid.shape[0], mode="linear")
         found[name] = Texture(field, weight, bases, variance.view(-1, *[1] * (grid.ndim - 1)))
     return found
