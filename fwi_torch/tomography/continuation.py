@@ -48,7 +48,7 @@ LADDER = (
     *[ShortStep(math.radians(16), 1.0, 2.0)] * 2,
 )
 CONVEX_RUNGS = 4  # after them TV is reweighted, or it would keep the lesion too low
-DEEP = 120.0  # wavelengths; in more, a lesion of a third of the depth turns distant waves' phases by a cycle
+DEEP = 100.0  # wavelengths; in more, a lesion of a third of the depth turns distant waves' phases by a cycle
 
 
 @storable

@@ -24,7 +24,7 @@ SIDES = 0.33  # how far a change across counts. A shadow's sides are such change
 # The cost in even speckle, times the plain TV's. It is inverse to the contrast, down to this share of speckle's own.
 EVEN_COST, FAINTEST = 2.15, 0.4
 LATERAL = 0.4  # the share of what is waived that a lateral jump still costs, since layers run on sideways
-BORDER = 5  # cells from the map's sides, where the image fades and few rays cross, so that layers only run on
+BORDER = 3  # cells from the map's sides, where the image fades and few rays cross, so that layers only run on
 # The share of the cost that is waived at the top. Ring-down hides the layers under the skin, unless gel keeps them away
 # from the probe. It fades over so many cells, or over that share of a shallower map.
 RELIEF, RELIEF_UNDER_GEL, RELIEF_DEPTH, RELIEF_SHARE = 0.94, 0.3, 28.0, 0.63
