@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
+from importlib import import_module
 from itertools import cycle
 from typing import Any, Literal, NoReturn, TypeAlias, TypeVar
 
@@ -97,6 +98,9 @@ def process_group(device: str = "auto", timeout: float | None = None) -> Iterato
             chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         torch.cuda.set_device(_working(chosen, may_fall_back=False))
     limit: dict[str, Any] = {} if timeout is None else {"timeout": timedelta(seconds=timeout)}
+    # `torch.func.vjp` loads this module, whose default arguments would then keep the group and its threads alive.
+    # Those threads can abort the interpreter while it exits.
+    import_module("torch.distributed.nn")
     dist.init_process_group("nccl" if nccl else "gloo", device_id=chosen if nccl else None, **limit)
     try:
         yield chosen
