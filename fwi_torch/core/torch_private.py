@@ -37,4 +37,6 @@ def with_forward_mode() -> AbstractContextManager[Any]:
 
 def onednn_linear(left: Tensor, right: Tensor) -> Tensor:
     """The product of left (..., K) and the transpose of right (N, K) by oneDNN, for float32 on a CPU."""
+    # With gaps between its rows or columns, oneDNN takes a kernel that is a hundred times slower.
+    right = right.T.contiguous().T if right.stride(0) == 1 else right.contiguous()
     return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")

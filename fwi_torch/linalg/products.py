@@ -1,22 +1,56 @@
-"""The large real matrix products, by the faster of PyTorch's two CPU libraries."""
+"""The large matrix products, by the faster of PyTorch's two CPU libraries."""
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from fwi_torch.core.torch_private import onednn_linear
+from fwi_torch.core.torch_private import is_traced, is_wrapped, onednn_linear
 
 PANEL = 256  # rows per block of a symmetric product, of which only the lower blocks are formed
 SMALLEST = 8  # rows, below which a product only waits for memory
+LEAST_WORK = 2e7  # real multiplications, below which oneDNN's set-up for each new shape costs what it saves
 # MKL, which `@` calls, leaves half of an AMD processor's vector width unused. oneDNN uses all of it.
 ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
+def suits_onednn(left: Tensor, right: Tensor) -> bool:
+    """Whether left (..., K) times right (K, N) is faster by oneDNN, which knows no derivatives."""
+    if not (ONEDNN and right.ndim == 2 and left.numel() * right.shape[1] * 4 ** left.is_complex() >= LEAST_WORK):
+        return False
+    is_single = left.dtype == right.dtype and left.dtype.to_real() == torch.float32
+    return is_single and left.device == torch.device("cpu") and left.numel() >= SMALLEST * left.shape[-1]
+
+
+def _is_plain(values: Tensor) -> bool:
+    """Whether no derivative of any kind follows them."""
+    is_recorded = values.requires_grad and torch.is_grad_enabled()
+    return not (is_recorded or is_wrapped(values) or is_traced() or unpack_dual(values).tangent is not None)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right, real or complex."""
+    if not (suits_onednn(left, right) and _is_plain(left) and _is_plain(right)):
+        return left @ right
+    if not left.is_complex():
+        return onednn_linear(left, right.T)
+    left, right = left.resolve_conj(), right.resolve_conj()
+    if right.stride(0) == 1:  # Re(a b) is the real dot product of conj(a) and b, and Im(a b) that of j conj(a) and b
+        rows = left.new_empty(2, *left.shape)
+        torch.mul(torch.conj_physical(left, out=rows[0]), 1j, out=rows[1])
+        return torch.complex(*onednn_linear(_pairs(rows), _pairs(right.T)))
+    parts = onednn_linear(torch.stack([left.real, left.imag]), _pairs(right).T)
+    of_real, of_imaginary = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+    return torch.add(of_real, of_imaginary, alpha=1j)
+
+
+def _pairs(values: Tensor) -> Tensor:
+    """Complex rows as real ones that are twice as long."""
+    return torch.view_as_real(values).flatten(-2)
+
+
 def row_products(left: Tensor, right: Tensor) -> Tensor:
-    """left (..., K) times the transpose of right (N, K), without a derivative."""
-    suits = ONEDNN and left.device == torch.device("cpu") and left.dtype == torch.float32
-    if suits and left.numel() >= SMALLEST * left.shape[-1] > 0:
-        return onednn_linear(left, right)
-    return left @ right.T
+    """left (..., K) times the transpose of right (N, K)."""
+    return matmul(left, right.T)
 
 
 def add_gram(matrix: Tensor, rows: Tensor) -> Tensor:

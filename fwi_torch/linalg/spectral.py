@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.tensors import making_constants
+from fwi_torch.linalg.products import row_products
 
 
 def cosine_basis(cells: int, modes: int | None = None) -> Tensor:
@@ -86,7 +87,7 @@ def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     for axis in range(-1, -len(matrices) - 1, -1):
         matrix, batch = matrices[axis], math.prod(shape[:axis])
         if axis == -1:
-            values = values.reshape(batch, shape[-1]).mm(matrix.T)
+            values = row_products(values.reshape(batch, shape[-1]), matrix)
         else:
             values = matrix.expand(batch, -1, -1).bmm(values.view(batch, shape[axis], math.prod(shape[axis + 1 :])))
         shape[axis] = len(matrix)

@@ -17,6 +17,7 @@ from torch.autograd import forward_ad
 from fwi_torch.core.tensors import full_precision
 from fwi_torch.core.torch_private import with_forward_mode
 from fwi_torch.linalg import spectral
+from fwi_torch.linalg.products import matmul, suits_onednn
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -38,7 +39,7 @@ def conjugate(values: Tensor) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, for matrices or batches of them."""
-    return _Product.apply(left, right) if _is_recorded(left, right) else left @ right
+    return _Product.apply(left, right) if _is_recorded(left, right) or suits_onednn(left, right) else left @ right
 
 
 def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -96,7 +97,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(left: Tensor, right: Tensor) -> Tensor:
         with full_precision():
-            return (left @ right).detach()
+            return matmul(left, right).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:

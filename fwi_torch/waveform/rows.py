@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
-from fwi_torch.linalg.products import row_products
+from fwi_torch.linalg.products import matmul, row_products
 from fwi_torch.linalg.spectral import resample, resampling_matrix, transform
 from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.density import cosine_tables
@@ -156,12 +156,12 @@ class Rows:
         columns = self.values.new_empty(len(self), channels, len(chosen))
         batch = batch_size(self.values[0].nbytes, self.values.device)
         for rows, own in zip(self.values.split(batch), columns.split(batch), strict=True):
-            torch.index_select(transform(rows[:, :channels], matrices).flatten(2), 2, chosen, out=own)
+            torch.gather(transform(rows[:, :channels], matrices).flatten(2), 2, chosen.expand_as(own), out=own)
         return columns.flatten(1)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """Rᵀ values, of shape (..., C, *grid)."""
-        return torch.tensordot(values, self.values, 1)
+        return matmul(values, self.values.flatten(1)).unflatten(-1, self.values.shape[1:])
 
     def turned(self, values: Tensor) -> Tensor:
         """R (j x) from R x."""

@@ -20,6 +20,7 @@ from torch.nn.functional import interpolate
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import smooth, transform
+from fwi_torch.parallel.memory import batch_size
 
 # In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's own.
 FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.01
@@ -85,14 +86,20 @@ class Texture:
         """Of the nodes. A white field's holds its weight too."""
         return self.variance.sqrt() * (1 if self.bases else self.weight)
 
+    @cached_property
+    def _gain(self) -> Tensor:
+        """The deviation of the field's speed, or of its density if it has no speed."""
+        return (self.field.speed or self.field.density) * self._deviation
+
     def nodes(self, images: Tensor) -> Tensor:
         """From back-projections (B, C, *grid) to those on the nodes, in units of their standard deviations."""
         speed, density, support, _ = self.field
+        own = images[:, int(not speed)]
+        if speed and density:
+            own = own.add(images[:, 1], alpha=density / speed)
         if self.bases:
-            images = transform(images * self.weight if support == "lesions" else images, self.bases)
-        if not (speed and density):
-            return images[:, int(not speed)] * ((speed or density) * self._deviation)
-        return torch.add(images[:, 0], images[:, 1], alpha=density / speed).mul_(speed * self._deviation)
+            own = transform(own * self.weight if support == "lesions" else own, self.bases)
+        return own * self._gain
 
     def maps(self, image: Tensor) -> Tensor:
         """The most probable speed and density (2, *grid), given Rᵀ K⁻¹ times the data, (C, *grid)."""
@@ -183,7 +190,8 @@ def covariance_roots(textures: Mapping[str, Texture], rows: Tensor) -> Iterator[
     peaks = torch.stack([texture.variance.max() for texture in smooth_ones]).tolist() if smooth_ones else []
     for texture, peak in zip(smooth_ones, peaks, strict=True):
         if peak > 2 * VARIANCE_RANGE[0]:
-            yield texture.nodes(rows).flatten(1)
+            parts = [texture.nodes(own).flatten(1) for own in rows.split(batch_size(rows[0].nbytes // 2, rows.device))]
+            yield torch.cat(parts) if len(parts) > 1 else parts[0]
 
 
 def _median(values: Tensor, weights: Tensor) -> Tensor:

@@ -23,23 +23,23 @@ class Misfit:
         columns: A, the data's n values for each coefficient, of shape (n, C · M).
         factor: L, of the data's covariance under noise and texture.
         left: The white residual (n,) before anything is added.
-        mask: The share (M,) of each coefficient that counts.
+        mask: The share (M,) of each coefficient that counts. None counts all.
     """
 
     spectrum: Spectrum
     columns: Tensor
     factor: Factor
     left: Tensor
-    mask: Tensor | float = 1.0
+    mask: Tensor | None = None
 
     def white(self, coefficients: Tensor) -> Tensor:
         """L⁻¹ A x, of shape (..., n), for coefficients (..., C, M)."""
-        return self.factor.white(row_products((coefficients * self.mask).flatten(-2), self.columns))
+        return self.factor.white(row_products(self._masked(coefficients).flatten(-2), self.columns))
 
     def images(self, white: Tensor) -> Tensor:
         """The back-projections (..., C, *mesh) of white values (..., n): the transpose of `white`, as maps."""
         coefficients = (self.factor.weights(white) @ self.columns).unflatten(-1, (self.spectrum.channels, -1))
-        return self.spectrum.image(coefficients * self.mask)
+        return self.spectrum.image(self._masked(coefficients))
 
     def given(self, regions: Sequence[Region]) -> Misfit:
         """The misfit of whatever is added to these regions."""
@@ -48,6 +48,9 @@ class Misfit:
     def without(self, regions: Sequence[Region]) -> Misfit:
         """The inverse of `given`."""
         return replace(self, left=self.left + self._echo(regions))
+
+    def _masked(self, coefficients: Tensor) -> Tensor:
+        return coefficients if self.mask is None else coefficients * self.mask
 
     def _echo(self, regions: Sequence[Region]) -> Tensor | float:
         return self.white(torch.stack([self.spectrum.of(region) for region in regions]).sum(0)) if regions else 0.0

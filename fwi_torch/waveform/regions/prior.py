@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from fwi_torch.waveform.regions.boundary import SPEED_JUMP, constant
+from fwi_torch.waveform.regions.boundary import SPEED_JUMP, ShapePrior, constant
 from fwi_torch.waveform.regions.interface import FADE, INSET, Interface
 from fwi_torch.waveform.regions.shapes import Kind
 
@@ -18,9 +19,8 @@ UNEVEN_FADE = 5e-4  # of the domain's width; interfaces whose ends fade differen
 def joint_prior(kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The negative log prior (B,) of the regions' parameters (B, P), its gradient (B, P) and curvature (B, P, P)."""
     priors = [kind.prior(part) for kind, part in zip(kinds, values.split(sizes, 1), strict=True)]
-    precision = torch.cat([prior.precision for prior in priors], 1)
-    gradient = precision * torch.cat([prior.offset for prior in priors], 1)
-    cost = torch.stack([prior.cost for prior in priors]).sum(0)
+    cost, offset, precision = reduce(_side_by_side, priors)
+    gradient = precision * offset
     if not any(isinstance(kind, Interface) for kind in kinds):
         return cost, gradient, torch.diag_embed(precision)
     orders = [i if isinstance(k, Interface) else -1 for k, size in zip(kinds, sizes, strict=True) for i in range(size)]
@@ -37,3 +37,7 @@ def joint_prior(kinds: Sequence[Kind], sizes: list[int], values: Tensor) -> tupl
         gradient + (precision_of_total * total)[:, None] * jumps + uneven,
         torch.diag_embed(precision) + precision_of_total[:, None, None] * torch.outer(jumps, jumps) + scatter,
     )
+
+
+def _side_by_side(left: ShapePrior, right: ShapePrior) -> ShapePrior:
+    return ShapePrior(left.cost + right.cost, *(torch.cat(pair, 1) for pair in zip(left[1:], right[1:], strict=True)))

@@ -40,7 +40,7 @@ class Spectrum:
         self.mesh, self.indices, self.dtype, self.channels = tuple(mesh), indices, dtype, channels
         self.orders, self.columns = used_orders(indices, mesh)
         self.wavenumbers = [(own + 1).to(dtype) * (math.pi / (n + 1)) for own, n in zip(self.orders, mesh, strict=True)]
-        self.highest = float(dst_wavenumbers(mesh, self.wavenumbers[0])[:, indices].norm(dim=0).max())
+        self.highest = math.sqrt(dst_wavenumbers(mesh, self.wavenumbers[0]).square().sum(0)[indices].max())
         self._primitive = -1 / self.wavenumbers[0][:, None]
         self._edges = torch.tensor([[0] * len(mesh), [cells + 1 for cells in mesh]], dtype=dtype, device=indices.device)
         self._known: dict[tuple[Kind, int], tuple[Tensor, Tensor]] = {}
@@ -89,7 +89,8 @@ class Spectrum:
             planes = self._in_planes(runs.flatten(0, 1), weights)
             across = (runs[:, None, :, 0, 1] * self.wavenumbers[1][:, None]).sin_()
             boxes = across.bmm(planes.view(*runs.shape[:2], -1)).unflatten(2, planes.shape[1:]).transpose(1, 2)
-        return boxes.reshape(*raised.shape[:2], -1).index_select(-1, self.columns).mul_(self.norm)
+        boxes = boxes.reshape(*raised.shape[:2], -1)
+        return boxes.gather(-1, self.columns.expand(*boxes.shape[:2], -1)).mul_(self.norm)
 
     def _in_planes(self, points: Tensor, weights: list[Tensor]) -> Tensor:
         """`_integrate` in z and x alone, over every order in use: (B, P · orders in z, orders in x)."""
