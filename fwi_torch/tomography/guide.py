@@ -6,6 +6,7 @@ draws a bright line, and two tissues seldom scatter alike. A cheap edge allows a
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -24,20 +25,25 @@ SIDES = 0.33  # how far a change across counts. A shadow's sides are such change
 # The cost in even speckle, times the plain TV's. It is inverse to the contrast, down to this share of speckle's own.
 EVEN_COST, FAINTEST = 2.15, 0.4
 LATERAL = 0.4  # the share of what is waived that a lateral jump still costs, since layers run on sideways
-BORDER = 3  # cells from the map's sides, where the image fades and few rays cross, so that layers only run on
+# So many cells from the map's sides the image fades and few rays cross. Layers only run on, and no jump costs less.
+BORDER, BORDER_COST = 3, 0.4
 # The share of the cost that is waived at the top. Ring-down hides the layers under the skin, unless gel keeps them away
 # from the probe. It fades over so many cells, or over that share of a shallower map.
 RELIEF, RELIEF_UNDER_GEL, RELIEF_DEPTH, RELIEF_SHARE = 0.94, 0.3, 28.0, 0.63
 
 
-def guided_costs(bmode: Tensor, migration: Migration, cells: Grid, under_gel: bool) -> Costs:
-    """From the B-mode image (z, x) in dB, on the axes of a migration."""
+def guided_costs(bmode: Tensor, migration: Migration, cells: Grid, under_gel: bool, blind: float = 0.0) -> Costs:
+    """From the B-mode image (z, x) in dB, on the axes of a migration. It holds no whole echo in the top `blind` m."""
     down, across = contrasts(bmode, (migration.z, migration.x), cells)
     sideways, anywhere = (EVEN_COST / own.clamp_min(FAINTEST) for own in (SIDES * across, down.hypot(SIDES * across)))
     depth = min(RELIEF_DEPTH, RELIEF_SHARE * cells.shape[0])
     anywhere *= by_depth(down, RELIEF_UNDER_GEL if under_gel else RELIEF, depth)
     if under_gel:  # the skin's echo is no reason to leave the gel's speed above it
         anywhere[0] = EVEN_COST / FAINTEST
+    else:  # nor is the ring-down's end a boundary. A free layer above it would trade with the lens without end.
+        anywhere[: math.ceil(blind / cells.spacing[0]) + 1] = EVEN_COST
+    for side in (anywhere[:, :BORDER], anywhere[:, -BORDER:]):
+        side.clamp_min_(BORDER_COST)
     lateral = LATERAL * (sideways - anywhere).relu()
     lateral[:, :BORDER] = lateral[:, -BORDER:] = EVEN_COST
     return Costs(anywhere, lateral)

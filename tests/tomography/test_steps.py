@@ -60,3 +60,11 @@ def test_stripes_are_damped_however_clean_the_echoes_are_and_layers_are_not(info
     stripes, layer = (-1.0) ** torch.arange(4 * 30), (torch.arange(4 * 30) < 30).float()
     assert stripes @ hessian @ stripes > 1.5 * information * len(stripes)
     assert layer @ hessian @ layer == pytest.approx(information * 30, rel=0.01)
+
+
+def test_the_end_of_the_ring_down_is_no_boundary():
+    bmode = speckle()
+    bmode[:24] -= 40
+    seen, hidden = (guided_costs(bmode, AXES, CELLS, False, blind).any.mean(1) for blind in (0.0, 2.3e-3))
+    assert seen[3] < 0.2 * seen[6]
+    assert hidden[:4].min() > hidden[6]
