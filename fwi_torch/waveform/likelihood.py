@@ -24,17 +24,18 @@ from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.rows import Rows
 from fwi_torch.waveform.texture import Texture, covariance_roots
 
-POINTS = (4.4, 2.0, 3.4)  # per wavelength in z, y and x, of the textures' grid; echoes have up to twice the wavenumber
-WALL_POINTS = (4.4, 2.0, 4.4)  # a body wall is so near and so strong that its grazing echoes count too
+# Per wavelength in z, y and x, of the textures' grid. Echoes have up to twice the wavenumber, also the grazing ones, and
+# what the grid cannot hold is drawn as false structure.
+POINTS = (4.4, 2.0, 4.4)
 NONLINEAR = 0.15  # of the residual, which one step cannot explain and so counts as noise
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite
 DRAWS = 16  # of the data, against which their power is judged
 
 
-def texture_grid(problem: Problem, wavelength: float, is_walled: bool = False) -> Grid:
+def texture_grid(problem: Problem, wavelength: float) -> Grid:
     """The cells that hold all that waves of this length in m can see. A few more serve the near field."""
     domain = problem.measurement.domain
-    points = (WALL_POINTS if is_walled else POINTS)[:: 1 if domain.ndim == 3 else 2]
+    points = POINTS[:: 1 if domain.ndim == 3 else 2]
     return Grid(
         domain, tuple(round(own * length / wavelength) + 4 for own, length in zip(points, domain.lengths, strict=True))
     )

@@ -49,7 +49,7 @@ def score_memory(refiner: Refiner, band: Band, fits_image: bool = False) -> floa
     problem, grid = refiner.problem, refiner.grid
     device, channels = problem.device, 1 + problem.method.density
     rows = min(sum(independent_values(problem.measurement)[: band.count]), problem.method.max_modes)
-    cells, covariance = texture_grid(problem, band.wavelength, is_walled=True).size, REAL * rows**2
+    cells, covariance = texture_grid(problem, band.wavelength).size, REAL * rows**2
     templates, each = filter_bytes(grid.shape, refiner.band.wavelength / grid.spacing[0])
     candidates, modes = FUNNEL[grid.ndim][0], refiner.band.modes
     phases = (
