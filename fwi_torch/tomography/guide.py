@@ -33,14 +33,14 @@ RELIEF, RELIEF_UNDER_GEL, RELIEF_DEPTH, RELIEF_SHARE = 0.94, 0.3, 28.0, 0.63
 
 
 def guided_costs(bmode: Tensor, migration: Migration, cells: Grid, under_gel: bool, blind: float = 0.0) -> Costs:
-    """From the B-mode image (z, x) in dB, on the axes of a migration. It holds no whole echo in the top `blind` m."""
+    """From the B-mode image (z, x) in dB, on the axes of a migration. Its top `blind` m are ring-down."""
     down, across = contrasts(bmode, (migration.z, migration.x), cells)
     sideways, anywhere = (EVEN_COST / own.clamp_min(FAINTEST) for own in (SIDES * across, down.hypot(SIDES * across)))
     depth = min(RELIEF_DEPTH, RELIEF_SHARE * cells.shape[0])
     anywhere *= by_depth(down, RELIEF_UNDER_GEL if under_gel else RELIEF, depth)
     if under_gel:  # the skin's echo is no reason to leave the gel's speed above it
         anywhere[0] = EVEN_COST / FAINTEST
-    else:  # nor is the ring-down's end a boundary. A free layer above it would trade with the lens without end.
+    elif blind:  # the ring-down's end is no boundary, and a free layer above it would trade with the lens without end
         anywhere[: math.ceil(blind / cells.spacing[0]) + 1] = EVEN_COST
     for side in (anywhere[:, :BORDER], anywhere[:, -BORDER:]):
         side.clamp_min_(BORDER_COST)

@@ -257,8 +257,8 @@ class Tomography:
         descent = fit.descent(phases.capped(GROWN * state.kept["weights"]), self._units)
         equations = Equations.without_last(hessian, descent, state.unknowns[-1], self._delay_prior(state))
         if self._method.bmode_guide and convergence.is_guided:
-            bmode = focus.decibels(images)
-            costs = guided_costs(bmode, fit.migration, self._model.cells, self._under_gel, self._waves.blind)
+            blind = 0.0 if self._reference else self._waves.blind  # a layer in it cannot trade with a known lens
+            costs = guided_costs(focus.decibels(images), fit.migration, self._model.cells, self._under_gel, blind)
         solved = self._update(equations, image, state.splits, convergence, costs)
         change, coverage = solved.image[0].clamp(*self._limits) - image[0], state.kept["coverage"]
         delay_change = equations.delay_change - equations.delay_coupling @ change.flatten()
