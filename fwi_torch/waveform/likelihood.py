@@ -14,7 +14,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from fwi_torch.core.grid import Grid
+from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.linalg.cholesky import Factor
 from fwi_torch.linalg.products import add_gram, panels
 from fwi_torch.optim.linearisation import Linearisation
@@ -32,9 +32,8 @@ JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefin
 DRAWS = 16  # of the data, against which their power is judged
 
 
-def texture_grid(problem: Problem, wavelength: float) -> Grid:
+def texture_grid(domain: Domain, wavelength: float) -> Grid:
     """The cells that hold all that waves of this length in m can see. A few more serve the near field."""
-    domain = problem.measurement.domain
     points = POINTS[:: 1 if domain.ndim == 3 else 2]
     return Grid(
         domain, tuple(round(own * length / wavelength) + 4 for own, length in zip(points, domain.lengths, strict=True))

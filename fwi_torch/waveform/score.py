@@ -73,7 +73,7 @@ class Score:
         self._problem, self._model = problem, model
         is_walled = has_body_wall(problem, model)
         point = _linearised(problem, model, band, solves_speckle=is_walled or not model.regions)
-        grid = texture_grid(problem, min(band.wavelength, wavelength))
+        grid = texture_grid(problem.measurement.domain, min(band.wavelength, wavelength))
         rows = rows_at(problem, model, point, grid, problem.method.max_modes)
         self.likelihood, self.iterations = Likelihood(problem, model, point, rows, nonlinear), point.iterations
         self.region_cost = REGION_COST + REGION_COST_PER_VALUE * len(rows)

@@ -12,7 +12,7 @@ from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform import rows as rows_module
-from fwi_torch.waveform.likelihood import with_draws
+from fwi_torch.waveform.likelihood import texture_grid, with_draws
 from fwi_torch.waveform.rows import Compression, Rows
 from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on, updated
 
@@ -61,6 +61,18 @@ def test_the_rows_hold_the_echoes_of_a_density(rows_and_jacobian):
     (rows, jacobian), density = rows_and_jacobian, random(*GRID.shape, seed=4)
     # They leave out the loss in k0².
     assert error(rows(torch.stack([0 * density, density])), rows.compress(jacobian(stacked(density=density)))) < 0.01
+
+
+def test_the_textures_grid_holds_the_grazing_echoes_of_speckle():
+    domain, probe = Domain(x=(-25e-3, 25e-3), z=(1e-3, 12e-3)), Probe.linear(48, 1e-3, 0.7e-3)
+    waves = Acquisition.plane_waves(probe, [0.5e6], torch.linspace(-1, 1, 48), TISSUE.speed)
+    equation = Helmholtz(probe, domain, TISSUE, 0.5e6, SolverOptions(), torch.complex64, torch.device("cpu"))
+    fields, weights = [Fields.solve(equation, torch.zeros(2, 2) + 0j)], waves.weights().to(torch.complex64)
+    grid, one = texture_grid(domain, TISSUE.speed / 0.5e6), weights.new_ones(1)
+    rows = Rows([Compression.of(equation, weights[0])], fields, UNIT * one, one.expand(1, 48), grid, None)
+    speckle = random(*equation.grid.shape, dtype=torch.float32)
+    echoes = Jacobian(fields, weights, one.expand(waves.shape), speckle.shape, UNIT)(stacked(speed=speckle))
+    assert error(rows(speckle[None]), rows.compress(echoes)) < 0.06
 
 
 def test_white_noise_stays_white_in_the_rows(rows_and_jacobian):

@@ -50,7 +50,9 @@ class StructureFit:
         variance: Tensor,
     ) -> None:
         point = problem.linearise(model, model.structure, band.count)
-        self._rows = rows = rows_at(problem, model, point, texture_grid(problem, band.wavelength), MOST_ROWS)
+        self._rows = rows = rows_at(
+            problem, model, point, texture_grid(problem.measurement.domain, band.wavelength), MOST_ROWS
+        )
         likelihood, self._mesh = Likelihood(problem, model, point, rows, nonlinear=0.0), model.mesh
         coarse = interpolate(variance[None, None], rows.grid.shape, mode="bilinear", antialias=True)[0, 0]
         self._texture = Texture(

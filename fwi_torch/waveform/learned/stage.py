@@ -57,7 +57,10 @@ class LearnedFit:
 
     def memory(self) -> float:
         rows = independent_values(self.problem.measurement)[: self.band.count]
-        stored = 2 * sum(rows) * texture_grid(self.problem, self.band.wavelength).size + MATRICES * sum(rows) ** 2
+        stored = (
+            2 * sum(rows) * texture_grid(self.problem.measurement.domain, self.band.wavelength).size
+            + MATRICES * sum(rows) ** 2
+        )
         return step_memory(self.problem, self.band, self.grid, 4 * (stored + MAPS * self.grid.size))
 
     def start(self, estimate: Estimate) -> State:
