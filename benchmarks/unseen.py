@@ -1,4 +1,4 @@
-"""`method=default` on random phantoms that no setting was tuned on. Seeds below 1264 are for tuning.
+"""`method=default` on random phantoms that no setting was tuned on. Seeds below 1284 are for tuning.
 
 The data are simulated at 7 points per wavelength and inverted at 5. Only the six frequencies that the default
 uses on this domain are simulated.
@@ -17,7 +17,7 @@ PROBE = fwi.Probe.linear(64, pitch=0.78e-3, width=0.7e-3)
 FREQUENCIES = [0.2e6 * order for order in range(1, 7)]
 ACQUISITION = fwi.Acquisition.plane_waves(PROBE, FREQUENCIES, torch.linspace(-60, 60, 60).deg2rad(), 1540)
 SPACING = 0.0625e-3
-SEEDS, EMPTY_SEEDS = range(1264, 1284), range(2000, 2004)
+SEEDS, EMPTY_SEEDS = range(1284, 1304), range(2000, 2004)
 PATCH = 3e-3
 LEAST_CONTRAST = 10  # m/s; a fluid cyst has none to recover
 CONFIDENCE_EDGES = (0.0, 0.25, 0.5, 0.75, 0.9, 1.01)

@@ -24,8 +24,8 @@ from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.rows import Rows
 from fwi_torch.waveform.texture import Texture, covariance_roots
 
-# Per wavelength in z, y and x, of the textures' grid. Echoes have up to twice the wavenumber, also the grazing ones, and
-# what the grid cannot hold is drawn as false structure.
+# Per wavelength in z, y and x, of the textures' grid. Echoes have up to twice the wavenumber, also the grazing ones.
+# What the grid cannot hold is drawn as false structure.
 POINTS = (4.4, 2.0, 4.4)
 NONLINEAR = 0.15  # of the residual, which one step cannot explain and so counts as noise
 JITTER = 1e-5  # of each diagonal entry; it keeps rounding from making K indefinite

@@ -59,8 +59,8 @@ def _evaluate(misfit: Misfit, layout: _Layout, values: Tensor) -> _Point:
     white = misfit.white(reduce(torch.add, (misfit.spectrum(*part) for part in layout.parts(values))))
     cost, gradient, curvature = joint_prior(layout.kinds, layout.sizes, values)
     left = misfit.left - white
-    fall = (white * (left + misfit.left)).sum(1, dtype=torch.float64)  # of the residual's squared norm
-    return _Point(values, cost.sub(fall, alpha=0.5), left, gradient, curvature)
+    gain = left.double().square().sum(1) - misfit.left.double().square().sum()
+    return _Point(values, cost.add(gain, alpha=0.5), left, gradient, curvature)
 
 
 def _linearise(misfit: Misfit, layout: _Layout, point: _Point) -> tuple[Tensor, Tensor]:

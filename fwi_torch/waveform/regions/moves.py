@@ -7,16 +7,14 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from fwi_torch.waveform.reflectivity import reflectivity
-from fwi_torch.waveform.regions.boundary import DENSITY_JUMP, SPEED_JUMP
+from fwi_torch.waveform.regions.boundary import SPEED_JUMP
 from fwi_torch.waveform.regions.fit import refine, refit
-from fwi_torch.waveform.regions.lesion import CAPSULE, Lesion
-from fwi_torch.waveform.regions.matched_filters import RADIUS_RANGE, LesionSearch, are_near
+from fwi_torch.waveform.regions.lesion import Lesion
+from fwi_torch.waveform.regions.matched_filters import LesionSearch, are_near
 from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.shapes import Region, lesions_among
 
 MOST_LESIONS = 6  # beyond it they patch one another, and each costs a joint refit
-FAINTEST = 0.1  # typical contrasts; a fainter echo is as likely the model's own error, and decides no speed
 PATCH = 0.3  # of its neighbour's size
 HYSTERESIS = 6.0  # by which a move must lower the score, so that the next linearisation does not undo it
 
@@ -53,7 +51,7 @@ def improve(
             # Only a lesion that explains little of the data, or needs a patch, may have its rival far away.
             look = search.best if wide and (held < len(misfit.left) or group[1:]) else search.best_near
             gain, rival = look(without, _outlines(others), region.values)
-        if max(held, gain) < cost - HYSTERESIS or _is_faint(region):
+        if max(held, gain) < cost - HYSTERESIS:
             regions = [other for other in regions if other is not region]
         elif rival is not None and gain > held + HYSTERESIS:
             delayed[id(rival)], regions = region.values[0, SPEED_JUMP], [*others, region._replace(values=rival)]
@@ -63,9 +61,8 @@ def improve(
         return _with_delays(regions, befores, search.kind, unit), misfit.given(regions).left
     if wide and len(_outlines(regions)) < MOST_LESIONS:
         gain, values = search.best(misfit.given(regions), _outlines(regions))
-        added = None if values is None or gain < cost + HYSTERESIS else Region(search.kind, values)
-        if added and not (_is_faint(added) or _is_sliver(added, regions, search.ghost)):
-            *regions, added = refit(misfit, [*regions, added])
+        if values is not None and gain >= cost + HYSTERESIS:
+            *regions, added = refit(misfit, [*regions, Region(search.kind, values)])
             # Its lobes have fitted the error of a linearisation that lacked it.
             plain = added._replace(values=added.values[:, : search.kind.plain])
             left = misfit.given([*regions, added]).left
@@ -79,13 +76,6 @@ def patches_of(region: Region, regions: list[Region], ghost: float) -> list[Regi
         return []
     reach = min(ghost, float(region.kind.radii(region.values).min()))
     return [other for other in regions if _size(other) < PATCH * _size(region) and are_near(region, other, reach)]
-
-
-def _is_sliver(region: Region, regions: list[Region], ghost: float) -> bool:
-    """Whether it is a patch that is thinner than any lesion that the search looks for."""
-    kind = region.kind
-    is_thin = isinstance(kind, Lesion) and kind.radii(region.values).min() < RADIUS_RANGE[0] * kind.mesh[0]
-    return bool(is_thin) and any(patches_of(other, [region], ghost) for other in regions)
 
 
 def _size(region: Region) -> float:
@@ -104,9 +94,3 @@ def _with_delays(
 
 def _outlines(regions: list[Region]) -> list[Tensor]:
     return [lesion.values for lesion in lesions_among(regions)]
-
-
-def _is_faint(region: Region) -> bool:
-    values = region.values[0].tolist()
-    capsule = values[CAPSULE] if isinstance(region.kind, Lesion) else 0.0
-    return max(reflectivity(values[SPEED_JUMP], values[DENSITY_JUMP]), abs(capsule)) < FAINTEST
