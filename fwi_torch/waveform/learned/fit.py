@@ -50,9 +50,8 @@ class StructureFit:
         variance: Tensor,
     ) -> None:
         point = problem.linearise(model, model.structure, band.count)
-        self._rows = rows = rows_at(
-            problem, model, point, texture_grid(problem.measurement.domain, band.wavelength), MOST_ROWS
-        )
+        grid = texture_grid(problem.measurement.domain, band.wavelength)
+        self._rows = rows = rows_at(problem, model, point, grid, MOST_ROWS)
         likelihood, self._mesh = Likelihood(problem, model, point, rows, nonlinear=0.0), model.mesh
         coarse = interpolate(variance[None, None], rows.grid.shape, mode="bilinear", antialias=True)[0, 0]
         self._texture = Texture(

@@ -57,10 +57,8 @@ class LearnedFit:
 
     def memory(self) -> float:
         rows = independent_values(self.problem.measurement)[: self.band.count]
-        stored = (
-            2 * sum(rows) * texture_grid(self.problem.measurement.domain, self.band.wavelength).size
-            + MATRICES * sum(rows) ** 2
-        )
+        cells = texture_grid(self.problem.measurement.domain, self.band.wavelength).size
+        stored = 2 * sum(rows) * cells + MATRICES * sum(rows) ** 2
         return step_memory(self.problem, self.band, self.grid, 4 * (stored + MAPS * self.grid.size))
 
     def start(self, estimate: Estimate) -> State:
