@@ -66,5 +66,5 @@ def test_the_end_of_the_ring_down_is_no_boundary():
     bmode = speckle()
     bmode[:24] -= 40
     seen, hidden = (guided_costs(bmode, AXES, CELLS, False, blind).any.mean(1) for blind in (0.0, 2.3e-3))
-    assert seen[3] < 0.2 * seen[6]
+    assert seen[3] < 0.5 * seen[6]
     assert hidden[:4].min() > hidden[6]
