@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Domain, Grid, Range
 from fwi_torch.core.tensors import making_constants, phasor
-from fwi_torch.linalg.spectral import mixed
+from fwi_torch.linalg.spectral import gaussian_windows, mixed
 from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.one_way import FULL_SINE, OneWayPropagator
 from fwi_torch.recording.spectrum import fade
@@ -23,11 +24,16 @@ SHALLOWEST_ECHO = 0.8  # the least vertical wavenumber of an echo that is used, 
 SLABS, THINNEST = 5, 4  # how often the record is cut shorter on the way down, and the fewest rows between two cuts
 GUARD = 8.0  # pulse lengths that a cut keeps at each end, for the medium's own delays. The outer half is faded.
 NODE_STEP = 1.0  # rad by which a kernel turns from one node to the next; cubic interpolation then errs by 2%
+DRIFT = 0.02  # of the time to the map's foot, by which a sent wave may run ahead of a plane one or behind it
+LEAST_SLOWNESS = 1e-4  # s/m, in depth, for a wave that a fast row would turn back
 IMAGE_COPIES = 8.7  # the records, their products and the images take so many times the images' bytes, as measured
 
 
 class _Slab(NamedTuple):
-    """Rows that share a record's length: their propagator, and the weights (nodes, F) of its frequencies."""
+    """Rows that share a record of F frequencies, and the weights (nodes, F) of those.
+
+    The propagator takes the nodes' frequencies, and then the record's.
+    """
 
     rows: slice
     propagator: OneWayPropagator
@@ -39,8 +45,9 @@ class Migration:
 
     The fields are computed only at the edges of the map's rows, which are wavelengths apart. Round each edge the
     image is then filled in as in a uniform medium, where every wavenumber's dependence on depth is known. That varies
-    slowly with frequency, so it is done at a few nodes of the band. On the way down, the echoes of what lies above
-    are cut from the record, which then needs fewer frequencies.
+    slowly with frequency, and so does the sent field once the plane wave's delay is taken out. So both are needed only
+    at a few nodes of the band, and each row hears a short window of time. On the way down, the echoes of what lies
+    above are cut from the record, which then needs fewer frequencies.
 
     Args:
         waves: On the device and in the precision to work in.
@@ -73,8 +80,9 @@ class Migration:
 
         count = len(waves.frequencies)
         self._width = (waves.band[1] - waves.band[0]) * count / max(count - 1, 1)
-        steps = max(math.ceil(dz * (high - low) / (2 * NODE_STEP)), 4)
+        steps = max(math.ceil(dz * (1 + DRIFT * rows) * (high - low) / (2 * NODE_STEP)), 4)
         self._nodes = waves.band[0] + self._width / steps * torch.arange(-1, steps + 2, device="cpu").to(offsets)
+        self._sent_frequencies = self._nodes.clamp_min(waves.band[0] / 2)
         self._slabs: list[_Slab] = []
         for top in range(0, rows, thickness := max(math.ceil(rows / SLABS), THINNEST)):
             needed = self._width * SLANT * (rows - top + 0.5) * dz / waves.speed + 2 * GUARD
@@ -83,28 +91,30 @@ class Migration:
             own = slice(top, min(top + thickness, rows))
             cells = Grid(Domain(waves.x_range, (dz * own.start, dz * own.stop)), (own.stop - own.start, columns))
             to_nodes = _cubic((frequencies - self._nodes[:, None]) * steps / self._width) / count
-            self._slabs.append(_Slab(own, OneWayPropagator(cells, frequencies), to_nodes.to(like)))
+            propagator = OneWayPropagator(cells, torch.cat([self._sent_frequencies, frequencies]))
+            self._slabs.append(_Slab(own, propagator, to_nodes.to(like)))
         self._size = self._slabs[0].propagator.columns
-        self._across = (waves.angles.sin()[:, None] * (self.x[::2] - self.x[::2].mean()) / waves.speed).to(like)
-        self._cosines = waves.angles.cos()[:, None].to(like)
+        self._sines = (waves.angles.sin()[:, None] / waves.speed).to(like)  # in s/m
+        self._across = self._sines * (self.x[::2] - self.x[::2].mean()).to(like)
 
     @property
     def memory(self) -> float:
         """Bytes of the kernels, a batch of waves' fields in the first slab, and all waves' records and images."""
         waves, slab = self._waves, self._slabs[0]
-        fields = (0.5 + 3 * min(self._batch(slab), len(waves.angles))) * len(waves.frequencies) * (slab.rows.stop + 1)
+        records = (1.5 + 2.5 * min(self._batch(slab), len(waves.angles))) * len(slab.propagator.frequencies)
         images = IMAGE_COPIES * len(waves.angles) * len(self.z) * len(self.x)
-        return self.kernel_memory + waves.sent.itemsize * (fields * self._size + images)
+        return self.kernel_memory + waves.sent.itemsize * (records * (slab.rows.stop + 1) * self._size + images)
 
     @property
     def kernel_memory(self) -> int:
         """The bytes that stay between two calls."""
-        waves = self._waves
-        return waves.sent.itemsize * len(waves.angles) * self._size * 2 * len(self._offsets) * len(self._nodes)
+        kernels = self._size * 2 * len(self._offsets) * len(self._nodes)
+        tilts = len(self.x) // 2 * (len(self._nodes) + sum(len(slab.propagator.frequencies) for slab in self._slabs))
+        return self._waves.sent.itemsize * len(self._waves.angles) * (kernels + tilts)
 
     def _batch(self, slab: _Slab) -> int:
         sent = self._waves.sent
-        return batch_size(4 * slab.to_nodes.shape[1] * self._size * sent.itemsize, sent.device)
+        return batch_size(2 * len(slab.propagator.frequencies) * self._size * sent.itemsize, sent.device)
 
     def __call__(self, slowness: Tensor, delay: Tensor | float = 0.0, heard: Tensor | None = None) -> Tensor:
         """The complex images (T, z, x). They are differentiable in all three arguments.
@@ -119,47 +129,75 @@ class Migration:
         if not len(waves.angles):  # a rank may have no share
             return waves.sent.new_empty(0, len(self.z), len(self.x))
         fields = self._at_the_top(waves.heard if heard is None else heard, slowness.new_zeros(()) + delay)
+        vertical = (slowness.mean(1) ** 2 - self._sines**2).clamp_min(LEAST_SLOWNESS**2).sqrt()
+        descents = pad(self._dz * vertical.cumsum(1), [1, 0]).T[..., None]  # (edges, T, 1): when each wave passes
         parts = []
-        for slab in self._slabs:
-            fields = self._shortened(fields, slab, self._dz * slowness[: slab.rows.start].mean(1).sum())
+        for slab, tilt in zip(self._slabs, self._tilts, strict=True):
+            top, nodes = slab.rows.start, len(self._nodes)
+            fields = self._shortened(fields, slab, descents[top].detach())
             propagate, products, leaving = slab.propagator._unchecked(slowness[slab.rows], is_uniform), [], []
-            for some in fields.split(self._batch(slab), 1):
-                edges = propagate(some)[1 if slab.rows.start else 0 :]
-                products.append(mixed(slab.to_nodes, edges[:, 0] * edges[:, 1], dim=2))
+            delays = phasor(self._rates(slab) * descents[top + (top > 0) : slab.rows.stop + 1])[..., None]
+            for some in (slice(first, first + self._batch(slab)) for first in range(0, len(fields), self._batch(slab))):
+                edges = propagate(fields[some])[1 if top else 0 :]
+                timed = (edges * tilt[some]).mul_(delays[:, some])
+                products.append(timed[:, :, :nodes] * mixed(slab.to_nodes, timed[:, :, nodes:], dim=2))
                 leaving.append(edges[-1].clone())  # a view would keep all rows alive
             parts.append(self._filled_in(torch.cat(products, 1)))
-            fields = torch.cat(leaving, 1)
+            fields = torch.cat(leaving)
         # Filling in took the waves' own speed. The local one shifts the carrier, or each edge would leave a seam.
         excess = slowness.repeat_interleave(2, 1)[self._own_rows] - 1 / waves.speed
         turns = phasor(-2 * math.pi * sum(waves.band) * excess * self._offsets[:, None])
         return (torch.cat(parts, 1) * turns).conj_physical().flatten(1, 2)
 
+    def _rates(self, slab: _Slab) -> Tensor:
+        """In rad/s: the phases (nodes + F,) that take a delay from the sent field, and give it to the echoes."""
+        rates = 2 * math.pi * (slab.propagator.frequencies - self._waves.band[0])
+        return torch.cat([rates[: len(self._nodes)], -rates[len(self._nodes) :]]).to(self._across)
+
+    @cached_property
+    @making_constants()
+    def _tilts(self) -> list[Tensor]:
+        """Those phases for the plane waves' delays along the probe, (T, nodes + F, X) for each slab."""
+        return [phasor(self._rates(slab)[:, None] * self._across[:, None]) for slab in self._slabs]
+
+    @cached_property
+    @making_constants()
+    def _sent(self) -> Tensor:
+        """At the nodes, (T, nodes, X)."""
+        waves, like = self._waves, self._across
+        width = self._width / min(len(self._nodes), len(waves.frequencies))
+        means = gaussian_windows(self._nodes.clamp(*waves.band), waves.frequencies.double(), width / 2).to(like)
+        rates = (2 * math.pi * (waves.frequencies - waves.band[0])).to(like)
+        upright = mixed(means, waves.sent * phasor(rates[:, None] * self._across[:, None]), dim=1)
+        return upright * self._tilts[0][:, : len(self._nodes)].conj()
+
     def _at_the_top(self, heard: Tensor, delay: Tensor) -> Tensor:
-        """The sent and the conjugate heard fields (2, T, F, X), once they have passed the lens."""
-        waves, frequencies = self._waves, self._waves.frequencies.to(delay)
-        late = phasor(2 * math.pi * frequencies[:, None] * delay.relu())
+        """The sent field and then the conjugate heard one, (T, nodes + F, X), once they have passed the lens."""
+        waves = self._waves
+        late = phasor(2 * math.pi * waves.frequencies.to(delay)[:, None] * delay.relu())
+        frequencies = torch.cat([self._sent_frequencies, waves.frequencies]).to(delay)
         lateral = 2 * math.pi * torch.fft.fftfreq(self._size, waves.pitch, dtype=delay.dtype, device=delay.device)
         turns = phasor(lens_phases(waves.lens, delay.relu() - delay, frequencies, lateral, waves.speed))
-        spectra = torch.fft.fft(torch.stack([waves.sent, (heard * late).conj()]), self._size)
+        spectra = torch.fft.fft(torch.cat([self._sent, (heard * late).conj()], 1), self._size)
         return torch.fft.ifft(spectra * turns)[..., : heard.shape[-1]]
 
     def _shortened(self, fields: Tensor, slab: _Slab, descent: Tensor) -> Tensor:
-        """The fields (2, T, F, X) at a slab's frequencies. `descent` is the time in s straight down to its top.
+        """The fields (T, nodes + F, X) at a slab's frequencies. `descent` (T, 1) is the waves' time in s to its top.
 
         What is kept lasts from each wave's passing until the echoes of the map's foot have come back.
         """
-        before, count = fields.shape[2], slab.to_nodes.shape[1]
+        sent, heard = fields.tensor_split([len(self._nodes)], 1)
+        before, count = heard.shape[1], slab.to_nodes.shape[1]
         if count == before:
             return fields
         # In samples, of which a pulse lasts one. A wave passes at another time at each column.
-        passing = self._width * (self._across + self._cosines * descent.detach())
-        starts = torch.stack([passing - GUARD, GUARD - passing - count]).round().long()
+        starts = (GUARD - self._width * (self._across + descent) - count).round().long()
         index = torch.arange(count, device=fields.device)
         window = fade(torch.minimum(index + 0.5, count - index - 0.5).to(descent) / (GUARD / 2))
-        traces = torch.fft.ifft(fields.mT)
+        traces = torch.fft.ifft(heard.mT)
         traces = torch.cat([traces, traces[..., :count]], -1).gather(-1, (starts % before)[..., None] + index)
         shifts = phasor(-2 * math.pi / count * (index[:, None] * index % count).to(descent))
-        return (torch.fft.fft(traces * window) * shifts[starts % count]).mT
+        return torch.cat([sent, (torch.fft.fft(traces * window) * shifts[starts % count]).mT], 1)
 
     def _filled_in(self, products: Tensor) -> Tensor:
         """From the fields' products (edges, T, nodes, X) to the images' conjugates (T, edges, offsets, 2 X)."""
