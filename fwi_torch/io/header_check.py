@@ -112,8 +112,9 @@ def _best_keys(scan: Scan, recording: Recording, speeds: Sequence[float], search
         usual, found = others[len(others) // 2], [_best_pitch(judge, scan, recording, pitch, wavelength)]
     else:
         usual = max((meter(recording, speed) for speed in speeds), key=lambda own: own.score)
-        found = [max(_other_transmits(scan, recording, frequency), key=judge, default={})]
-        found.append(REVERSED)
+        found = []
+        if search or not usual.transmits_agree:
+            found += [max(_other_transmits(scan, recording, frequency), key=judge, default={}), REVERSED]
         if search and pitch is not None:
             found.append(_best_pitch(judge, scan, recording, pitch, wavelength))
         if search:

@@ -23,7 +23,7 @@ FAINTEST_STRIP = 1e-3  # of the brightest one's power; below it there are only o
 CHANCE_AGREEMENT = 0.05
 CLEARLY_BETTER = 2.0  # times another's score
 IN_PHASE, MORE_IN_PHASE = 0.75, 0.25  # a focused point's coherence, and its gain over a blurred one's
-AGREED_STRIPS = 3
+AGREED_STRIPS, CLEAR_AGREEMENT = 3, 0.2
 SILENCE = 1e-30  # keeps a strip outside the record from dividing by zero
 
 
@@ -47,6 +47,11 @@ class Focus:
     def score(self) -> float:
         """Only its ratios mean anything."""
         return float(np.exp(np.log(self.kurtosis * (self.agreement + CHANCE_AGREEMENT)).mean()))
+
+    @property
+    def transmits_agree(self) -> bool:
+        """Whether they clearly see the same speckle, as they do only if each is timed and steered rightly."""
+        return bool((self.agreement > CLEAR_AGREEMENT).sum() >= AGREED_STRIPS)
 
     def beats(self, other: Focus) -> bool:
         """A score also rises when echoes leave the image, so they must be seen to come into phase as well."""

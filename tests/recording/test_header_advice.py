@@ -69,6 +69,16 @@ def test_a_wide_probe_is_judged_on_the_elements_above_its_echoes(tmp_path, monke
     assert advice is None if sign == 1 else keys_in(advice)["tx_angles"] == pytest.approx(scene.angles)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_other_transmits_are_tried_only_if_the_stated_ones_disagree(tmp_path, monkeypatch, sign):
+    random = np.random.default_rng(0)
+    scene = scans.point_scene(random.uniform((-5e-3, 4e-3), (5e-3, 18e-3), (60, 2)), angles=SCENE.angles)
+    judged, judge = [], focus.FocusMeter.__call__
+    monkeypatch.setattr(focus.FocusMeter, "__call__", lambda *given: judged.append(given) or judge(*given))
+    advice = advice_for(write(tmp_path, scene, TXdelay=None, TXangle=sign * scene.angles))
+    assert (advice is None, len(judged) == 1) == (sign == 1, sign == 1)
+
+
 @pytest.mark.parametrize("echoes", ["points", "noise", "plate"])
 def test_a_right_header_draws_no_advice(tmp_path, echoes):
     variables = scans.must_variables(SCENE)
