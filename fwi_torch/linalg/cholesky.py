@@ -76,7 +76,7 @@ def _factored(panel: Tensor) -> Tensor:
 
 
 class Factor:
-    """A real matrix A = L Lᵀ, which it uses up. Its methods take rows (..., n), and cost a product with half of A."""
+    """A real matrix A = L Lᵀ, which several ranks use up. Its methods take rows (..., n), and read half of A."""
 
     def __init__(self, matrix: Tensor, shards: Shards = ALONE) -> None:
         self._lower = cholesky(matrix, shards)

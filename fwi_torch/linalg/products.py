@@ -21,10 +21,14 @@ def suits_onednn(left: Tensor, right: Tensor) -> bool:
     return is_single and left.device == torch.device("cpu") and left.numel() >= SMALLEST * left.shape[-1]
 
 
+def is_recorded(*inputs: Tensor) -> bool:
+    """Whether a backward pass may follow any of them."""
+    return torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
+
+
 def _is_plain(values: Tensor) -> bool:
     """Whether no derivative of any kind follows them."""
-    is_recorded = values.requires_grad and torch.is_grad_enabled()
-    return not (is_recorded or is_wrapped(values) or is_traced() or unpack_dual(values).tangent is not None)
+    return not (is_recorded(values) or is_wrapped(values) or is_traced() or unpack_dual(values).tangent is not None)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -34,10 +38,10 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if not left.is_complex():
         return onednn_linear(left, right.T)
     left, right = left.resolve_conj(), right.resolve_conj()
-    if right.stride(0) == 1:  # Re(a b) is the real dot product of conj(a) and b, and Im(a b) that of j conj(a) and b
-        rows = left.new_empty(2, *left.shape)
-        torch.mul(torch.conj_physical(left, out=rows[0]), 1j, out=rows[1])
-        return torch.complex(*onednn_linear(_pairs(rows), _pairs(right.T)))
+    if right.stride(0) == 1:  # Re(a b) is the real dot product of a and conj(b), and Im(a b) that of a and j conj(b)
+        rows = right.new_empty(2, *right.T.shape)
+        torch.mul(torch.conj_physical(right.T, out=rows[0]), 1j, out=rows[1])
+        return torch.complex(*onednn_linear(_pairs(left.contiguous()), _pairs(rows).flatten(0, 1)).chunk(2, -1))
     parts = onednn_linear(torch.stack([left.real, left.imag]), _pairs(right).T)
     of_real, of_imaginary = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
     return torch.add(of_real, of_imaginary, alpha=1j)

@@ -20,7 +20,9 @@ class Solution(NamedTuple):
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Σ conj(left) · right of each batch entry, shaped to broadcast against them."""
-    products = torch.linalg.vecdot(left.flatten(1), right.flatten(1))
+    rows, others = left.flatten(1), right.flatten(1)
+    # On a CPU, `vecdot` spends most of its time on writing the conjugate and the products out.
+    products = others[:, None] @ rows[:, None].mH if left.is_cpu else torch.linalg.vecdot(rows, others)
     return products.reshape(-1, *[1] * (left.ndim - 1))
 
 

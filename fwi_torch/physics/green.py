@@ -86,11 +86,13 @@ class FourierConvolution:
     """Takes batches (batch, *shape), for an even `kernel` of that shape which holds the offsets from zero up."""
 
     def __init__(self, kernel: Tensor, dtype: torch.dtype, device: torch.device) -> None:
-        self._shape, self._padded = kernel.shape, [fft_length(2 * cells - 1) for cells in kernel.shape]
+        # The two longest offsets may wrap onto each other, since the kernel is the same at both.
+        self._shape, self._padded = kernel.shape, [fft_length(max(2 * cells - 2, 1)) for cells in kernel.shape]
         to_spectrum = []
         for cells, padded in zip(self._shape, self._padded, strict=True):
-            cosines = np.cos(2 * math.pi / padded * np.arange(padded)[:, None] * np.arange(cells))
-            to_spectrum.append(torch.from_numpy(cosines * np.where(np.arange(cells), 2, 1) / padded))
+            offsets = np.arange(cells)
+            cosines = np.cos(2 * math.pi / padded * np.arange(padded)[:, None] * offsets)
+            to_spectrum.append(torch.from_numpy(cosines * np.where(2 * offsets % padded, 2, 1) / padded))
         # Each transform moves its axis last, which leaves the axes in this order.
         spectrum = transform(kernel, to_spectrum).permute(*reversed(range(kernel.ndim)))
         self._spectrum = spectrum.contiguous().to(device, dtype)

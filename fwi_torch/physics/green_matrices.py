@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import reduce
 
 import torch
-from scipy.linalg import hadamard
 from torch import Tensor
 
 from fwi_torch.linalg.spectral import transform
@@ -38,7 +38,7 @@ class MatrixConvolution:
         corners = torch.stack([cells.flip([axis for axis, far in enumerate(side) if far])[inward] for side in sides])
         self._corners = corners.flatten().to(device)
         self._places = corners.flatten().argsort(stable=True)[_first_of_each(corners)].to(device)
-        self._signs = torch.from_numpy(hadamard(len(corners))).to(device, real)
+        self._signs = reduce(torch.kron, [torch.tensor([[1, 1], [1, -1]], dtype=real, device=device)] * cells.ndim)
 
         # Per axis and parity: to the waves and back.
         self._waves = [

@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 from fwi_torch.core.tensors import full_precision
 from fwi_torch.core.torch_private import with_forward_mode
 from fwi_torch.linalg import spectral
-from fwi_torch.linalg.products import matmul, suits_onednn
+from fwi_torch.linalg.products import is_recorded, matmul, suits_onednn
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -39,12 +39,13 @@ def conjugate(values: Tensor) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, for matrices or batches of them."""
-    return _Product.apply(left, right) if _is_recorded(left, right) or suits_onednn(left, right) else left @ right
+    # Within the Function the factors have lost the wrappers of `torch.func`, which oneDNN cannot take.
+    return _Product.apply(left, right) if is_recorded(left, right) or suits_onednn(left, right) else left @ right
 
 
 def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """`spectral.transform`, for constant matrices."""
-    if not _is_recorded(values):
+    if not is_recorded(values):
         return spectral.transform(values, matrices)
     there, back = (partial(spectral.transform, matrices=own) for own in (matrices, [matrix.T for matrix in matrices]))
     return Linear.apply(values, there, back)
@@ -59,10 +60,6 @@ def resample(values: Tensor, shape: Sequence[int], adjoint: bool = False) -> Ten
     if adjoint:
         return transform(values, [spectral.resampling_matrix(new, old, *like).T for old, new in sizes])
     return transform(values, [spectral.resampling_matrix(old, new, *like) for old, new in sizes])
-
-
-def _is_recorded(*inputs: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
 
 
 class Linear(torch.autograd.Function):
