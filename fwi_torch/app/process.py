@@ -23,5 +23,6 @@ def tune_process() -> None:
         libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
         libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # PyTorch then asks Linux for huge pages
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")  # else NumPy's idle threads spin on PyTorch's cores
     gc.set_threshold(YOUNG_OBJECTS)
     atexit.register(gc.freeze)

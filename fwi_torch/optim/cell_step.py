@@ -7,7 +7,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.spectral import dst_basis, dst_wavenumbers
+from fwi_torch.linalg.products import matmul
+from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst
 from fwi_torch.optim.admm_gauss_newton import Regularisation
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import PriorContext
@@ -29,10 +30,12 @@ class CellStep:
     ) -> None:
         mesh, self._image, self._context = image.shape[1:], image, context
         spectrum = terms.spectrum(dst_wavenumbers(mesh, image))
-        penalty = _in_cells(spectrum.view(mesh))
-        self._offset = context.level**2 * negative_gradient.to(image) - penalty @ image.flatten()
+        held = idst(spectrum * dst(image[0], mesh), mesh).flatten()
+        self._offset = context.level**2 * negative_gradient.to(image) - held
         # It solves for the change, so the factor's rounding slows the steps a little and does not move their end.
-        self._factor = Factor(penalty.add_(hessian, alpha=context.level**2), Shards.current())
+        matrix = context.level**2 * hessian
+        matrix.view(*mesh, *mesh).add_(_in_cells(spectrum.view(mesh)))
+        self._factor = Factor(matrix, Shards.current())
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)
@@ -42,8 +45,8 @@ class CellStep:
 
 
 def _in_cells(spectrum: Tensor) -> Tensor:
-    """The matrix (N, N) that has these eigenvalues (Z, X) for the DST modes."""
+    """The matrix (Z, X, Z, X) that has these eigenvalues (Z, X) for the DST modes."""
     bases = [dst_basis(cells, spectrum.dtype, spectrum.device) for cells in spectrum.shape]
     down, across = ((basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases)
-    (rows, columns), size = spectrum.shape, spectrum.numel()
-    return (down.T @ spectrum @ across).view(rows, rows, columns, columns).transpose(1, 2).reshape(size, size)
+    rows, columns = spectrum.shape
+    return matmul(down.T @ spectrum, across).view(rows, rows, columns, columns).transpose(1, 2)

@@ -50,7 +50,7 @@ def domain_window(echoes: Echoes, transmit: int, domain: Domain, speed: float) -
     x, z = (np.linspace(*edges, POINTS_PER_SIDE) for edges in (domain.x, domain.z))
     flight_times = distances(recording, np.stack(np.meshgrid(x, z), -1).reshape(-1, 2)) / speed
     echo_times = flight_times + wave_arrival(recording, transmit, flight_times, 1 / echoes.center_frequency)[0]
-    times = recording.start_times[transmit] + recording.elapsed
+    times = (recording.start_times[transmit] + recording.elapsed).astype(echo_times.dtype)
     # One pulse length is kept whole on either side, and a second one fades.
     inside = np.minimum(times - echo_times.min(1)[:, None], echo_times.max(1)[:, None] - times)
     return fade(inside / echoes.pulse_length + 2) * after_direct_wave(echoes, transmit, speed)

@@ -35,6 +35,7 @@ BLIND_PULSES = 1.5  # after the ring-down or the first sample, until an echo is 
 LEAST_APERTURE = 0.25  # of the elements; fewer send a beam and no plane wave
 LEAST_RECORDED = 0.1  # of a wave's transmits; a receiver that heard fewer is not made up for
 CUT_FADE, FEWEST_FREQUENCIES = 0.15, 4  # of a part of the band
+ON_COLUMN = 1e-3  # pitches; single precision moves an element by less
 WAVE_COPIES = 15  # of the waves' spectra, while they are levelled and carried to the columns
 
 
@@ -274,6 +275,9 @@ def _on_columns(fields: Tensor, echoes: Echoes, pitch: float, wavenumbers: Tenso
     x, z = torch.from_numpy(echoes.recording.positions.T.copy())
     offsets, behind = (x - x.min()) / pitch, z.max() - z
     columns = round(float(offsets.max())) + 1
+    if not behind.any() and (offsets - offsets.round()).abs().max() < ON_COLUMN:
+        carried = fields.new_zeros(fields.shape[1], len(fields), columns)
+        return carried.index_add_(2, offsets.round().long(), fields.transpose(0, 1))
     waves = 2 * math.pi * torch.fft.fftfreq(2 * columns, pitch, dtype=x.dtype, device="cpu")
     spread = phasor(-waves * (offsets * pitch)[:, None]).to(fields)
     carried = fields.new_empty(fields.shape[1], len(fields), columns)

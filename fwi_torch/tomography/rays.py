@@ -104,9 +104,11 @@ class Rays:
 def onto_cells(hessian: Tensor, cross: Tensor, own: Tensor, matrices: list[Tensor]) -> Tensor:
     """A map's Hessian, its coupling to an offset and that one's own (1,) as one matrix, under a `transform` of maps."""
     shape = [matrix.shape[1] for matrix in matrices]
-    rows = transform(torch.cat([hessian, cross[None]]).unflatten(1, shape), matrices).flatten(1)
-    square = transform(rows[:-1].T.unflatten(1, shape), matrices).flatten(1)
-    return torch.cat([torch.cat([square, rows[-1][:, None]], 1), torch.cat([rows[-1], own])[None]])
+    square = transform(hessian.reshape(*shape, *shape), 2 * matrices)
+    border = torch.cat([transform(cross.view(shape), matrices).flatten(), own])
+    whole = border.new_empty(len(border), len(border))
+    whole[:-1, :-1], whole[-1], whole[:, -1] = square.view(len(border) - 1, -1), border, border
+    return whole
 
 
 def _kernels(sent: Tensor, received: Tensor, width: float, windows: Windows, grid: Grid, wavenumber: float) -> Tensor:

@@ -315,20 +315,27 @@ class Tomography:
         warnings = diagnostics.warnings_after(estimate, state.convergence, partial(self._close_decrement, state))
         warnings = [] if self._aperture else warnings  # it is their cause, and their remedies would not help
         notes = diagnostics.notes(waves, estimate.focus, largest_motion(state.displacements)[1], bool(calibrated))
-        losses = self._model.losses
         if calibrated:
             warnings += calibrated.warnings
-        beam = None
-        if losses.meter.views and calibrated and calibrated.beam is not None:
-            beam = calibrated.beam if len(calibrated.beam) == len(losses.meter.views) else calibrated.beam.mean(0)
-        elif losses.meter.views and has_elevation(self._recording):
-            beam = losses.modelled_beam(self._recording)
-        notes.append(diagnostics.attenuation_note(self._reference, beam is not None, bool(losses.meter.views)))
+        beam, has_band = self._beam()
+        notes.append(diagnostics.attenuation_note(self._reference, beam is not None, has_band))
         if beam is not None:
-            attenuation, errors = losses.solved(images, beam, 1 / self._medium(state.unknowns)[0], self._method)
+            speed = 1 / self._medium(state.unknowns)[0]
+            attenuation, errors = self._model.losses.solved(images, beam, speed, self._method)
             errors = beyond_the_speckle(errors, self.grid.shape[0] - len(attenuation), ATTENUATION).cpu()
             estimate = replace(estimate, attenuation=self._whole(attenuation), attenuation_errors=errors)
         return replace(estimate, warnings=tuple(warnings), notes=tuple(notes))
+
+    def _beam(self) -> tuple[Tensor | None, bool]:
+        """The probe's own tilt of the spectrum, if it is known, and whether the band does not rule it out."""
+        measured = self._calibration.beam if self._calibration else None
+        if not (self._calibration or has_elevation(self._recording)):  # then the tilts need not be measured
+            return None, True
+        if not (views := self._model.losses.meter.views):
+            return None, False
+        if measured is not None:
+            return measured if len(measured) == len(views) else measured.mean(0), True
+        return self._model.losses.modelled_beam(self._recording) if has_elevation(self._recording) else None, True
 
     def _close_decrement(self, state: State) -> float:
         fit, images = self._model.low.fit, self._model.low.images(*self._medium(state.unknowns), state.displacements)

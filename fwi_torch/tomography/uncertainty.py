@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
+from fwi_torch.linalg.products import matmul
 from fwi_torch.linalg.spectral import smooth
 
 LENGTH = 6.0  # cells, over which soft tissues stay alike
@@ -72,7 +73,7 @@ def _smooth_modes(grid: Grid, model: ErrorModel, like: Tensor) -> Tensor:
 
 def _factor(hessian: Tensor, modes: Tensor, model: ErrorModel) -> Tensor:
     """The Cholesky factor of the modes' posterior precision, in float64."""
-    precision = model.independent * (modes.T @ hessian @ modes).double()
+    precision = model.independent * (modes.T @ matmul(hessian, modes)).double()
     precision.diagonal().add_(1)
     return cholesky(precision)
 

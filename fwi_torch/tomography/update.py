@@ -63,7 +63,8 @@ class Update:
         linearise = partial(CellStep, equations.hessian, equations.descent, image, context)
         terms = Regularisation(priors, self.anchor, method.reference_weight)
         updates = -(-method.admm_iterations // ROUGH_SOLVE) if short else method.admm_iterations
-        return iterate(linearise, terms, image, splits[: len(priors)], updates, method.relaxation)[0]
+        may_end = all(prior._built_in for prior in priors)  # then no update is a collective
+        return iterate(linearise, terms, image, splits[: len(priors)], updates, method.relaxation, may_end)[0]
 
     def _priors(self, convergence: Convergence, noise: float, costs: Costs | None) -> list[Prior]:
         priors = list(self.priors)
