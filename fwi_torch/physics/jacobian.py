@@ -25,7 +25,7 @@ class Fields:
     Attributes:
         helmholtz: The equation.
         sources: The total fields of this rank's elements.
-        receivers: The same tensor, or older fields for the hybrid Jacobian.
+        receivers: The same tensor, or the slab of older fields for the hybrid Jacobian.
         response: S, of shape (E, E).
         iterations: Operator products that the solve took.
         slab: That of the sources, if the solve has made it.

@@ -262,7 +262,7 @@ class Problem:
             solved, fields = self._solved[index]
             if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
                 fields = next(self._solve([index], medium))[1]
-            self._stale[index] = medium, fields.sources
+            self._stale[index] = medium, fields.slabs[0]
         return self._stale[index][1]
 
     def sensitivity(self, model: Model, count: int) -> tuple[Tensor, Tensor]:

@@ -151,6 +151,7 @@ def everything(folder):
         "textures": textures_of(reports[-1].current.parts),
         "factors": factors(),
         "matrix-free": invert(measurement, MATRIX_FREE).speed,
+        "hybrid": invert(measurement, replace(MATRIX_FREE, jacobian_refresh=2)).speed,
         "learned": invert(measurement, IMAGE_ALONE, "learned").speed if shards.size in LEARNED_SIZES else None,
         "tomography": invert(few_waves(), TOMOGRAPHY).speed,
         "2D": derivatives(None),

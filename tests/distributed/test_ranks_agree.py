@@ -53,7 +53,7 @@ def test_noisy_data_are_the_same(results, size):
 
 
 @several_ranks
-@pytest.mark.parametrize("method", ["dense", "matrix-free", "tomography"])
+@pytest.mark.parametrize("method", ["dense", "matrix-free", "hybrid", "tomography"])
 def test_the_inversion_is_the_same(results, size, method):
     for found in every_rank(results, size):
         assert (found[method] - results("all_1")[method]).abs().max() < SAME_SPEED
