@@ -81,9 +81,10 @@ class Refiner:
     def settled(self, model: Model, band: Band, moves: Moves) -> Outcome:
         """Take steps while they lower the score. The lesions get textures of their own once no move is left."""
         last, fields = math.inf, SEARCHED_FIELDS
-        for _ in range(MOST_STEPS):
+        for taken in range(MOST_STEPS):
             model = with_new_gains(self.problem, model, band.count)
-            score = Score(self.problem, model, band, self.band.wavelength, fields)
+            # The first solve begins afresh, so that a resumed search repeats every one.
+            score = Score(self.problem, model, band, self.band.wavelength, fields, warm=taken > 0)
             outcome, values = self.step(score, model, band, moves), len(score.likelihood.rows)
             model, fall, last = outcome.model, last - outcome.score, outcome.score
             del score  # its rows make room for the next step's
@@ -103,7 +104,8 @@ class Refiner:
         regions, before, gain = model.regions, score(model.regions), 0.0
         is_searched = band.count <= self.band.count
         for _ in range(1 + is_searched):  # a wider band starts close, and costs far more
-            score.update_variances(regions)
+            if is_searched or model.unexplained >= PLAIN:  # the search has measured a plain medium's speckle
+                score.update_variances(regions)
             regions, unfitted = refit(score.misfit, regions), score(regions)
             gain += unfitted - (reached := score(regions))
         left = score.left(regions)

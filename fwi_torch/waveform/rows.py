@@ -156,7 +156,8 @@ class Rows:
         columns = self.values.new_empty(len(self), channels, len(chosen))
         batch = batch_size(self.values[0].nbytes, self.values.device)
         for rows, own in zip(self.values.split(batch), columns.split(batch), strict=True):
-            torch.gather(transform(rows[:, :channels], matrices).flatten(2), 2, chosen.expand_as(own), out=own)
+            box = transform(rows[:, :channels], matrices).view(len(own) * channels, -1)
+            torch.index_select(box, 1, chosen, out=own.flatten(0, 1))
         return columns.flatten(1)
 
     def adjoint(self, values: Tensor) -> Tensor:

@@ -53,6 +53,7 @@ class Score:
         wavelength: In m, in which the textures are measured.
         fields: The kinds of texture.
         nonlinear: The share of the residual that counts as noise, since one step cannot explain it.
+        warm: Whether the solves begin at the problem's last fields.
 
     Attributes:
         likelihood: The data.
@@ -69,10 +70,11 @@ class Score:
         wavelength: float,
         fields: Mapping[str, Field],
         nonlinear: float = NONLINEAR,
+        warm: bool = False,
     ) -> None:
         self._problem, self._model = problem, model
         is_walled = has_body_wall(problem, model)
-        point = _linearised(problem, model, band, solves_speckle=is_walled or not model.regions)
+        point = _linearised(problem, model, band, solves_speckle=is_walled or not model.regions, warm=warm)
         grid = texture_grid(problem.measurement.domain, min(band.wavelength, wavelength))
         rows = rows_at(problem, model, point, grid, problem.method.max_modes)
         self.likelihood, self.iterations = Likelihood(problem, model, point, rows, nonlinear), point.iterations
@@ -105,8 +107,10 @@ class Score:
 
     def _factor_covariance(self) -> None:
         self.covariance = self.likelihood.covariance(self.textures, self.nuisances)
-        self.factor = Factor(self.covariance.clone(), self._problem.shards)
-        self.misfit = Misfit(*self._regions, self.factor, self.factor.white(self._data)).without(self._model.regions)
+        shards = self._problem.shards
+        self.factor = Factor(self.covariance.clone() if shards.size > 1 else self.covariance, shards)
+        self._latest = self._model.regions, self.factor.white(self._data)
+        self.misfit = Misfit(*self._regions, self.factor, self._latest[1]).without(self._model.regions)
 
     def __call__(self, regions: list[Region]) -> float:
         """The score, but for the prior of the image, which is held."""
@@ -118,7 +122,9 @@ class Score:
 
     def left(self, regions: list[Region]) -> Tensor:
         """L⁻¹ r, the white values (n,) that these regions leave."""
-        return self.misfit.given(regions).left
+        if regions is not self._latest[0]:  # each costs a pass over J, and a step asks for the same several times
+            self._latest = regions, self.misfit.given(regions).left
+        return self._latest[1]
 
     def unexplained(self, regions: list[Region]) -> float:
         """The texture that these regions leave to explain the data, as a share of that without their lesions."""
@@ -180,14 +186,14 @@ class Score:
         )
 
 
-def _linearised(problem: Problem, model: Model, band: Band, solves_speckle: bool) -> Linearisation:
+def _linearised(problem: Problem, model: Model, band: Band, solves_speckle: bool, warm: bool) -> Linearisation:
     """Beside regions, speckle scatters once and stays out of the wave solve, unless it is a body wall's.
 
     Speckle that was fitted to the data would vouch for the regions' present delays, and for too little attenuation.
     """
     if solves_speckle:
-        return problem.linearise(model, model.medium, band.count)
-    point = problem.linearise(model, model.structure + model.mottle, band.count)
+        return problem.linearise(model, model.medium, band.count, warm=warm)
+    point = problem.linearise(model, model.structure + model.mottle, band.count, warm=warm)
     jacobian = replace(point.jacobian, density_ratio=model.density_ratio if problem.method.density else None)
     echo = jacobian(model.speckle)
     return replace(point, jacobian=jacobian, prediction=point.prediction + echo, residual=point.residual - echo)

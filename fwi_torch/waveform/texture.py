@@ -13,7 +13,6 @@ from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -28,6 +27,7 @@ VARIANCE_RANGE = (1e-4, 1e3)  # a zero could never grow again, and more would mi
 MOST_CHANGE = 30.0  # of a variance in one update
 FIELD_COST = 2.0  # degrees of freedom that a field must earn, or its variance falls to nothing
 ACROSS = 0.04  # of the width, over which the evidence is pooled: about one resolved spot
+ROOT_BATCHES = 12  # cache-sized batches in one root; each root costs a pass over K, and a larger one fresh memory
 NODE_STEP = 1.3  # widths between the Gaussians of a smooth field, whose sum then ripples by under 1%
 
 
@@ -120,6 +120,8 @@ def updated(textures: Mapping[str, Texture], images: Tensor) -> dict[str, Textur
 
 def _variances(alike: Sequence[Texture], images: Tensor) -> Tensor:
     """The new ones (fields, depths, 1, ...) of textures that have the same nodes."""
+    from scipy.optimize import isotonic_regression  # it loads slowly, and tomography has no use for it
+
     powers = torch.stack([texture.nodes(images) for texture in alike], 1).square_()
     old = torch.stack([texture.variance for texture in alike])
     across = [cells * ACROSS for cells in powers.shape[3:]]
@@ -176,16 +178,20 @@ def white_covariance(textures: Iterable[Texture]) -> Tensor:
 
 
 def covariance_roots(textures: Mapping[str, Texture], rows: Tensor) -> Iterator[Tensor]:
-    """Matrices (n, k) whose Gram matrices sum to R V Rᵀ, for rows R (n, C, *grid). The white fields make only C."""
-    (speed, shared), (_, density) = white_covariance(textures.values())
+    """Matrices (n, k) whose Gram matrices sum to R V Rᵀ, for rows R (n, C, *grid). The white fields share theirs."""
+    (speed, shared), (_, density) = white_covariance(textures.values()).flatten(2)
     speed = speed.sqrt()
-    first = rows[:, 0] * speed
-    if rows.shape[1] == 1:
-        yield first.flatten(1)
-    else:
-        yield first.addcmul_(rows[:, 1], shared / speed).flatten(1)
-        yield torch.mul(rows[:, 1], (density - (shared / speed) ** 2).clamp_min(0).sqrt(), out=first).flatten(1)
-    del first
+    shared, density = shared / speed, (density - (shared / speed) ** 2).clamp_min(0).sqrt()
+    width = batch_size(len(rows) * rows.itemsize // ROOT_BATCHES, rows.device)
+    for cells in (slice(start, start + width) for start in range(0, len(speed), width)):
+        own = rows.flatten(2)[..., cells]
+        first = own[:, 0] * speed[cells]
+        if rows.shape[1] == 1:
+            yield first
+        else:
+            yield first.addcmul_(own[:, 1], shared[cells])
+            yield torch.mul(own[:, 1], density[cells], out=first)
+        del first
     smooth_ones = [texture for texture in textures.values() if texture.bases]
     peaks = torch.stack([texture.variance.max() for texture in smooth_ones]).tolist() if smooth_ones else []
     for texture, peak in zip(smooth_ones, peaks, strict=True):

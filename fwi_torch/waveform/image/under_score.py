@@ -22,7 +22,7 @@ from fwi_torch.waveform.score import Score
 
 
 class ImageStep:
-    """The priors' quadratic terms make the image one more Gaussian field in the score's covariance.
+    """The priors' quadratic terms make the image one more Gaussian field in the score's covariance, which it uses up.
 
     The image covers the stated domain alone, since that is what a user's prior knows.
     """
@@ -39,22 +39,27 @@ class ImageStep:
             @ resampling_matrix(cells, own, present.dtype, present.device).T[part]
             for part, orders, cells, own in zip(window, used, model.mesh, rows.grid.shape, strict=True)
         ]
-        self._columns = rows.over_modes(matrices, chosen, 1)
-        level = max(score.speckle_level(), least_level(float(self._columns.square().sum(0).max())))
+        columns = rows.over_modes(matrices, chosen, 1)
+        level = max(score.speckle_level(), least_level(float(columns.norm(dim=0).max()) ** 2))
         self._context = PriorContext(level, model.reference[SPEED][window], problem.speed)
         self._penalty = terms.spectrum(dst_wavenumbers(self._mesh, present))
-        self._variance = level**2 / self._penalty[self._modes]
-        self._data = score.residual(model.regions) + self._columns @ dst(present, self._mesh)[self._modes]
-        self._factor = Factor(add_gram(score.covariance.clone(), self._columns * self._variance.sqrt()), problem.shards)
+        self._deviation = level * self._penalty[self._modes].rsqrt()
+        self._columns = columns.mul_(self._deviation)  # the data for one deviation of each mode
+        self._data = score.residual(model.regions) + self._echo(dst(present, self._mesh))
+        self._factor = Factor(add_gram(score.covariance, self._columns), problem.shards)
+
+    def _echo(self, coefficients: Tensor) -> Tensor:
+        """The data (n,) of an image's DST (N,)."""
+        return self._columns @ (coefficients[self._modes] / self._deviation)
 
     def solve(self, rhs: Tensor) -> Tensor:
         mean = dst(rhs, self._mesh) / self._penalty
-        weights = self._factor.solve(self._data - self._columns @ mean[0, self._modes])
-        return idst(mean.index_add_(1, self._modes, (self._variance * (weights @ self._columns))[None]), self._mesh)
+        weights = self._factor.solve(self._data - self._echo(mean[0]))
+        return idst(mean.index_add_(1, self._modes, (self._deviation * (weights @ self._columns))[None]), self._mesh)
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)
 
     def left(self, image: Tensor) -> Tensor:
         """The white values (n,) that an image (1, *mesh) leaves."""
-        return self._score.factor.white(self._data - self._columns @ dst(image, self._mesh)[0, self._modes])
+        return self._score.factor.white(self._data - self._echo(dst(image[0], self._mesh)))

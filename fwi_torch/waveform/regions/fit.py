@@ -59,7 +59,7 @@ def _evaluate(misfit: Misfit, layout: _Layout, values: Tensor) -> _Point:
     white = misfit.white(reduce(torch.add, (misfit.spectrum(*part) for part in layout.parts(values))))
     cost, gradient, curvature = joint_prior(layout.kinds, layout.sizes, values)
     left = misfit.left - white
-    gain = left.double().square().sum(1) - misfit.left.double().square().sum()
+    gain = left.double().square().sum(1) - misfit.power
     return _Point(values, cost.add(gain, alpha=0.5), left, gradient, curvature)
 
 

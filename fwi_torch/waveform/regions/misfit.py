@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,6 +32,11 @@ class Misfit:
     factor: Factor
     left: Tensor
     mask: Tensor | None = None
+
+    @cached_property
+    def power(self) -> Tensor:
+        """|left|² in float64, since a region's gain is a small difference from it."""
+        return self.left.double().square().sum()
 
     def white(self, coefficients: Tensor) -> Tensor:
         """L⁻¹ A x, of shape (..., n), for coefficients (..., C, M)."""
