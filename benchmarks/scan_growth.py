@@ -18,7 +18,7 @@ from common import print_table
 import fwi_torch as fwi
 
 INVERT = Path(__file__).parents[1] / "scripts" / "invert.py"
-PITCH, BAND, WAVES, NOISE = 0.3e-3, (2.4e6, 4.8e6), 13, 0.05
+PITCH, WIDTH, BAND, WAVES, NOISE = 0.3e-3, 0.27e-3, (2.4e6, 4.8e6), 13, 0.05
 TENFOLD = {  # elements, depth in m, and frames
     "base": (48, 10e-3, 1),
     "depth": (48, 100e-3, 1),
@@ -37,14 +37,15 @@ def save_scan(path, elements, depth, frames):
     z, x = torch.meshgrid(*grid.axes.values(), indexing="ij")
     medium = fwi.Medium(grid, 1540 + 40.0 * (torch.hypot(x, z - 5e-3) < 3e-3), torch.zeros(grid.shape))
     angles = torch.linspace(-0.35, 0.35, WAVES)
-    waves = fwi.Acquisition.plane_waves(fwi.Probe.linear(elements, PITCH, 0.9 * PITCH), BAND, angles, 1540)
+    waves = fwi.Acquisition.plane_waves(fwi.Probe.linear(elements, PITCH, WIDTH), BAND, angles, 1540)
     scan = fwi.simulate_scan(medium, waves)
     clean = scan.samples.numpy()
     noise = np.random.default_rng(0).standard_normal((frames, *clean.shape), np.float32)
     header = {"sampling_frequency": scan.sampling_frequency, "start_time": scan.start_time, "tx_delays": scan.delays}
     np.savez(path, samples=clean + NOISE * clean.std() * noise, **header)
     keys = [f"{name}={name}" for name in ("samples", *header)]
-    keys += [f"path={path}", "axes=[frame,transmit,receiver,time]", f"pitch={PITCH}", "sound_speed=1540"]
+    keys += [f"path={path}", "axes=[frame,transmit,receiver,time]", "sound_speed=1540"]
+    keys += [f"pitch={PITCH}", f"element_width={WIDTH}"]
     return [f"data.{key}" for key in keys + ["frame=all"] * (frames > 1)]
 
 
