@@ -5,19 +5,16 @@ It needs an idle machine. Each time is that of a new process, from its start to 
 
 import argparse
 import json
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
 from common import print_table
+from speed import command
 
 import fwi_torch as fwi
 
-INVERT = Path(__file__).parents[1] / "scripts" / "invert.py"
 PITCH, WIDTH, BAND, WAVES, NOISE = 0.3e-3, 0.27e-3, (2.4e6, 4.8e6), 13, 0.05
 TENFOLD = {  # elements, depth in m, and frames
     "base": (48, 10e-3, 1),
@@ -55,9 +52,7 @@ def main():
     for name, sizes in TENFOLD.items():
         with tempfile.TemporaryDirectory() as folder:
             keys = [*save_scan(Path(folder, "scan.npz"), *sizes), f"output_dir={folder}/run"]
-            start = time.perf_counter()
-            subprocess.run([sys.executable, INVERT, *keys], check=True, stdout=subprocess.DEVNULL)
-            seconds = time.perf_counter() - start
+            seconds = command("invert.py", *keys)
             metrics = json.loads(Path(folder, "run", "metrics.json").read_text())
         rows.append([name, f"{seconds:.1f}", f"{metrics['peak_memory_gb']:.2f}", len(metrics["warnings"])])
     print_table(["Ten times the", "Seconds", "Peak GB", "Warnings"], rows)

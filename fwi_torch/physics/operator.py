@@ -17,6 +17,7 @@ from fwi_torch.core.medium import Background, checked_density
 from fwi_torch.core.tensors import as_tensor, check_device, full_precision, making_constants, unwrapped
 from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
+from fwi_torch.linalg.products import is_recorded
 from fwi_torch.parallel.agreement import SameDerivatives, are_alike
 from fwi_torch.parallel.sharding import Group, Shards, sharded_over
 from fwi_torch.physics.density import REFINEMENT
@@ -172,7 +173,7 @@ def setup_values(acquisition: Acquisition, background: Background, grid: Grid) -
 
 
 def _is_differentiated(values: Tensor) -> bool:
-    return unwrapped(values) is not values or (values.requires_grad and torch.is_grad_enabled())
+    return unwrapped(values) is not values or is_recorded(values)
 
 
 def _refinement(contrast: Tensor, shards: Shards) -> float:

@@ -328,14 +328,14 @@ class Tomography:
 
     def _beam(self) -> tuple[Tensor | None, bool]:
         """The probe's own tilt of the spectrum, if it is known, and whether the band does not rule it out."""
-        measured = self._calibration.beam if self._calibration else None
-        if not (self._calibration or has_elevation(self._recording)):  # then the tilts need not be measured
+        calibrated, is_modelled = self._calibration, has_elevation(self._recording)
+        if not (calibrated or is_modelled):  # then the tilts need not be measured
             return None, True
         if not (views := self._model.losses.meter.views):
             return None, False
-        if measured is not None:
-            return measured if len(measured) == len(views) else measured.mean(0), True
-        return self._model.losses.modelled_beam(self._recording) if has_elevation(self._recording) else None, True
+        if calibrated and calibrated.beam is not None:
+            return (calibrated.beam if len(calibrated.beam) == len(views) else calibrated.beam.mean(0)), True
+        return (self._model.losses.modelled_beam(self._recording) if is_modelled else None), True
 
     def _close_decrement(self, state: State) -> float:
         fit, images = self._model.low.fit, self._model.low.images(*self._medium(state.unknowns), state.displacements)

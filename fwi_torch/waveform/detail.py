@@ -22,7 +22,6 @@ from fwi_torch.waveform.margin import at_spacing
 from fwi_torch.waveform.memory import step_memory
 from fwi_torch.waveform.model import Model, Outcome
 from fwi_torch.waveform.problem import Problem
-from fwi_torch.waveform.refinement import PLAIN
 
 # The preconditioner: a share of the Hessian's diagonal over the DST's modes, and a power of that over the cells.
 MODE_SHARE, CELL_POWER, LEAST_CELL = 0.01, -0.35, 0.1
@@ -94,6 +93,6 @@ def most_probable_speckle(problem: Problem, model: Model, band: Band, point: Lin
 
     rhs = deviation * jacobian.adjoint(point.residual)[SPEED] - model.speckle[SPEED] / deviation
     # The variance of a plain medium's speckle is even, so the preconditioner suits it and half the products do as well.
-    taken = products // 2 if model.unexplained < PLAIN and not problem.method.cg_iterations else products
+    taken = products // 2 if model.is_plain and not problem.method.cg_iterations else products
     change = ConjugateGradients(normal, precondition, taken, variance).solve(rhs, 1e-5, taken).value
     return model.speckle[SPEED] + deviation * change

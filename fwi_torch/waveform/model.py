@@ -13,6 +13,7 @@ from fwi_torch.parallel.serialisation import storable
 from fwi_torch.waveform.regions.shapes import Region
 
 TYPICAL_CONTRAST = 0.05  # of the background's speed, as between fat and muscle: the unit of the regions' amplitudes
+PLAIN = 0.1  # of their echoes: lesions that leave less to the textures have no better rival
 MAPS = ("reference", "image", "speckle", "mottle")
 
 
@@ -73,6 +74,11 @@ class Model:
     @property
     def mesh(self) -> tuple[int, ...]:
         return tuple(self.image.shape[1:])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the lesions explain nearly all of their echoes."""
+        return self.unexplained < PLAIN
 
     @property
     def structure(self) -> Tensor:

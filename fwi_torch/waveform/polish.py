@@ -21,7 +21,7 @@ from fwi_torch.waveform.image.under_score import ImageStep
 from fwi_torch.waveform.likelihood import NONLINEAR
 from fwi_torch.waveform.memory import score_memory
 from fwi_torch.waveform.model import Model, Outcome
-from fwi_torch.waveform.refinement import PLAIN, SETTLED, Refiner
+from fwi_torch.waveform.refinement import SETTLED, Refiner
 from fwi_torch.waveform.regions.drawing import amplitudes
 from fwi_torch.waveform.regions.fit import plausible
 from fwi_torch.waveform.score import Score
@@ -78,7 +78,7 @@ class Polish:
         refiner, problem = self.refiner, self.refiner.problem
         model = with_new_gains(problem, state.model, self.band.count)
         # What plain regions leave at a new frequency is weak speckle, which is linear.
-        nonlinear = 0.0 if model.unexplained < PLAIN and not state.steps else NONLINEAR
+        nonlinear = 0.0 if model.is_plain and not state.steps else NONLINEAR
         score = Score(problem, model, self.band, refiner.band.wavelength, FIELDS, nonlinear)
         is_last = state.image_steps > 0 or state.steps + 1 >= MOST_REFITS
         may_move = model.regions and not (is_last or state.searched)

@@ -34,7 +34,6 @@ START_CLEARANCE = 4.0  # capsules; a starting map is blurred, and so reaches pas
 # By how much a step lowers the score, per value of the data: while it is more, the linearisation is too poor to search
 # in; and once it is less, the fit has converged.
 CONVERGING, SETTLED = 0.3, 0.03
-PLAIN = 0.1  # of their echoes: lesions that leave less to the textures have no better rival
 MOST_STEPS = 14  # on one band; each adds one lesion at most
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 
@@ -90,7 +89,7 @@ class Refiner:
             del score  # its rows make room for the next step's
             if outcome.settled:
                 # A plain fit is compared with no other, and a narrower band only has to hand over a start.
-                is_plain = model.unexplained < PLAIN and outcome.scalars["refit"] < SETTLED * values
+                is_plain = model.is_plain and outcome.scalars["refit"] < SETTLED * values
                 if is_plain or band.count < self.band.count or (fields is FIELDS and fall < SETTLED * values):
                     break
                 moves, fields = "none", FIELDS
@@ -104,7 +103,7 @@ class Refiner:
         regions, before, gain = model.regions, score(model.regions), 0.0
         is_searched = band.count <= self.band.count
         for _ in range(1 + is_searched):  # a wider band starts close, and costs far more
-            if is_searched or model.unexplained >= PLAIN:  # the search has measured a plain medium's speckle
+            if is_searched or not model.is_plain:  # the search has measured a plain medium's speckle
                 score.update_variances(regions)
             regions, unfitted = refit(score.misfit, regions), score(regions)
             gain += unfitted - (reached := score(regions))
@@ -129,7 +128,7 @@ class Refiner:
     ) -> tuple[list[Region], Tensor] | None:
         """Other regions and the white values that they leave, or None if the model's stand."""
         problem, regions, cell = self.problem, model.regions, self.grid.spacing[0]
-        if moves == "none" or (moves == "near" and model.unexplained < PLAIN):
+        if moves == "none" or (moves == "near" and model.is_plain):
             return None
         # In a body wall a few interfaces gain as much as they cost, with speeds that are no layer's.
         if moves == "wide" and interfaces_among(regions) and has_body_wall(problem, score.with_texture(model, left)):

@@ -15,7 +15,7 @@ from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.estimates import model_of, reported
 from fwi_torch.waveform.memory import score_memory
 from fwi_torch.waveform.model import Model, Outcome
-from fwi_torch.waveform.refinement import PLAIN, Refiner
+from fwi_torch.waveform.refinement import Refiner
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among
 from fwi_torch.waveform.score import image_prior
 from fwi_torch.waveform.starts import regions_in
@@ -76,7 +76,7 @@ class RegionSearch:
             model = outcome.model
         agrees = best is not None and self._agree(model, best.model)
         best = outcome if best is None or outcome.score < best.score else best
-        state, is_plain = replace(state, tried=[*state.tried, name], best=best), best.model.unexplained < PLAIN
+        state, is_plain = replace(state, tried=[*state.tried, name], best=best), best.model.is_plain
         if not (agrees or is_plain) and len(state.tried) < problem.method.region_attempts and self._starts(state):
             return state, *reported(problem, best, refiner.band, 1 - 0.5 ** len(state.tried))
 

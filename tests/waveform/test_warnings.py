@@ -78,7 +78,7 @@ def test_strong_texture_is_named_only_if_it_spans_the_domain(columns, doubt):
 
 def test_a_search_whose_starts_never_agree_says_so_and_keeps_the_best(monkeypatch):
     monkeypatch.setattr(search, "AGREEMENT", -1)
-    monkeypatch.setattr(search, "PLAIN", 0)
+    monkeypatch.setattr("fwi_torch.waveform.model.PLAIN", 0)
     measurement, truth = case(SHALLOW_CYST)
     with pytest.warns(fwi.FwiWarning, match="no two starts"):
         result = fwi.invert(measurement.at([0, 1]), replace(QUICK, region_attempts=2))
