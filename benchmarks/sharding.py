@@ -45,12 +45,14 @@ class Ledger:
         self.bytes: Counter[str] = Counter()
         self.calls, self.stack, self.since = 0, ["replicated"], time.perf_counter()
         self.watch(helmholtz.Helmholtz, "solve", "shared")
-        for name in ("couple", "correlate"):
+        for name in ("heard", "correlate"):
             self.watch(pairing.Pairing, name, "shared")
         self.watch(helmholtz.Helmholtz, "response", "shared")
         self.watch(dist, "all_reduce", "exchange", lambda values, *_: values.nbytes)
         self.watch(dist, "broadcast", "exchange", lambda values, *_: values.nbytes)
-        self.watch(Shards, "_all_to_all", "exchange", lambda shards, own, _: shards.size * own.nbytes)
+        self.watch(
+            Shards, "_all_to_all", "exchange", lambda shards, own, _: shards.size * sum(block.nbytes for block in own)
+        )
         self.watch(dist.Work, "wait", "exchange")
 
     def book(self) -> None:

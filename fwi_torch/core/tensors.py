@@ -40,13 +40,17 @@ def hold_numbers(instance: Any, *names: str) -> None:
         object.__setattr__(instance, name, as_number(getattr(instance, name)))
 
 
-def unwrapped(values: Tensor) -> Tensor:
-    """The plain tensor under those of `torch.func`. Under `vmap` it holds the whole batch."""
+def refuse_tracing() -> None:
     if is_traced():
         raise InputError(
             "torch.func.linearize and torch.export cannot trace a solve, whose steps depend on the values; "
             "use ForwardOperator.linearise, and torch.func.jvp on what it returns"
         )
+
+
+def unwrapped(values: Tensor) -> Tensor:
+    """The plain tensor under those of `torch.func`. Under `vmap` it holds the whole batch."""
+    refuse_tracing()
     while is_wrapped(values):
         values = unwrap_once(values)
     return values

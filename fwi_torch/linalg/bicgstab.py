@@ -37,7 +37,7 @@ def bicgstab(
     else:
         value = guess * inverse_scale
         residual -= operator(value)
-    shadow, direction = residual.clone(), residual.clone()
+    shadow = direction = residual.clone()
     rho = dot(shadow, residual)
     lengths = norm(residual).reshape_as(scale)
     worst, iterations = 1.0 if guess is None else float(lengths.max()), 0
@@ -68,7 +68,8 @@ def bicgstab(
         lengths = norm(residual).reshape_as(scale)
         worst, iterations = counted()
         previous_rho, rho = rho, dot(shadow, residual)
-        direction.addcmul_(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega)).add_(residual)
+        direction = direction.addcmul(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega))
+        direction.add_(residual)
     return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)
 
 

@@ -7,7 +7,7 @@ from torch.autograd.forward_ad import unpack_dual
 from fwi_torch.core.torch_private import is_traced, is_wrapped, onednn_linear
 
 PANEL = 256  # rows per block of a symmetric product, of which only the lower blocks are formed
-SMALLEST = 8  # rows, below which a product only waits for memory
+SMALLEST = 8  # rows; fewer take as long, since they only wait for memory
 LEAST_WORK = 2e7  # real multiplications, below which oneDNN's set-up for each new shape costs what it saves
 # MKL, which `@` calls, leaves half of an AMD processor's vector width unused. oneDNN uses all of it.
 ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
@@ -15,10 +15,11 @@ ONEDNN = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_cap
 
 def suits_onednn(left: Tensor, right: Tensor) -> bool:
     """Whether left (..., K) times right (K, N) is faster by oneDNN, which knows no derivatives."""
-    if not (ONEDNN and right.ndim == 2 and left.numel() * right.shape[1] * 4 ** left.is_complex() >= LEAST_WORK):
+    if not (ONEDNN and right.ndim == 2 and left.numel()):
         return False
+    work = max(left.numel(), SMALLEST * left.shape[-1]) * right.shape[1] * 4 ** left.is_complex()
     is_single = left.dtype == right.dtype and left.dtype.to_real() == torch.float32
-    return is_single and left.device == torch.device("cpu") and left.numel() >= SMALLEST * left.shape[-1]
+    return work >= LEAST_WORK and is_single and left.device == torch.device("cpu")
 
 
 def is_recorded(*inputs: Tensor) -> bool:
@@ -26,17 +27,20 @@ def is_recorded(*inputs: Tensor) -> bool:
     return torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
 
 
-def _is_plain(values: Tensor) -> bool:
-    """Whether no derivative of any kind follows them."""
-    return not (is_recorded(values) or is_wrapped(values) or is_traced() or unpack_dual(values).tangent is not None)
+def is_differentiated(values: Tensor) -> bool:
+    """Whether a derivative of any kind may follow them."""
+    return is_recorded(values) or is_wrapped(values) or is_traced() or unpack_dual(values).tangent is not None
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, real or complex."""
-    if not (suits_onednn(left, right) and _is_plain(left) and _is_plain(right)):
+    if not suits_onednn(left, right) or is_differentiated(left) or is_differentiated(right):
         return left @ right
     if not left.is_complex():
-        return onednn_linear(left, right.T)
+        if right.stride(0) > 1 or left.numel() >= right.numel():
+            return onednn_linear(left, right.T)
+        # oneDNN repacks its second factor, so that is the smaller one.
+        return onednn_linear(right.T, left.reshape(-1, len(right))).T.contiguous().view(*left.shape[:-1], -1)
     left, right = left.resolve_conj(), right.resolve_conj()
     if right.stride(0) == 1:  # Re(a b) is the real dot product of a and conj(b), and Im(a b) that of a and j conj(b)
         rows = right.new_empty(2, *right.T.shape)

@@ -7,9 +7,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.products import matmul
 from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst
 from fwi_torch.optim.admm_gauss_newton import Regularisation
+from fwi_torch.parallel.memory import batch_size
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.priors.base import PriorContext
 
@@ -34,7 +34,7 @@ class CellStep:
         self._offset = context.level**2 * negative_gradient.to(image) - held
         # It solves for the change, so the factor's rounding slows the steps a little and does not move their end.
         matrix = context.level**2 * hessian
-        matrix.view(*mesh, *mesh).add_(_in_cells(spectrum.view(mesh)))
+        _add_in_cells(matrix, spectrum.view(mesh))
         self._factor = Factor(matrix, Shards.current())
 
     def context(self, update: int) -> PriorContext:
@@ -44,9 +44,14 @@ class CellStep:
         return self._image + self._factor.solve(rhs.flatten() + self._offset).view_as(rhs)
 
 
-def _in_cells(spectrum: Tensor) -> Tensor:
-    """The matrix (Z, X, Z, X) that has these eigenvalues (Z, X) for the DST modes."""
+def _add_in_cells(matrix: Tensor, spectrum: Tensor) -> None:
+    """Add the matrix (N, N) that has these eigenvalues (Z, X) for the DST modes."""
     bases = [dst_basis(cells, spectrum.dtype, spectrum.device) for cells in spectrum.shape]
     down, across = ((basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases)
     rows, columns = spectrum.shape
-    return matmul(down.T @ spectrum, across).view(rows, rows, columns, columns).transpose(1, 2)
+    by_rows, batch = (
+        matrix.view(rows, columns, rows, columns).transpose(1, 2),
+        batch_size(matrix.nbytes // rows, matrix.device),
+    )
+    for part, amounts in zip(by_rows.split(batch), (down.T @ spectrum).split(batch * rows), strict=True):
+        part += (amounts @ across).view_as(part)

@@ -24,6 +24,7 @@ from fwi_torch.parallel.collectives import CPU, Collectives, as_real, from_wire,
 Shared = TypeVar("Shared")
 Group: TypeAlias = "dist.ProcessGroup | Literal['none'] | None"
 _group: ContextVar[Group] = ContextVar("group", default=None)
+LONG_ROW = 2**15  # values
 # Counting the GPUs asks the driver's management library, which answers even if the driver is too old for CUDA.
 NO_DRIVER = "PyTorch sees a GPU but cannot start CUDA, as when the driver is too old"
 
@@ -244,7 +245,15 @@ class Shards:
 
     def transpose(self, rows: Tensor, count: int) -> Tensor:
         """From this rank's rows of a (count, N) matrix to its columns, of shape (count, share of N)."""
-        return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._all_to_all(plain, count))
+        return rows if self.size == 1 else _Collective.apply(rows, lambda plain: self._to_columns(plain, count))
+
+    def transpose_back(self, columns: Tensor, count: int) -> Tensor:
+        """From this rank's columns of a plain (N, count) matrix to its rows."""
+        if self.size == 1:
+            return columns
+        rows = self._collectives.blank(columns, self.counts(len(columns))[self.rank], count)
+        self._all_to_all(columns.split(self.counts(len(columns))), rows.split(self.counts(count), 1))
+        return from_wire(rows, columns)
 
     def _all_gather(self, rows: Tensor, count: int) -> Tensor:
         """By broadcasts into place: gloo's own takes equal shares only, and is several times slower."""
@@ -255,14 +264,22 @@ class Shards:
             arrival()
         return from_wire(whole, rows)
 
-    def _all_to_all(self, rows: Tensor, count: int) -> Tensor:
-        collectives, blocks = self._collectives, rows.split(self.counts(rows.shape[1]), dim=1)
-        whole = collectives.blank(rows, count, blocks[self.rank].shape[1])
-        parts = whole.split(self.counts(count))
-        parts[self.rank].copy_(as_real(blocks[self.rank]))
-        sent = [(rank, collectives.of(blocks[rank])) for rank in self._others]
-        collectives.trade(sent, [(rank, parts[rank]) for rank in self._others])
-        return from_wire(whole, rows)
+    def _to_columns(self, rows: Tensor, count: int) -> Tensor:
+        columns = self._collectives.blank(rows, count, self.counts(rows.shape[1])[self.rank])
+        self._all_to_all(rows.split(self.counts(rows.shape[1]), 1), columns.split(self.counts(count)))
+        return from_wire(columns, rows)
+
+    def _all_to_all(self, blocks: Sequence[Tensor], places: Sequence[Tensor]) -> None:
+        """Send each rank its block, and put what it sends in its place."""
+        collectives = self._collectives
+        places[self.rank].copy_(as_real(blocks[self.rank]))
+        sent = [(rank, collectives.of(run)) for rank in self._others for run in _runs(blocks[rank])]
+        runs = [(rank, run) for rank in self._others for run in _runs(places[rank])]
+        received = [(rank, run if run.is_contiguous() else run.new_empty(run.shape)) for rank, run in runs]
+        collectives.trade(sent, received)
+        for (_, run), (_, arrived) in zip(runs, received, strict=True):
+            if arrived is not run:
+                run.copy_(arrived)
 
     @property
     def _others(self) -> list[int]:
@@ -274,6 +291,11 @@ class Shards:
 
 
 ALONE = Shards()
+
+
+def _runs(block: Tensor) -> Sequence[Tensor]:
+    """Long rows travel one by one, since each is contiguous where it lies. Short ones are copied into one message."""
+    return block.unbind() if block.shape[1] >= LONG_ROW else [block]
 
 
 class _Collective(torch.autograd.Function):

@@ -76,6 +76,8 @@ class GreenOperator:
 
     def __call__(self, sources: Tensor) -> Tensor:
         flat = sources.reshape(-1, *self._shape)
+        if 0 < len(flat) <= self.batch:
+            return self._convolve(flat).contiguous().view(sources.shape)
         fields = torch.empty_like(flat, memory_format=torch.contiguous_format)
         for start in range(0, len(flat), self.batch):
             fields[start : start + self.batch] = self._convolve(flat[start : start + self.batch])

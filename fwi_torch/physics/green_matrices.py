@@ -52,9 +52,14 @@ class MatrixConvolution:
         self._blocks = (near + mirrored) * shares, (near - mirrored) * shares
 
     def __call__(self, sources: Tensor) -> Tensor:
-        batch = len(sources)
-        corners = torch.view_as_real(sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners))
-        parts = self._signs @ corners.view(len(self._signs), -1)
+        values = sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners)
+        values = self._signs @ torch.view_as_real(values).view(len(self._signs), -1)
+        self._convolve(values, len(sources))
+        values = torch.view_as_complex((self._signs @ values).view(-1, len(sources), 2))
+        return values.index_select(0, self._places).T.unflatten(1, sources.shape[1:])
+
+    def _convolve(self, parts: Tensor, batch: int) -> None:
+        """In place, for the even and odd parts (2^ndim, ...) of a batch, whose axis is the last."""
         parities = itertools.product(itertools.product(*self._waves), self._blocks)
         for part, (waves, blocks) in zip(parts, parities, strict=True):
             values, lead = part, 1
@@ -65,8 +70,6 @@ class MatrixConvolution:
                 values = _along(back, values, lead := lead // len(there))
             back = waves[0][1]
             torch.mm(back, values.view(back.shape[1], -1), out=part.view(len(back), -1))
-        corners = torch.view_as_complex((self._signs @ parts).view_as(corners))
-        return corners.index_select(0, self._places).T.unflatten(1, sources.shape[1:])
 
 
 def _along(matrix: Tensor, values: Tensor, lead: int) -> Tensor:

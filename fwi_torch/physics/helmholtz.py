@@ -13,7 +13,7 @@ from torch import Tensor
 from fwi_torch.core.acquisition import Probe
 from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.core.medium import Background
-from fwi_torch.core.tensors import hold_numbers, making_constants
+from fwi_torch.core.tensors import hold_numbers
 from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.solution import Solution
@@ -21,7 +21,7 @@ from fwi_torch.parallel.memory import batch_size, look_interval, require_memory
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.elements import element_fields, shrunk, standoff
 from fwi_torch.physics.green import WIDE_BATCH, GreenOperator
-from fwi_torch.physics.mixtures import mixed, mixtures
+from fwi_torch.physics.mixtures import mixtures
 from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.sweep import Sweep, sweep_pays
 
@@ -84,9 +84,7 @@ def field_memory(grids: Sequence[Grid], elements: int, itemsize: int, device: to
     largest = max(grids, key=lambda grid: grid.size)
     batch = min(share, solve_batch(largest, itemsize, device))
     scratch = largest.size * (SCRATCH_FIELDS * share + KRYLOV_VECTORS * batch + PADDED_ARRAYS * 2**largest.ndim)
-    fields = share * sum(grid.size for grid in grids)
-    exchanged = fields if Shards.current().size > 1 else 0  # their slabs
-    return itemsize * fields, itemsize * (scratch + exchanged)
+    return itemsize * share * sum(grid.size for grid in grids), itemsize * scratch
 
 
 def require_field_memory(
@@ -108,11 +106,13 @@ def require_field_memory(
 
 
 class Helmholtz:
-    """p - k0² G[m p] = p0 at one frequency, for this rank's share of the elements.
+    """p - k0² G[m p] = p0 at one frequency, for this rank's share of the sources.
+
+    The sources are the elements, or fewer `mixtures` of them that span their fields well within the tolerance.
 
     Attributes:
         grid: Where contrasts and fields are sampled.
-        incident: p0 of this rank's elements, of shape (share of E, *grid.shape).
+        incident: p0 of this rank's sources, of shape (share of them, *grid.shape).
         weight: k0² times the cell volume, the factor of every integral over the domain.
         pairing: Those integrals.
         iterations: The operator products of the latest solve.
@@ -133,31 +133,31 @@ class Helmholtz:
         self.wavenumber = background.wavenumber(frequency)
         self.grid = field_grid(probe, domain, background.speed / frequency, options)
         self.weight = self.wavenumber**2 * self.grid.cell_volume
-        self.pairing = Pairing(self.weight, self.elements, self.grid.shape, self.shards)
         self.green = GreenOperator(self.grid, self.wavenumber, dtype, device, self.shards)
-        self._probe, self._own = probe, self.shards.part(len(probe))
-        self.incident = element_fields(probe, self._own, self.grid, self.wavenumber, dtype, device)
+        self._probe, self._like = probe, (dtype, device)
+        self.pairing = self._of_elements = Pairing(self.weight, self.elements, self.grid.shape, self.shards)
+        self.incident, self._left_out = self._element_fields(probe), None
+        if not self._is_dense:
+            return
+        slab = self.pairing.slab(self.incident)
+        if found := mixtures(slab, UNMIXED * self.tolerance, self.shards):
+            self.pairing = replace(self.pairing, count=found.kept.shape[1], mixtures=found.kept)
+            self.incident = self.pairing.share(found.kept.mH @ slab)
+            self._left_out = found.left_out, found.left_out.mH @ slab
+
+    def _element_fields(self, probe: Probe) -> Tensor:
+        return element_fields(probe, self.shards.part(self.elements), self.grid, self.wavenumber, *self._like)
+
+    def element_slab(self) -> Tensor:
+        """p0 of every element on this rank's cells, (E, cells)."""
+        slab = self.pairing.unmixed(self.pairing.slab(self.incident))
+        return slab if self._left_out is None else slab.addmm_(*self._left_out)
 
     @cached_property
     def shrinking(self) -> Tensor:
-        """The slab of ∂p0/∂ln s, for a probe that is smaller by s."""
-        probe, like = shrunk(self._probe, 1 + SHRINK), (self.incident.dtype, self.incident.device)
-        fields = element_fields(probe, self._own, self.grid, self.wavenumber, *like)
-        return self.pairing.slab(fields.sub_(self.incident).div_(SHRINK))
-
-    @cached_property
-    def mixtures(self) -> Tensor | None:
-        """Orthonormal columns (share of E, rank) that span the incident fields well within the tolerance, if few do."""
-        with making_constants():
-            return mixtures(self.incident, UNMIXED * self.tolerance) if self._is_dense else None
-
-    @cached_property
-    def all_mixtures(self) -> Tensor | None:
-        """The same of all E elements, on every rank."""
-        if self.shards.size == 1 or not self._is_dense:
-            return self.mixtures
-        with making_constants():
-            return mixtures(self.pairing.slab(self.incident), UNMIXED * self.tolerance, self.shards)
+        """The same of ∂p0/∂ln s, for a probe that is smaller by s."""
+        slab = self._of_elements.slab(self._element_fields(shrunk(self._probe, 1 + SHRINK)))
+        return slab.sub_(self.element_slab()).div_(SHRINK)
 
     @property
     def _is_dense(self) -> bool:
@@ -174,15 +174,7 @@ class Helmholtz:
 
         Any axes before the grid's hold several media. The fields then have them too, and `rhs` and `guess` may.
         """
-        basis, ndim = self.mixtures if rhs is self.incident else None, self.grid.ndim
-        if basis is None:
-            solution = self._solve(contrast, rhs, guess)
-        else:
-            fewer = mixed(basis.mH, rhs, ndim)
-            solution = self._solve(contrast, fewer, None if guess is None else mixed(basis.mH, guess, ndim))
-            # What the mixtures leave out joins the remainder, where `response` makes up for it.
-            remainder = mixed(basis, solution.remainder.sub_(fewer), ndim).add_(rhs)
-            solution = solution._replace(value=mixed(basis, solution.value, ndim), remainder=remainder)
+        solution = self._solve(contrast, rhs, guess)
         residual = self.shards.largest(solution.residual)
         if residual > self.tolerance:
             raise ConvergenceError(
@@ -211,6 +203,7 @@ class Helmholtz:
                     fields[part], remainder[part] = (values.view_as(rhs[part]) for values in solution[:2])
                     residual = max(residual, math.inf if math.isnan(solution.residual) else solution.residual)
                     iterations = max(iterations, solution.iterations)
+                    del solution  # it makes room for the next batch
         return Solution(fields.view(shape), remainder.view(shape), residual, iterations)
 
     def _krylov(self, media: Tensor, rhs: Tensor, guess: Tensor | None, sweep: Sweep | None) -> Solution:
@@ -232,9 +225,12 @@ class Helmholtz:
         """The scattered field from every element to every element: S = w P0 diag(m) Pᵀ, of shape (..., E, E).
 
         Adding the solve's remainder to P0 and symmetrising cancels the first-order error of P. Echoes are far
-        weaker than the fields, so this saves about half of the iterations.
+        weaker than the fields, so this saves about half of the iterations. It uses up the remainder.
         """
-        response = self.pairing.couple(self.incident + remainder, contrast, fields)
+        response = self.pairing.couple(remainder.add_(self.incident), contrast, fields)
+        if self._left_out is not None:  # P lacks this part of P0, so it is a remainder too, and counts twice
+            columns, slab = self._left_out
+            response = response + 2 * columns @ self.pairing.heard(slab, contrast, fields)
         return (response + response.mT) / 2
 
 

@@ -87,14 +87,15 @@ def _own_rows(
     `separable` says that the scale is a factor per transmit times one per receiver.
     """
     pairing, shards, (sources, receivers) = fields.helmholtz.pairing, fields.helmholtz.shards, fields.slabs
-    if receivers is sources and separable:
+    is_reciprocal, sources = receivers is sources, pairing.unmixed(sources)
+    if is_reciprocal and separable:
         per_transmit, per_receiver = scale[:, :1], scale[0] / scale[0, 0]
         # A receiver's factor goes into its field, and so must come out of its transmit weights.
         sources = sources * per_receiver[:, None]
         mixing, gains = reciprocal_mixing(shards.sum(sources @ sources.mH), weights * per_transmit / per_receiver)
         left = right = mixing @ sources
     else:
-        left, right, gains = weights @ sources, receivers, scale
+        left, right, gains = weights @ sources, sources if is_reciprocal else pairing.unmixed(receivers), scale
     # The floor is part of the sum, so that every rank keeps the same rows.
     excess = shards.sum(gains**2 * (left.abs().square() @ right.abs().square().T) - floor / shards.size)
     i, j = excess.gt(0).nonzero()[shards.rank :: shards.size].T

@@ -9,11 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fwi_torch.linalg.products import is_differentiated
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.autograd import FieldSolve, Scattering
 from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
-from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.small_change import AtNoChange, SmallChange
 from fwi_torch.physics.unknowns import NAMES
 
@@ -24,7 +24,7 @@ class Fields:
 
     Attributes:
         helmholtz: The equation.
-        sources: The total fields of this rank's elements.
+        sources: The total fields of this rank's sources, or their slab.
         receivers: The same tensor, or the slab of older fields for the hybrid Jacobian.
         response: S, of shape (E, E).
         iterations: Operator products that the solve took.
@@ -50,14 +50,17 @@ class Fields:
         """
         local = local_contrast(contrast, log_density, helmholtz.grid, helmholtz.wavenumber)
         fields, remainder = FieldSolve.apply(local, helmholtz.incident, helmholtz, guess)
+        del guess  # it makes room for the slabs
         slab = helmholtz.pairing.slab(fields.detach())
+        # Ranks keep the slab alone, unless a derivative must lead back to the solve.
+        fields = fields if helmholtz.shards.size == 1 or is_differentiated(fields) else slab
         response = helmholtz.response(local.detach(), slab, remainder)
         return cls(helmholtz, fields, fields, response, helmholtz.iterations, slab, local.detach())
 
     def shrinking(self) -> Tensor:
         """∂S/∂ln s (E, E), for a probe that is smaller by s. By reciprocity it needs no solve."""
         assert self.contrast is not None
-        moved = self.helmholtz.pairing.couple(self.helmholtz.shrinking, self.contrast, self.slabs[0])
+        moved = self.helmholtz.pairing.heard(self.helmholtz.shrinking, self.contrast, self.slabs[0])
         return moved + moved.T
 
     @cached_property
@@ -65,14 +68,6 @@ class Fields:
         """Those of the sources and of the receivers. Ranks exchange the fields once, and not in every product."""
         sources = self.helmholtz.pairing.slab(self.sources) if self.slab is None else self.slab
         return sources, sources if self.receivers is self.sources else self.helmholtz.pairing.slab(self.receivers)
-
-    def mixed_slabs(self) -> tuple[Tensor, Tensor]:
-        """The slabs of the equation's `all_mixtures`, or of the elements if it has none. Products cost their square."""
-        basis, (sources, receivers) = self.helmholtz.all_mixtures, self.slabs
-        if basis is None:
-            return sources, receivers
-        fewer = basis.mH @ sources
-        return fewer, fewer if receivers is sources else basis.mH @ receivers
 
 
 def scattered(contrast: Tensor, log_density: Tensor | None, fields: Fields) -> Tensor:
@@ -129,15 +124,10 @@ class Jacobian:
         equations = [own.helmholtz for own in self.fields]
         small = SmallChange(equations, self.mesh, self.unit, self.density_ratio, self._origin)
         # A cycle through self would keep the fields alive.
-        fixed = [(*own.mixed_slabs(), own.helmholtz.all_mixtures, own.helmholtz.pairing.partial) for own in self.fields]
-
-        def response(local: Tensor, sources: Tensor, receivers: Tensor, basis: Tensor | None, own: Pairing) -> Tensor:
-            unused = sources.new_zeros(len(sources), len(sources))
-            found = Scattering.apply(local, sources, receivers, unused, own)
-            return found if basis is None else basis @ found @ basis.T
+        fixed = [(*own.slabs, own.response, own.helmholtz.pairing.partial) for own in self.fields]
 
         def responses(change: Tensor) -> Tensor:
             contrasts = AtNoChange.apply(change, small)
-            return torch.stack([response(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
+            return torch.stack([Scattering.apply(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
 
         return responses

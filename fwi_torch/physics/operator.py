@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from fwi_torch.core.acquisition import Acquisition
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.medium import Background, checked_density
-from fwi_torch.core.tensors import as_tensor, check_device, full_precision, making_constants, unwrapped
+from fwi_torch.core.tensors import as_tensor, check_device, full_precision, making_constants, refuse_tracing, unwrapped
 from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
-from fwi_torch.linalg.products import is_recorded
+from fwi_torch.linalg.products import is_differentiated
 from fwi_torch.parallel.agreement import SameDerivatives, are_alike
 from fwi_torch.parallel.sharding import Group, Shards, sharded_over
 from fwi_torch.physics.density import REFINEMENT
@@ -94,7 +94,7 @@ class ForwardOperator(nn.Module):
         Under `torch.distributed`, each rank works alone on a batch, or on a contrast that requires a gradient.
         """
         contrast = self._checked(contrast).clone()  # the caller's optimiser may change its own in place
-        is_shared = contrast.ndim == self.grid.ndim and not _is_differentiated(contrast)
+        is_shared = contrast.ndim == self.grid.ndim and not is_differentiated(contrast)
         with self._shared(contrast, None) if is_shared else sharded_over("none"), full_precision():
             # Without their detached slabs, products lead back to the solve.
             fields = [own if is_shared else replace(own, slab=None) for own in self._solved(contrast, None)]
@@ -129,11 +129,12 @@ class ForwardOperator(nn.Module):
         if contrast.shape[-self.grid.ndim :] != self.grid.shape or not contrast.numel():
             raise InputError(f"contrast has shape {tuple(contrast.shape)}; give the grid's, {self.grid.shape}")
         check_device("contrast", contrast)
+        refuse_tracing()
         for name, fixed in (
             ("element positions", acquisition.probe.positions),
             ("frequencies", acquisition.frequencies),
         ):
-            if _is_differentiated(fixed):
+            if is_differentiated(fixed):
                 raise InputError(f"the operator has no derivative by the {name}; detach them")
         return contrast.to(torch.complex128 if contrast.real.dtype == torch.float64 else torch.complex64)
 
@@ -170,10 +171,6 @@ def setup_values(acquisition: Acquisition, background: Background, grid: Grid) -
     probe, edges = acquisition.probe, torch.tensor(grid.domain.ranges, device="cpu")
     sizes = probe.width, probe.height, background.speed, background.attenuation
     return [probe.positions, acquisition.frequencies, edges, *sizes]
-
-
-def _is_differentiated(values: Tensor) -> bool:
-    return unwrapped(values) is not values or is_recorded(values)
 
 
 def _refinement(contrast: Tensor, shards: Shards) -> float:

@@ -14,24 +14,26 @@ from fwi_torch.parallel.sharding import ALONE, Shards
 from fwi_torch.physics.precise import product
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pairing:
-    """A product pairs every element with every other, so for it the ranks share out cells instead of elements.
+    """A product pairs every source with every other, so for it the ranks share out cells instead of sources.
 
-    Fields are this rank's elements on the whole grid, (share of E, *shape), or already their `slab`. On one rank,
+    Fields are this rank's sources on the whole grid, (share of them, *shape), or already their `slab`. On one rank,
     all arguments and results may have further axes of media in front.
 
     Attributes:
         weight: w, which is k0² times the cell volume.
-        elements: E.
+        count: Of the sources.
         shape: Of the grid.
         shards: The ranks.
+        mixtures: U (E, sources), which makes the elements' fields of the sources'. None if the sources are the elements.
     """
 
     weight: complex
-    elements: int
+    count: int
     shape: tuple[int, ...]
     shards: Shards
+    mixtures: Tensor | None = None
 
     @property
     def own_cells(self) -> slice:
@@ -43,9 +45,17 @@ class Pairing:
         return replace(self, shape=(self.own_cells.stop - self.own_cells.start,), shards=ALONE)
 
     def slab(self, fields: Tensor) -> Tensor:
-        """Every element's field on this rank's cells, (E, cells)."""
+        """Every source's field on this rank's cells, (sources, cells)."""
         is_slab = fields.ndim == 2 or fields.shape[-1] == math.prod(self.shape)
-        return fields if is_slab else self.shards.transpose(fields.flatten(-len(self.shape)), self.elements)
+        return fields if is_slab else self.shards.transpose(fields.flatten(-len(self.shape)), self.count)
+
+    def share(self, slab: Tensor) -> Tensor:
+        """The inverse of `slab`."""
+        return self.shards.transpose_back(slab, math.prod(self.shape)).unflatten(-1, self.shape)
+
+    def unmixed(self, values: Tensor) -> Tensor:
+        """From a row for each source to one for each element."""
+        return values if self.mixtures is None else product(self.mixtures, values)
 
     def whole(self, slab: Tensor) -> Tensor:
         """Any number of fields on the whole grid, (B, *shape), from each rank's (B, cells)."""
@@ -59,13 +69,19 @@ class Pairing:
 
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """w Q diag(m) Pᵀ of shape (E, E)."""
+        return self.unmixed(self.heard(sources, contrast, receivers))
+
+    def heard(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
+        """The same from the sources as they are, which may be the slab of any B fields, to the elements: (B, E)."""
         cells = contrast.flatten(-len(self.shape))[..., None, self.own_cells]
         blocks = self._blocks(sources, receivers, self.weight * cells)
         products = [product(source * cells, receiver.mT) for source, receiver, cells in blocks]
-        return self.shards.sum(sum(products[1:], products[0]))
+        return self.unmixed(self.shards.sum(sum(products[1:], products[0])).mT).mT
 
     def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
         """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
+        if self.mixtures is not None:
+            weights = product(product(self.mixtures.T, weights), self.mixtures)
         weights, blocks = self.weight * weights, self._blocks(sources, receivers)
         own = torch.cat([(source * product(weights, receiver)).sum(-2) for source, receiver in blocks], -1)
         return self.shards.gather(own, math.prod(self.shape)).unflatten(-1, self.shape)
@@ -74,5 +90,5 @@ class Pairing:
         """The slabs and other values per cell, in matching runs of cells that are short enough to stay in the cache."""
         slab = self.slab(sources)
         arrays = slab, slab if receivers is sources else self.slab(receivers), *others
-        cells = batch_size(math.prod(slab.shape[:-1]) * slab.itemsize, slab.device)
+        cells = batch_size(math.prod(arrays[1].shape[:-1]) * slab.itemsize, slab.device)
         return zip(*(array.split(cells, dim=-1) for array in arrays), strict=True)

@@ -14,7 +14,7 @@ from fwi_torch.core.medium import Background
 from fwi_torch.core.units import check_units
 from fwi_torch.errors import InputError
 from fwi_torch.recording.echoes import Echoes
-from fwi_torch.recording.gate import domain_window, fixed_window
+from fwi_torch.recording.gate import domain_window, fixed_window, flight_times_in
 from fwi_torch.recording.spectrum import fourier_transform
 
 SAFE_DECADES = 12  # either side of one, within which single precision can square the data
@@ -30,9 +30,10 @@ def to_measurement(
     recording, acquisition = echoes.recording, echoes.acquisition(frequencies)
     check_units(acquisition, background, domain)
     data = np.zeros(acquisition.shape, np.complex128)
+    flight_times = flight_times_in(domain, echoes, background.speed)
     for transmit in np.flatnonzero(echoes.usable.any(1)).tolist():
         if gate is None:
-            window = domain_window(echoes, transmit, domain, background.speed)
+            window = domain_window(echoes, transmit, flight_times, background.speed)
         else:
             window = fixed_window(echoes, transmit, gate)
         data[:, transmit] = fourier_transform(recording, transmit, recording.samples[transmit] * window, frequencies)

@@ -41,14 +41,19 @@ def fixed_window(echoes: Echoes, transmit: int, gate: Range) -> np.ndarray:
     return fade(np.minimum(times - gate[0], gate[1] - times) / echoes.pulse_length + 1)
 
 
-def domain_window(echoes: Echoes, transmit: int, domain: Domain, speed: float) -> np.ndarray:
+def flight_times_in(domain: Domain, echoes: Echoes, speed: float) -> np.ndarray:
+    """From each element to points all over the domain, (E, P) in s."""
+    x, z = (np.linspace(*edges, POINTS_PER_SIDE) for edges in (domain.x, domain.z))
+    return distances(echoes.recording, np.stack(np.meshgrid(x, z), -1).reshape(-1, 2)) / speed
+
+
+def domain_window(echoes: Echoes, transmit: int, flight_times: np.ndarray, speed: float) -> np.ndarray:
     """Weights (R, N) that keep each trace from the domain's first echo to its last, without the direct wave.
 
-    An echo from beside the domain that arrives within those times cannot be told apart, and stays.
+    `flight_times` are those of `flight_times_in`. An echo from beside the domain that arrives within those times cannot
+    be told apart, and stays.
     """
     recording = echoes.recording
-    x, z = (np.linspace(*edges, POINTS_PER_SIDE) for edges in (domain.x, domain.z))
-    flight_times = distances(recording, np.stack(np.meshgrid(x, z), -1).reshape(-1, 2)) / speed
     echo_times = flight_times + wave_arrival(recording, transmit, flight_times, 1 / echoes.center_frequency)[0]
     times = (recording.start_times[transmit] + recording.elapsed).astype(echo_times.dtype)
     # One pulse length is kept whole on either side, and a second one fades.

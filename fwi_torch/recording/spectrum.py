@@ -55,7 +55,8 @@ def power_spectrum(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     frequencies, bins = fft_bins(recording, count, recording.nyquist_zone)
     # Fading the ends keeps the transmit's own crosstalk, often clipped, from passing for the echoes' spectrum.
     window = fade(np.minimum(np.arange(count) + 1, count - np.arange(count)) / (EDGE_SHARE * count))
-    power = np.sum([(np.abs(fft.fft(traces * window)[:, bins]) ** 2).sum(0) for traces in recording.samples], axis=0)
+    sizes = (np.abs(fft.fft(traces * window.astype(np.float32))[:, bins]) for traces in recording.samples)
+    power = np.sum([np.square(own, dtype=np.float64).sum(0) for own in sizes], axis=0)
     width = SMOOTHING * frequencies[power.argmax()] / (recording.sampling_frequency / count)
     power = gaussian_filter1d(power, min(width, len(power) * SMOOTHING))
     return frequencies, power / power.max()

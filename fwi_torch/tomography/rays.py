@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import phasor
+from fwi_torch.linalg.products import matmul
 from fwi_torch.linalg.spectral import cosine_basis, transform
 from fwi_torch.tomography.views import View, Windows
 
@@ -84,21 +85,23 @@ class Rays:
         inner, side = cosine_basis(columns - 2, math.ceil(SEEN_MODES * (columns - 2))), cosine_basis(1)
         basis = torch.block_diag(side, inner, side).to(weights)
         blurred, width = (self._kernels.unflatten(2, (-1, columns)) @ basis.T).flatten(2), len(basis)
-        modes, block = self._rows * width, BLOCK if weights.device.type == "cpu" else self._rows * width
-        hessian, cross, own = weights.new_zeros(modes, modes), weights.new_zeros(modes), weights.new_zeros(1)
+        modes = self._rows * width
+        block = BLOCK if weights.device.type == "cpu" else modes + width
+        # Zeros fill each row's kernels up to whole blocks, since oneDNN compiles anew for every shape.
+        blurred, most = pad(blurred, [0, block]), block * math.ceil((modes + width) / block)
+        by_mode = blurred.flatten(0, 1).T.contiguous()
+        hessian, cross, own = weights.new_zeros(most, most), weights.new_zeros(most), weights.new_zeros(1)
         for row in rows:
             by_ray = self.mixing.flatten(0, 1).T @ (weights[row] @ self.mixing).flatten(1, 2)
-            kernels = blurred[..., (self._rows - 1 - row) * width :][..., :modes]
-            weighted, crossed = by_ray[:, :-1, :-1] @ kernels, kernels.shape[-1]
-            left, right = kernels.flatten(0, 1).T, weighted.flatten(0, 1)
-            for start in range(0, crossed, block):  # the upper triangle alone
-                stop = min(start + block, crossed)
-                hessian[start:stop, start:crossed].addmm_(left[start:stop], right[:, start:])
+            first, crossed = (self._rows - 1 - row) * width, block * math.ceil((row + 2) * width / block)
+            left = by_mode[first : first + crossed]
+            right = (by_ray[:, :-1, :-1] @ blurred[..., first : first + crossed]).flatten(0, 1)
+            for start in range(0, crossed, block):  # the lower triangle alone
+                hessian[start:crossed, start : start + block] += matmul(left[start:], right[:, start : start + block])
             cross[:crossed].addmv_(left, by_ray[:, -1, :-1].flatten())
             own += by_ray[:, -1, -1].sum()
-        return onto_cells(
-            hessian.triu() + hessian.triu(1).T, cross, own, [torch.eye(self._rows, device="cpu").to(basis), basis.T]
-        )
+        hessian, to_cells = hessian[:modes, :modes], [torch.eye(self._rows, device="cpu").to(basis), basis.T]
+        return onto_cells(hessian.tril() + hessian.tril(-1).T, cross[:modes], own, to_cells)
 
 
 def onto_cells(hessian: Tensor, cross: Tensor, own: Tensor, matrices: list[Tensor]) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.linalg.products import matmul
+from fwi_torch.linalg.products import matmul, row_products
 from fwi_torch.linalg.spectral import smooth
 
 LENGTH = 6.0  # cells, over which soft tissues stay alike
@@ -42,7 +42,7 @@ ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
 def posterior(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
     """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error."""
     modes = _smooth_modes(grid, model, hessian)
-    roots = torch.linalg.solve_triangular(_factor(hessian, modes, model), modes.T.double(), upper=False).to(hessian)
+    roots = row_products(_whitening(hessian, modes, model).to(hessian), modes)
     coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
     roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
     white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
@@ -58,7 +58,7 @@ def lateral_decrement(hessian: Tensor, descent: Tensor, grid: Grid) -> float:
     layers = torch.eye(rows, dtype=hessian.dtype, device=hessian.device).repeat_interleave(grid.shape[1], 0)
     free = FREE * torch.block_diag(SPEED.deviation * layers, hessian.new_ones(1, 1))
     basis, own = torch.cat([free, pad(modes, [0, 0, 0, 1])], 1), slice(rows + 1, None)
-    inverse = torch.linalg.inv_ex(_factor(hessian, basis, SPEED)).inverse
+    inverse = _whitening(hessian, basis, SPEED)
     white = inverse[own] @ (SPEED.independent * descent @ basis).double()
     return float(white.square().sum() / (modes.shape[1] - inverse[own, own].square().sum()).clamp_min(1))
 
@@ -71,11 +71,12 @@ def _smooth_modes(grid: Grid, model: ErrorModel, like: Tensor) -> Tensor:
     return (modes * model.deviation * variances.sqrt()).flatten(0, 1)
 
 
-def _factor(hessian: Tensor, modes: Tensor, model: ErrorModel) -> Tensor:
-    """The Cholesky factor of the modes' posterior precision, in float64."""
+def _whitening(hessian: Tensor, modes: Tensor, model: ErrorModel) -> Tensor:
+    """L⁻¹ for the Cholesky factor L of the modes' posterior precision, in float64."""
     precision = model.independent * (modes.T @ matmul(hessian, modes)).double()
     precision.diagonal().add_(1)
-    return cholesky(precision)
+    identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
+    return torch.linalg.solve_triangular(cholesky(precision), identity, upper=False)
 
 
 def beyond_the_speckle(errors: Tensor, rows: int, model: ErrorModel) -> Tensor:

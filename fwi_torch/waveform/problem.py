@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -23,7 +23,7 @@ from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import affordable_products
 from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.elements import shrunk, standoff
-from fwi_torch.physics.helmholtz import SolverOptions, field_grid
+from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
@@ -172,8 +172,11 @@ class Problem:
         if self.shards.any(not torch.equal(self._latest, medium)):
             self._latest = medium
         missing = [index for index in indices if self._solved.get(index, [None])[0] is not self._latest]
-        for index, fields in self._solve(missing, self._latest, warm or self._warm_starts):
-            self._solved[index] = self._latest, fields
+        if missing:
+            (contrast, log_density), warm = self._maps(self._latest), warm or self._warm_starts
+            for index in reversed(missing):  # the memory that large fields leave then serves the smaller ones
+                solved = Fields.solve(self._equation(index), contrast, self._taken(index, warm), log_density)
+                self._solved[index] = self._latest, solved
         return [self._solved[index][1] for index in indices]
 
     def _use(self, speed_ratio: float) -> None:
@@ -187,18 +190,16 @@ class Problem:
             {},
         )
 
-    def _solve(self, indices: Sequence[int], medium: Tensor, warm: bool = False) -> Iterator[tuple[int, Fields]]:
-        """One at a time, so that each frequency's old fields can go before the next are made."""
-        if not indices:
-            return
-        contrast, log_density = (
-            self.contrast(medium),
-            log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None),
-        )
-        for index in indices:
-            equation = self._shrunk[1].equation(index, self.data.dtype, self.device)
-            guess = self._solved[index][1].sources if warm and index in self._solved else None
-            yield index, Fields.solve(equation, contrast, guess, log_density)
+    def _maps(self, medium: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self.contrast(medium), log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None)
+
+    def _equation(self, index: int) -> Helmholtz:
+        return self._shrunk[1].equation(index, self.data.dtype, self.device)
+
+    def _taken(self, index: int, warm: bool) -> Tensor | None:
+        """Give up a frequency's last fields, so that they make room for the next. If `warm`, they are its guess."""
+        last = self._solved.pop(index, None)
+        return self._equation(index).pairing.share(last[1].slabs[0]) if last and warm else None
 
     def whitening(self, model: Model, count: int) -> Tensor:
         """The factor (F,) that brings the noise in each real part of the normalised data to one."""
@@ -261,7 +262,8 @@ class Problem:
         if self.shards.any(index not in self._stale or not torch.equal(self._stale[index][0], medium)):
             solved, fields = self._solved[index]
             if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
-                fields = next(self._solve([index], medium))[1]
+                contrast, log_density = self._maps(medium)
+                fields = Fields.solve(self._equation(index), contrast, None, log_density)
             self._stale[index] = medium, fields.slabs[0]
         return self._stale[index][1]
 

@@ -5,7 +5,9 @@ Reciprocity, and the few dimensions that the elements' fields span, make these v
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -43,7 +45,7 @@ class Compression(NamedTuple):
     @classmethod
     def of(cls, equation: Helmholtz, weights: Tensor) -> Compression:
         """From the elements' fields in the background, and the transmits' weights (T, E)."""
-        fields = equation.shards.gather(equation.incident, equation.elements).flatten(1)
+        fields = equation.pairing.whole(equation.element_slab()).flatten(1)
         beams, gains = reciprocal_mixing(fields @ fields.mH, weights)
         power = (beams @ fields).abs().square()
         # Waves that fade within a wavelength of the elements are strong, but show little.
@@ -117,9 +119,8 @@ class Rows:
     ) -> None:
         """A row is the product of two beams' fields. A density echoes as a speed does, times q² / 4k²."""
         equation, like = fields.helmholtz, (block.dtype, block.device)
-        beams = (compression.beams * element_gains) @ equation.shards.gather(fields.sources, equation.elements).flatten(
-            1
-        )
+        beams = (compression.beams * element_gains) @ equation.pairing.unmixed(fields.slabs[0])
+        beams = equation.pairing.whole(beams).flatten(1)
         bases, squares = cosine_tables(self.grid, *like)
         axes = zip(bases, self.grid.shape, equation.grid.shape, strict=True)
         to_cosines = [basis @ resampling_matrix(cells, own, *like).T for basis, cells, own in axes]
@@ -151,15 +152,6 @@ class Rows:
         )
         return torch.cat([own(maps) for own in rows], -1)
 
-    def over_modes(self, matrices: Sequence[Tensor], chosen: Tensor, channels: int) -> Tensor:
-        """The first channels under a `transform`, at its `chosen` flat places alone: (n, channels · M)."""
-        columns = self.values.new_empty(len(self), channels, len(chosen))
-        batch = batch_size(self.values[0].nbytes, self.values.device)
-        for rows, own in zip(self.values.split(batch), columns.split(batch), strict=True):
-            box = transform(rows[:, :channels], matrices).view(len(own) * channels, -1)
-            torch.index_select(box, 1, chosen, out=own.flatten(0, 1))
-        return columns.flatten(1)
-
     def adjoint(self, values: Tensor) -> Tensor:
         """Rᵀ values, of shape (..., C, *grid)."""
         return matmul(values, self.values.flatten(1)).unflatten(-1, self.values.shape[1:])
@@ -172,3 +164,47 @@ class Rows:
     def compress(self, data: Tensor) -> Tensor:
         """The values (..., n) of data (..., F, T, R)."""
         return torch.cat([own(part) for own, part in zip(self.compressions, data.unbind(-3), strict=True)], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A x = R Φ x, for the coefficients x (..., C · M) of some separable modes Φ in the first C channels of the rows.
+
+    Attributes:
+        rows: R.
+        matrices: For `transform`, from the rows' grid to a box of modes.
+        chosen: The flat places (M,) of the modes in that box.
+        channels: C.
+    """
+
+    rows: Rows
+    matrices: Sequence[Tensor]
+    chosen: Tensor
+    channels: int
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """A x, of shape (..., n)."""
+        shape, coefficients = [len(own) for own in self.matrices], coefficients.unflatten(-1, (self.channels, -1))
+        box = coefficients.new_zeros(*coefficients.shape[:-2], self.rows.values.shape[1], math.prod(shape))
+        box[..., : self.channels, :].index_copy_(-1, self.chosen, coefficients)
+        return self.rows(transform(box.unflatten(-1, shape), [own.T for own in self.matrices]))
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        """Aᵀ values, of shape (..., C · M)."""
+        return self._on_modes(self.rows.adjoint(values))
+
+    def matrix(self) -> Tensor:
+        """A itself, (n, C · M)."""
+        values = self.rows.values
+        matrix, batch = (
+            values.new_empty(len(values), self.channels * len(self.chosen)),
+            batch_size(values[0].nbytes, values.device),
+        )
+        for rows, own in zip(values.split(batch), matrix.split(batch), strict=True):
+            own.copy_(self._on_modes(rows))
+        return matrix
+
+    def _on_modes(self, maps: Tensor) -> Tensor:
+        axes = len(self.matrices)
+        box = transform(maps.narrow(-1 - axes, 0, self.channels), self.matrices).flatten(-axes)
+        return box.gather(-1, self.chosen.expand(*box.shape[:-1], -1)).flatten(-2)

@@ -33,7 +33,7 @@ from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.prior import joint_prior
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.regions.spectrum import Spectrum
-from fwi_torch.waveform.rows import Rows
+from fwi_torch.waveform.rows import Columns, Rows
 from fwi_torch.waveform.texture import Field, Texture, textures_on, updated, white_covariance
 from fwi_torch.waveform.warnings import has_body_wall
 
@@ -136,10 +136,10 @@ class Score:
         """r, of shape (n,)."""
         spectrum, columns = self._regions
         new, old = (
-            sum(map(spectrum.of, own), columns.new_zeros(spectrum.channels, 1))
+            sum(map(spectrum.of, own), self._data.new_zeros(spectrum.channels, 1))
             for own in (regions, self._model.regions)
         )
-        return self._data - columns @ (new - old).expand(-1, len(spectrum.indices)).flatten()
+        return self._data - columns((new - old).expand(-1, len(spectrum.indices)).flatten())
 
     def speckle_level(self) -> float:
         """The typical deviation, in m/s per cell of the mesh, of a speckle of speed that echoes as the textures do."""
@@ -199,15 +199,15 @@ def _linearised(problem: Problem, model: Model, band: Band, solves_speckle: bool
     return replace(point, jacobian=jacobian, prediction=point.prediction + echo, residual=point.residual - echo)
 
 
-def _over_modes(problem: Problem, model: Model, rows: Rows, channels: int, band: Band) -> tuple[Spectrum, Tensor]:
-    """The M DST modes in which tissue echoes most, and the data (n, channels · M) for a typical contrast in each."""
+def _over_modes(problem: Problem, model: Model, rows: Rows, channels: int, band: Band) -> tuple[Spectrum, Columns]:
+    """The M DST modes in which tissue echoes most, and the data for a typical contrast in each."""
     mesh, sensitivity = model.mesh, problem.sensitivity(model, band.count)[0]
     count = mode_count(problem.measurement.domain, band.wavelength)
     spectrum = Spectrum(
         mesh, problem.shards.agree(visible_modes(sensitivity, mesh, count)), sensitivity.dtype, channels
     )
     first, *others = sine_matrices(mesh, spectrum.orders, rows.grid.shape, sensitivity)
-    return spectrum, rows.over_modes([problem.typical * first, *others], spectrum.columns, channels)
+    return spectrum, Columns(rows, [problem.typical * first, *others], spectrum.columns, channels)
 
 
 def image_prior(model: Model, tv: TotalVariation, domain: Domain) -> float:

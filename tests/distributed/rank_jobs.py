@@ -13,6 +13,7 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import small_scans
 import torch
@@ -22,10 +23,12 @@ import torch.distributed as dist
 from fwi_torch.api import invert
 from fwi_torch.core.acquisition import Acquisition, Probe
 from fwi_torch.core.grid import Domain, Grid
+from fwi_torch.core.measurement import Measurement
 from fwi_torch.core.medium import Background, Medium
 from fwi_torch.errors import ConvergenceError, FwiError, InputError
 from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.method import Method
+from fwi_torch.parallel import sharding
 from fwi_torch.parallel.sharding import Shards, sharded_over
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
@@ -73,6 +76,19 @@ def derivatives(y_range):
     return [data.detach(), *(leaf.grad for leaf in leaves), pushed, rows]
 
 
+def with_mixtures():
+    """Under a dense array, whose lowest frequency has fewer sources than six ranks: their counts, and a few steps."""
+    acquisition = Acquisition.plane_waves(Probe.linear(16, 0.2e-3, 0.2e-3), [0.05e6, 0.6e6], [-0.3, 0.0, 0.3], 1540)
+    forward = ForwardOperator(acquisition, GRID, TISSUE, SolverOptions(tolerance=1e-2))
+    contrast = TISSUE.contrast(true_speed()).requires_grad_()
+    (data := forward(contrast)).abs().square().sum().backward()
+    counts = [forward.equation(index, data.dtype, data.device).pairing.count for index in range(2)]
+    measurement = Measurement(data.detach(), acquisition, TISSUE, GRID.domain)
+    with mock.patch.object(sharding, "LONG_ROW", 100):
+        speed = invert(measurement, replace(IMAGE_ALONE, steps=2, jacobian_refresh=2, noise=0.02)).speed
+    return counts, data.detach(), contrast.grad, speed
+
+
 def scan_derivatives():
     speed = true_speed().double().requires_grad_()
     samples = simulate_scan(Medium(GRID, speed, torch.zeros(GRID.shape)), ACQUISITION, lens_thickness=1e-3).samples
@@ -90,6 +106,7 @@ def collectives():
         "whole": pairing.whole(pairing.slab(own.unflatten(1, (2, 2)))),
         "gather": shards.gather(own.conj(), 5).resolve_conj(),
         "transpose": shards.transpose(own, 5),
+        "transpose back": shards.transpose_back(whole[:, shards.part(4)], 4),
         "sum": shards.sum(own.sum(0)),
         "largest": shards.largest(float(shards.rank)),
         "agree": shards.agree(torch.tensor([shards.rank + 7])),
@@ -158,6 +175,7 @@ def everything(folder):
         "scan": scan_derivatives(),
         "3D": derivatives((-1e-3, 1e-3)),
         "collectives": collectives(),
+        "mixtures": with_mixtures(),
     }
     found["refusals"], found["fields"] = refusals()
     return found

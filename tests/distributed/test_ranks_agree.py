@@ -88,6 +88,18 @@ def test_every_rank_gets_the_whole_data_and_derivatives(results, size, space):
             assert (values - expected).norm() < 1e-6 * expected.norm()
 
 
+@several_ranks
+def test_ranks_share_out_the_mixtures_of_a_dense_array(results, size):
+    counts, *derivatives, speed = results("all_1")["mixtures"]
+    assert counts[0] < max(rank_jobs.SIZES) <= counts[1] < 16
+    assert (speed - 1540).abs().max() > 20 * SAME_SPEED
+    for own_counts, *own_derivatives, own_speed in (found["mixtures"] for found in every_rank(results, size)):
+        assert own_counts == counts
+        assert (own_speed - speed).abs().max() < SAME_SPEED
+        for values, expected in zip(own_derivatives, derivatives, strict=True):
+            assert (values - expected).norm() < 1e-3 * expected.norm()
+
+
 @pytest.mark.parametrize(("size", "shares"), [(2, [2, 3]), (3, [1, 2, 2]), (6, [0, 1, 1, 1, 1, 1])])
 def test_a_rank_holds_only_its_share_of_the_fields(results, size, shares):
     assert [found["fields"] for found in every_rank(results, size)] == shares
@@ -100,6 +112,7 @@ def test_collectives_take_complex_values_views_and_empty_shares(results, size):
         found = entry["collectives"]
         assert torch.equal(found["gather"], whole.conj())
         assert torch.equal(found["transpose"], whole[:, Shards(rank, size).part(4)])
+        assert torch.equal(found["transpose back"], whole[Shards(rank, size).part(5)])
         assert torch.equal(found["sum"], whole.sum(0))
         assert torch.equal(found["whole"].flatten(1), whole)
         for total, column in zip(found["sums in turn"], whole.T[rank::size], strict=True):

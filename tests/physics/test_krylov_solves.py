@@ -120,31 +120,34 @@ def test_waves_that_graze_a_wide_layer_take_few_iterations(mean, scatter, most):
     assert solver.solve(contrast, solver.incident).iterations <= most
 
 
-def test_close_elements_are_solved_as_fewer_mixtures_and_report_their_true_remainder():
-    probe = Probe.linear(24, 0.3e-3, 0.27e-3)
-    solver, exact = (equation(probe=probe, tolerance=tolerance) for tolerance in (3e-3, 1e-11))
-    assert solver.mixtures.shape[1] <= 12
-    assert exact.mixtures is None
+def mixed_and_exact():
+    return (equation(probe=Probe.linear(24, 0.3e-3, 0.27e-3), tolerance=tolerance) for tolerance in (3e-3, 1e-11))
+
+
+def test_close_elements_are_solved_as_fewer_mixtures_whose_response_makes_up_for_what_they_leave_out():
+    solver, exact = mixed_and_exact()
+    assert (len(solver.incident) <= 12, len(exact.incident)) == (True, 24)
+    assert error(solver.element_slab(), exact.element_slab()) < 1e-12
     contrast = 0.1 + 0.1 * random(*solver.grid.shape)
-    fields, remainder, *_ = solver.solve(contrast, solver.incident)
-    assert error(remainder, solver.incident - fields + solver.green(contrast * fields)) < 1e-9
-    assert (remainder.flatten(1).norm(dim=1) < 3e-3 * solver.incident.flatten(1).norm(dim=1)).all()
-    expected = exact.response(contrast, *exact.solve(contrast, exact.incident)[:2])
-    assert error(solver.response(contrast, fields, remainder), expected) < 1e-4
+    solver.options = exact.options  # only the mixing then errs
+    fields, expected = (Fields.solve(own, contrast) for own in (solver, exact))
+    found = solver.pairing.unmixed(fields.slabs[0])
+    assert ((found - expected.slabs[0]).norm(dim=1) < 3e-3 * expected.slabs[0].norm(dim=1)).all()
+    uncorrected = solver.pairing.couple(solver.incident, contrast, fields.sources)
+    assert error(fields.response, expected.response) < 0.1 * error(uncorrected, expected.response) < 1e-4
 
 
 def test_products_over_the_mixtures_are_those_over_the_elements():
-    solver = equation(probe=Probe.linear(24, 0.3e-3, 0.27e-3), tolerance=3e-3)
+    solver, exact = mixed_and_exact()
     fields, weights = Fields.solve(solver, 0.1 * random(6, 7)), random(1, 5, 24)
     change, residual = random(3, 6, 7, dtype=torch.float64), random(1, 5, 24, seed=1)
-    assert len(fields.mixed_slabs()[0]) <= 12
+    unmixed = solver.pairing.unmixed(fields.slabs[0])
 
-    def products():
+    def products(fields):
         jacobian = Jacobian([fields], weights, torch.ones_like(weights), (6, 7))
         return jacobian(change), jacobian.adjoint(residual)
 
-    mixed, solver.all_mixtures = products(), None
-    assert max(map(error, mixed, products())) < 1e-10
+    assert max(map(error, products(fields), products(Fields(exact, unmixed, unmixed, fields.response, 0)))) < 1e-10
 
 
 def test_a_warm_start_saves_iterations_and_is_left_unchanged():

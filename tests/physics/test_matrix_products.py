@@ -32,7 +32,7 @@ def factors(dtype):
 def test_the_product_is_the_plain_one(dtype, layout):
     left, right = map(LAYOUTS[layout], factors(dtype))
     assert products.suits_onednn(left, right)
-    for own in (left, torch.stack([left, 2 * left])):
+    for own in (left, left[0], torch.stack([left, 2 * left])):
         torch.testing.assert_close(products.matmul(own, right), own @ right)
 
 

@@ -13,7 +13,7 @@ from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform import rows as rows_module
 from fwi_torch.waveform.likelihood import texture_grid, with_draws
-from fwi_torch.waveform.rows import Compression, Rows
+from fwi_torch.waveform.rows import Columns, Compression, Rows
 from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on, updated
 
 DOMAIN, TISSUE = Domain(x=(-2e-3, 2e-3), z=(2e-3, 6e-3)), Background(1540.0, 0.5)
@@ -61,6 +61,17 @@ def test_the_rows_hold_the_echoes_of_a_density(rows_and_jacobian):
     (rows, jacobian), density = rows_and_jacobian, random(*GRID.shape, seed=4)
     # They leave out the loss in k0².
     assert error(rows(torch.stack([0 * density, density])), rows.compress(jacobian(stacked(density=density)))) < 0.01
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_columns_apply_their_matrix_and_its_transpose(rows_and_jacobian, channels):
+    rows, matrices = rows_and_jacobian[0], [random(4, cells, seed=cells) for cells in GRID.shape]
+    columns = Columns(rows, matrices, torch.tensor([1, 4, 6, 15]), channels)
+    coefficients, values = random(3, 4 * channels), random(3, len(rows), seed=1)
+    assert error(columns(coefficients), coefficients @ columns.matrix().T) < 1e-12
+    assert error(columns.adjoint(values), values @ columns.matrix()) < 1e-12
+    mode = torch.stack([torch.outer(matrices[0][1], matrices[1][2]), torch.zeros(GRID.shape)])
+    assert error(columns.matrix()[:, 2], rows(mode)) < 1e-12
 
 
 def test_the_textures_grid_holds_the_grazing_echoes_of_speckle():

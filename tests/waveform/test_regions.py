@@ -32,12 +32,18 @@ def interface(mesh, depth, amplitude):
     return Region(Interface(mesh), values)
 
 
+class Identity:
+    """Columns whose data are the coefficients themselves."""
+
+    __call__ = adjoint = staticmethod(torch.clone)
+
+
 def echoes_of(regions, noise=0.1):
     """A misfit that, like a probe on one side, sees only a cone of short waves."""
     depth, lateral = dst_wavenumbers(FLAT, torch.zeros(()))
     seen = ((depth > 0.25) & (depth < 1.0) & (lateral < depth)).nonzero()[:, 0]
-    same = torch.eye(len(seen))
-    misfit = Misfit(Spectrum(FLAT, seen, torch.float32, 1), same, Factor(noise**2 * same), torch.zeros(len(seen)))
+    factor = Factor(noise**2 * torch.eye(len(seen)))
+    misfit = Misfit(Spectrum(FLAT, seen, torch.float32, 1), Identity(), factor, torch.zeros(len(seen)))
     return misfit.without(regions)
 
 

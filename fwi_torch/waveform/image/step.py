@@ -83,7 +83,7 @@ def image_step(
     still = (new.image - model.image).norm() <= SETTLED_CHANGE * new.structure.norm()
     stuck = not length and (history.stale is None or torch.equal(history.stale, model.medium))
     settled = stuck or bool(at_noise & (still | (_updates(problem, band) == 1)))
-    noise = problem.noise_after(model, linear_residual) if band.modes else model.noise
+    noise = model.noise if linear_residual is None else problem.noise_after(model, linear_residual)
     scalars = {
         "tv": float(gradient(new.structure[SPEED, None]).square().sum((0, 1)).sqrt().sum()),
         **solved.residuals,
@@ -104,8 +104,8 @@ def _full_step(
     priors: Sequence[Prior],
     free_phases: bool,
     free_background: bool,
-) -> tuple[Model, Iterate, SpeckledStep, Tensor]:
-    """The new model within the bounds, ADMM's results, and the residual that the linear model leaves."""
+) -> tuple[Model, Iterate, SpeckledStep, Tensor | None]:
+    """The new model within the bounds, ADMM's results, and the residual that a dense linear step leaves."""
     method, sensitivity = problem.method, problem.sensitivity(model, band.count)[0]
     channels, updates = 1 + method.complex_unknown, _updates(problem, band)
     named = _nuisances(problem, model, point, band, free_phases, free_background)
@@ -130,11 +130,13 @@ def _full_step(
         may_end=band.modes > 0 and all(prior._built_in for prior in priors),  # then no update is a collective
     )
     new = step.model_with(solved.image)
-    residual = point.residual - point.jacobian(new.medium - point.medium)
-    if echoes and isinstance(subproblem, DenseSubproblem):
-        values = subproblem.nuisances(step.coefficients)
-        residual = residual - torch.tensordot(values + 0j, torch.stack(echoes), 1)
-        new = nuisances.with_nuisances(new, named, values, subproblem.nuisance_deviations())
+    residual = None
+    if isinstance(subproblem, DenseSubproblem):
+        residual = point.residual - point.jacobian(new.medium - point.medium)
+        if echoes:
+            values = subproblem.nuisances(step.coefficients)
+            residual = residual - torch.tensordot(values + 0j, torch.stack(echoes), 1)
+            new = nuisances.with_nuisances(new, named, values, subproblem.nuisance_deviations())
     return replace(new, image=new.image + problem.bounded(new.medium) - new.medium), solved, step, residual
 
 

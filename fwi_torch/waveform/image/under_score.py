@@ -7,7 +7,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.products import add_gram
+from fwi_torch.linalg.products import add_gram, matmul, row_products
 from fwi_torch.linalg.spectral import dst, dst_basis, dst_wavenumbers, idst, resample, resampling_matrix, used_orders
 from fwi_torch.optim.admm_gauss_newton import Regularisation
 from fwi_torch.optim.dense import mode_power, visible_modes
@@ -18,6 +18,7 @@ from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.likelihood import white_draws
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.refinement import Refiner
+from fwi_torch.waveform.rows import Columns
 from fwi_torch.waveform.score import Score
 
 
@@ -39,7 +40,7 @@ class ImageStep:
             @ resampling_matrix(cells, own, present.dtype, present.device).T[part]
             for part, orders, cells, own in zip(window, used, model.mesh, rows.grid.shape, strict=True)
         ]
-        columns = rows.over_modes(matrices, chosen, 1)
+        columns = Columns(rows, matrices, chosen, 1).matrix()
         level = max(score.speckle_level(), least_level(float(columns.norm(dim=0).max()) ** 2))
         self._context = PriorContext(level, model.reference[SPEED][window], problem.speed)
         self._penalty = terms.spectrum(dst_wavenumbers(self._mesh, present))
@@ -50,12 +51,14 @@ class ImageStep:
 
     def _echo(self, coefficients: Tensor) -> Tensor:
         """The data (n,) of an image's DST (N,)."""
-        return self._columns @ (coefficients[self._modes] / self._deviation)
+        return row_products(coefficients[self._modes] / self._deviation, self._columns)
 
     def solve(self, rhs: Tensor) -> Tensor:
         mean = dst(rhs, self._mesh) / self._penalty
         weights = self._factor.solve(self._data - self._echo(mean[0]))
-        return idst(mean.index_add_(1, self._modes, (self._deviation * (weights @ self._columns))[None]), self._mesh)
+        return idst(
+            mean.index_add_(1, self._modes, (self._deviation * matmul(weights, self._columns))[None]), self._mesh
+        )
 
     def context(self, update: int) -> PriorContext:
         return replace(self._context, iteration=update)

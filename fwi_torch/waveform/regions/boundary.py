@@ -107,10 +107,11 @@ def _terms(
 @making_constants()
 def _stencil(count: int, closed: bool, device: torch.device) -> Tensor:
     """Slopes per step: exact ones round a ring of `count` points, or of fourth order at the inner `midpoints`."""
-    eye = torch.eye(count if closed else count + 4, dtype=torch.float64, device="cpu")
     if closed:
-        turns = 2j * math.pi * torch.fft.fftfreq(count, dtype=eye.dtype, device="cpu")
-        return torch.fft.ifft(turns[:, None] * torch.fft.fft(eye, dim=0), dim=0).real.to(device)
+        turns = 2j * math.pi * torch.fft.fftfreq(count, dtype=torch.float64, device="cpu")
+        index = torch.arange(count, device="cpu")
+        return torch.fft.ifft(turns).real[index[:, None] - index].to(device)
+    eye = torch.eye(count + 4, dtype=torch.float64, device="cpu")
     return ((8 * (eye[3:-1] - eye[1:-3]) - (eye[4:] - eye[:-4])) / 12).to(device)
 
 

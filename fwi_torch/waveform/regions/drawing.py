@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.tensors import making_constants
-from fwi_torch.linalg.spectral import dst_wavenumbers, resample, smooth
+from fwi_torch.linalg.spectral import dst_basis, resample, resampling_matrix, smooth, transform
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform.regions.boundary import SPEED_JUMP
 from fwi_torch.waveform.regions.interface import DEPTH, FADE, THICKNESS
@@ -93,8 +93,10 @@ def untouched(drawn: Tensor, start: Tensor, reach: float) -> Tensor:
 
 def amplitudes(kind: Kind, values: Tensor, like: Tensor) -> Tensor:
     """The maps of speed and density (B, 2, *mesh) for parameters (B, P)."""
-    spectrum, window = _all_modes(kind.mesh, like.dtype, like.device)
-    return resample(spectrum.image(spectrum(kind, values) * window), like.shape)
+    coefficients = _all_modes(kind.mesh, like.dtype, like.device)(kind, values).unflatten(-1, kind.mesh)
+    return transform(
+        coefficients, [_onto(*sizes, like.dtype, like.device) for sizes in zip(kind.mesh, like.shape, strict=True)]
+    )
 
 
 def _map(region: Region, like: Tensor) -> Tensor:
@@ -103,8 +105,15 @@ def _map(region: Region, like: Tensor) -> Tensor:
 
 @lru_cache(maxsize=3)
 @making_constants()
-def _all_modes(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> tuple[Spectrum, Tensor]:
-    spectrum = Spectrum(mesh, torch.arange(math.prod(mesh), device=device), dtype)
-    wavenumbers = dst_wavenumbers(mesh, spectrum.wavenumbers[0])
+def _all_modes(mesh: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Spectrum:
+    return Spectrum(mesh, torch.arange(math.prod(mesh), device=device), dtype)
+
+
+@lru_cache(maxsize=16)
+@making_constants()
+def _onto(modes: int, cells: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(cells, modes): from the DST along one axis to a map's values."""
     # Fading the shortest modes out tames the ringing at edges. The data see only far longer ones.
-    return spectrum, torch.exp(-((wavenumbers / (0.95 * math.pi)) ** 6).sum(0))
+    shares = torch.arange(1, modes + 1, dtype=dtype, device=device) / (0.95 * (modes + 1))
+    sines = dst_basis(modes, dtype, device) * torch.exp(-(shares**6))
+    return sines if cells == modes else resampling_matrix(modes, cells, dtype, device) @ sines

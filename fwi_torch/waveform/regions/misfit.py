@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
-from fwi_torch.linalg.products import row_products
 from fwi_torch.waveform.regions.shapes import Region
 from fwi_torch.waveform.regions.spectrum import Spectrum
+from fwi_torch.waveform.rows import Columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +21,14 @@ class Misfit:
 
     Attributes:
         spectrum: Gives the coefficients of a region.
-        columns: A, the data's n values for each coefficient, of shape (n, C · M).
+        columns: A, which gives the data's n values.
         factor: L, of the data's covariance under noise and texture.
         left: The white residual (n,) before anything is added.
         mask: The share (M,) of each coefficient that counts. None counts all.
     """
 
     spectrum: Spectrum
-    columns: Tensor
+    columns: Columns
     factor: Factor
     left: Tensor
     mask: Tensor | None = None
@@ -40,11 +40,11 @@ class Misfit:
 
     def white(self, coefficients: Tensor) -> Tensor:
         """L⁻¹ A x, of shape (..., n), for coefficients (..., C, M)."""
-        return self.factor.white(row_products(self._masked(coefficients).flatten(-2), self.columns))
+        return self.factor.white(self.columns(self._masked(coefficients).flatten(-2)))
 
     def images(self, white: Tensor) -> Tensor:
         """The back-projections (..., C, *mesh) of white values (..., n): the transpose of `white`, as maps."""
-        coefficients = (self.factor.weights(white) @ self.columns).unflatten(-1, (self.spectrum.channels, -1))
+        coefficients = self.columns.adjoint(self.factor.weights(white)).unflatten(-1, (self.spectrum.channels, -1))
         return self.spectrum.image(self._masked(coefficients))
 
     def given(self, regions: Sequence[Region]) -> Misfit:
