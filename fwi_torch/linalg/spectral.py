@@ -83,15 +83,20 @@ def transform(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one real matrix along each of the last `len(matrices)` axes of real or complex values."""
     if values.is_complex():
         return torch.complex(*transform(torch.stack([values.real, values.imag]), matrices))
-    shape = list(values.shape)
     for axis in range(-1, -len(matrices) - 1, -1):
-        matrix, batch = matrices[axis], math.prod(shape[:axis])
-        if axis == -1:
-            values = row_products(values.reshape(batch, shape[-1]), matrix)
-        else:
-            values = matrix.expand(batch, -1, -1).bmm(values.view(batch, shape[axis], math.prod(shape[axis + 1 :])))
-        shape[axis] = len(matrix)
-    return values.view(shape)
+        values = along(axis, matrices[axis], values)
+    return values
+
+
+def along(axis: int, matrix: Tensor, values: Tensor) -> Tensor:
+    """Apply a real matrix along one axis of real values, counted from the end."""
+    before, after = values.shape[:axis], values.shape[axis:][1:]
+    batch = math.prod(before)
+    if axis == -1:
+        values = row_products(values.reshape(batch, values.shape[-1]), matrix)
+    else:
+        values = matrix.expand(batch, -1, -1).bmm(values.reshape(batch, values.shape[axis], math.prod(after)))
+    return values.view(*before, len(matrix), *after)
 
 
 def mixed(matrix: Tensor, values: Tensor, dim: int = 0) -> Tensor:

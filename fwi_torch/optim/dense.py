@@ -48,7 +48,7 @@ class DenseSubproblem:
     Attributes:
         modes: The DST modes (M,) that the Hessian covers. The data are taken to be blind to all others.
         curvature: The largest diagonal entry of the Hessian.
-        factor: Of I + S H S for the Hessian H and the prior's deviations S, once `set_variance` has been called.
+        factor: Of I + S H S for the Hessian H and the prior's deviations S, once `set_prior` has been called.
         degrees_of_freedom: How many independent values the data decide, likewise.
         highest_snr: The largest ratio of a prior's variance to the noise's that it can work with.
     """
@@ -81,9 +81,12 @@ class DenseSubproblem:
             self._hessian.addmm_(self._coupling.T, self._coupling, alpha=-1)
             self._negative_gradient -= self._nuisance_rhs @ self._coupling
 
-    def set_variance(self, variance: Tensor) -> None:
-        """Factor for a prior with these variances (N,) of the coefficients. It uses up the Hessian, so call it once."""
-        self._deviation = variance[self.modes].sqrt()
+    def set_prior(self, variance: Tensor, origin: Tensor) -> None:
+        """Factor for these variances (N,) of the coefficients, which from now on are counted from `origin` (1, N).
+
+        It uses up the Hessian, so call it once.
+        """
+        self._deviation, self._centre = variance[self.modes].sqrt(), self._centre - origin[0, self.modes]
         matrix = self._hessian.mul_(self._deviation).mul_(self._deviation[:, None])
         del self._hessian
         matrix.diagonal().add_(1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -35,15 +36,15 @@ class MatrixFreeSubproblem:
     """
 
     def __init__(self, point: Linearisation, sensitivity: Tensor, channels: int, products: int, solves: int) -> None:
-        self._jacobian, self._diagonal, self._iterations = point.jacobian, sensitivity, products // solves
-        self._products = products
+        self._jacobian, self._diagonal = replace(point.jacobian, narrows=True), sensitivity
+        self._products, self._iterations = products, products // solves
         self.highest_snr = min(max(CONDITION * products**2, LOWEST_SNR), HIGHEST_SNR)
         self._coefficients = dst(point.medium[:channels], point.jacobian.mesh)
-        self._negative_gradient = _pulled_back(point.jacobian, point.residual, channels)
+        self._negative_gradient = _pulled_back(self._jacobian, point.residual, channels)
         self.curvature = float(sensitivity.max())
 
-    def set_variance(self, variance: Tensor) -> None:
-        self._precision = 1 / variance
+    def set_prior(self, variance: Tensor, origin: Tensor) -> None:
+        self._precision, self._coefficients = 1 / variance, self._coefficients - origin
         jacobian, precision = self._jacobian, self._precision
         diagonal = DIAGONAL_SHARE * self._diagonal + precision
 

@@ -7,14 +7,14 @@ density at the domain's border goes on outside it.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import making_constants
-from fwi_torch.linalg.spectral import cosine_basis
+from fwi_torch.linalg.spectral import along, cosine_basis
 from fwi_torch.physics.precise import resample, transform
 
 REFINEMENT = 1.25  # of the fields' grid, since an edge of density puts a kink into the field
@@ -43,3 +43,19 @@ def cosine_tables(grid: Grid, dtype: torch.dtype, device: torch.device) -> tuple
     for cells, length in zip(grid.shape, grid.domain.lengths, strict=True):
         squares = squares[..., None] + (math.pi / length * torch.arange(cells, device="cpu").double()) ** 2
     return [cosine_basis(cells).to(device, dtype) for cells in grid.shape], squares.to(device, dtype)
+
+
+def curvature(maps: Tensor, grid: Grid) -> Tensor:
+    """-∇² of plain maps (..., *grid.shape), through their cosines, in their unit per m². It is its own transpose."""
+    matrices = _second_derivatives(grid, maps.dtype, maps.device)
+    return reduce(Tensor.add_, (along(axis, matrices[axis], maps) for axis in range(-grid.ndim, 0)))
+
+
+@lru_cache(maxsize=8)
+@making_constants()
+def _second_derivatives(grid: Grid, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    axes = zip(grid.shape, grid.domain.lengths, strict=True)
+    slopes = [
+        math.pi / length * torch.arange(n, device="cpu").double()[:, None] * cosine_basis(n) for n, length in axes
+    ]
+    return [(slope.T @ slope).to(device, dtype) for slope in slopes]

@@ -107,13 +107,10 @@ class _Face:
         """The field at offsets from the element's centre: `across` is [z] or [z, y], and `lateral` is x."""
         if self.ndim == 3:
             return self._from_strips(across[0], across[1], lateral)
-        parts = []
-        for rows in across[0][:, None].split(max(1, CHUNK // len(lateral))):
-            total = lateral.new_zeros(len(rows), len(lateral), dtype=self.dtype)
-            for x, weight in self.along:
-                total.add_(self._green(rows**2 + (lateral - x) ** 2), alpha=weight)
-            parts.append(total)
-        return torch.cat(parts)
+        nodes, shares = lateral.new_tensor(self.along).T
+        squares, shares = (lateral - nodes[:, None]) ** 2, shares.to(self.dtype)
+        runs = across[0][:, None, None].split(max(1, CHUNK // squares.numel()))
+        return torch.cat([(self._green(rows**2 + squares) * shares[:, None]).sum(1) for rows in runs])
 
     def _from_strips(self, depth: Tensor, elevation: Tensor, lateral: Tensor) -> Tensor:
         """The face is a few strips along y. A strip's field depends on y and on the distance from its axis alone."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,9 +30,10 @@ FEWEST_SCALES = 2.67  # an axis is sampled as if it held at least this many wave
 NEAR_FIELD_SCALE = 2.25  # an element's field at distance d is as sharp as a wavelength of this many d
 MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
-KRYLOV_VECTORS = 10  # that BiCGStab and its preconditioner hold per field
+KRYLOV_VECTORS = 9  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
 SHRINK = 3e-4  # for a difference of fields: it turns them by a hundredth of a radian, far above their rounding
+ROUGH, LOOSEST = 4.0, 1e-2  # a factor, and a tolerance at which the data still err far less than by the grid
 UNMIXED = 0.3  # of the tolerance: the part of an element's field that mixtures of sources may leave out
 
 
@@ -168,6 +170,12 @@ class Helmholtz:
     @property
     def tolerance(self) -> float:
         return self.options.tolerance or (1e-11 if self.incident.dtype == torch.complex128 else 1e-3)
+
+    def roughly(self) -> Helmholtz:
+        """The same equation, with solves that end at `ROUGH` times the tolerance unless that is loose already."""
+        other = copy.copy(self)
+        other.options = replace(self.options, tolerance=max(self.tolerance, min(ROUGH * self.tolerance, LOOSEST)))
+        return other
 
     def solve(self, contrast: Tensor, rhs: Tensor, guess: Tensor | None = None) -> Solution:
         """Solve (I - k0² G m) p = rhs for sources (B, *grid.shape). Every rank raises if any rank fails.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -14,6 +14,8 @@ from fwi_torch.parallel.sharding import Shards
 from fwi_torch.physics.autograd import FieldSolve, Scattering
 from fwi_torch.physics.density import local_contrast
 from fwi_torch.physics.helmholtz import Helmholtz
+from fwi_torch.physics.mixtures import MOST_SENT, sent_mixtures
+from fwi_torch.physics.pairing import Pairing
 from fwi_torch.physics.small_change import AtNoChange, SmallChange
 from fwi_torch.physics.unknowns import NAMES
 
@@ -88,6 +90,8 @@ class Jacobian:
         mesh: The shape of the unknown maps.
         unit: The contrast of one unit of x.
         density_ratio: The share of the speed's map that adds to the density's. None leaves density out.
+        narrows: Whether many products will follow. They then pair only the mixtures of sources that the transmits
+            send, whose fields cost half a product to make, and are kept.
     """
 
     fields: Sequence[Fields]
@@ -96,6 +100,7 @@ class Jacobian:
     mesh: tuple[int, ...]
     unit: float = 1.0
     density_ratio: float | None = None
+    narrows: bool = False
 
     def __call__(self, change: Tensor) -> Tensor:
         """J change, complex, of shape (F, T, R)."""
@@ -124,10 +129,20 @@ class Jacobian:
         equations = [own.helmholtz for own in self.fields]
         small = SmallChange(equations, self.mesh, self.unit, self.density_ratio, self._origin)
         # A cycle through self would keep the fields alive.
-        fixed = [(*own.slabs, own.response, own.helmholtz.pairing.partial) for own in self.fields]
+        sent = sent_mixtures(self.weights, self.shards) if self.narrows else [None] * len(self.fields)
+        fixed = [_factors(*own) for own in zip(self.fields, sent, strict=True)]
 
         def responses(change: Tensor) -> Tensor:
             contrasts = AtNoChange.apply(change, small)
             return torch.stack([Scattering.apply(local, *rest) for local, rest in zip(contrasts, fixed, strict=True)])
 
         return responses
+
+
+def _factors(fields: Fields, sent: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Pairing]:
+    """The constant arguments of `Scattering` on this rank's cells, with the `sent` mixtures if those are fewer."""
+    (sources, receivers), pairing = fields.slabs, fields.helmholtz.pairing.partial
+    if sent is None or sent.shape[1] > MOST_SENT * len(sources):
+        return sources, receivers, fields.response, pairing
+    mixing = sent.mH if pairing.mixtures is None else sent.mH @ pairing.mixtures
+    return mixing @ sources, receivers, fields.response, replace(pairing, sent=sent)

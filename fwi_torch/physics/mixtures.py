@@ -11,7 +11,8 @@ from fwi_torch.parallel.memory import batch_size
 from fwi_torch.parallel.sharding import Shards
 
 FEWEST_ELEMENTS = 12  # fewer hardly repeat one another
-MOST_SHARE = 0.85  # of the elements; more mixtures would not repay their mixing
+MOST_SHARE, MOST_SENT = 0.85, 0.9  # of the elements, and of the sources; more would not repay their mixing
+UNSENT = 1e-4  # of the strongest mixture that the transmits send, in amplitude
 
 
 class Mixtures(NamedTuple):
@@ -39,3 +40,13 @@ def mixtures(slab: Tensor, error: float, shards: Shards) -> Mixtures | None:
     left_out, kept = columns.to(slab.dtype).tensor_split([dropped], 1)
     # Weak mixtures take other iterations than strong ones, so each rank's share gets some of both.
     return Mixtures(torch.cat([kept[:, rank :: shards.size] for rank in range(shards.size)], 1), left_out)
+
+
+def sent_mixtures(weights: Tensor, shards: Shards) -> list[Tensor]:
+    """For each frequency of the transmits' weights W (F, T, E), the fewest orthonormal columns V with W V Vᴴ = W.
+
+    Few transmits send few, and so do plane waves whose angles lie closer than a wavelength over the aperture.
+    """
+    strengths, rows = map(shards.agree, torch.linalg.svd(weights, full_matrices=False)[1:])
+    counts = (strengths >= UNSENT * strengths[:, :1]).sum(1).tolist()
+    return [own[:count].mH.resolve_conj() for own, count in zip(rows, counts, strict=True)]

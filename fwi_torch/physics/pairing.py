@@ -26,7 +26,8 @@ class Pairing:
         count: Of the sources.
         shape: Of the grid.
         shards: The ranks.
-        mixtures: U (E, sources), which makes the elements' fields of the sources'. None if the sources are the elements.
+        mixtures: U (E, sources), which makes the elements' fields of theirs. None if they are the elements.
+        sent: The same for the first factor Q of a product, if that holds other mixtures than the second.
     """
 
     weight: complex
@@ -34,6 +35,7 @@ class Pairing:
     shape: tuple[int, ...]
     shards: Shards
     mixtures: Tensor | None = None
+    sent: Tensor | None = None
 
     @property
     def own_cells(self) -> slice:
@@ -69,19 +71,22 @@ class Pairing:
 
     def couple(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """w Q diag(m) Pᵀ of shape (E, E)."""
-        return self.unmixed(self.heard(sources, contrast, receivers))
+        heard = self.heard(sources, contrast, receivers)
+        return self.unmixed(heard) if self.sent is None else product(self.sent, heard)
 
     def heard(self, sources: Tensor, contrast: Tensor, receivers: Tensor) -> Tensor:
         """The same from the sources as they are, which may be the slab of any B fields, to the elements: (B, E)."""
         cells = contrast.flatten(-len(self.shape))[..., None, self.own_cells]
         blocks = self._blocks(sources, receivers, self.weight * cells)
-        products = [product(source * cells, receiver.mT) for source, receiver, cells in blocks]
-        return self.unmixed(self.shards.sum(sum(products[1:], products[0])).mT).mT
+        products = [product(receiver * cells, source.mT) for source, receiver, cells in blocks]
+        return self.unmixed(self.shards.sum(sum(products[1:], products[0]))).mT
 
     def correlate(self, sources: Tensor, weights: Tensor, receivers: Tensor) -> Tensor:
         """w Σ_ij Q_i weights_ij P_j on the grid: the transpose of `couple` in its middle argument."""
+        if (sent := self.mixtures if self.sent is None else self.sent) is not None:
+            weights = product(sent.T, weights)
         if self.mixtures is not None:
-            weights = product(product(self.mixtures.T, weights), self.mixtures)
+            weights = product(weights, self.mixtures)
         weights, blocks = self.weight * weights, self._blocks(sources, receivers)
         own = torch.cat([(source * product(weights, receiver)).sum(-2) for source, receiver in blocks], -1)
         return self.shards.gather(own, math.prod(self.shape)).unflatten(-1, self.shape)

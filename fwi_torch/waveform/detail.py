@@ -62,11 +62,11 @@ class Detail:
     def step(self, state: State) -> tuple[State, Estimate, Report]:
         problem, band = self.problem.with_margin(state.model.margin), self.band
         model = with_new_gains(problem, state.model, band.count)
-        point = problem.linearise(model, model.medium, band.count)
+        point = problem.linearise(model, model.medium, band.count, rough=True)  # the products stop short too
         speckle = most_probable_speckle(problem, model, band, point, self.products)
         refined, residual = replace(model, speckle=replaced(model.speckle, speed=speckle)), point.residual
         del point  # its fields make room for the trial's
-        trial = problem.linearise(refined, refined.medium, band.count, warm=True)
+        trial = problem.linearise(refined, refined.medium, band.count, warm=True, rough=True)
         if better := problem.shards.any(trial.residual.norm() < residual.norm()):
             model, residual = refined, trial.residual
         scalars = {"krylov/iterations": float(trial.iterations), "step_length": float(better)}
@@ -76,7 +76,8 @@ class Detail:
 
 def most_probable_speckle(problem: Problem, model: Model, band: Band, point: Linearisation, products: int) -> Tensor:
     """By conjugate gradients on the speckle over its deviation. Few of them cannot resolve a large variance."""
-    jacobian, (modes, cells), variance = point.jacobian, problem.sensitivity(model, band.count), model.speckle_variance
+    jacobian, (modes, cells) = replace(point.jacobian, narrows=True), problem.sensitivity(model, band.count)
+    variance = model.speckle_variance
     if variance is None:
         variance = torch.full_like(cells, (model.speckle_strength or 0.0) ** 2 / problem.grid(model).cell_volume)
     curvature = float(modes.max())

@@ -9,7 +9,7 @@ where R is the Jacobian, V the textures' covariance and N the nuisances' echoes.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
@@ -18,11 +18,12 @@ from fwi_torch.core.grid import Domain, Grid
 from fwi_torch.linalg.cholesky import Factor
 from fwi_torch.linalg.products import add_gram, panels
 from fwi_torch.optim.linearisation import Linearisation
+from fwi_torch.parallel.sharding import ALONE, Shards
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.noise import LEAST_NOISE, LEAST_SAMPLES
 from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.rows import Rows
-from fwi_torch.waveform.texture import Texture, covariance_roots
+from fwi_torch.waveform.texture import Texture, smooth_ones, white_covariance
 
 # Per wavelength in z, y and x, of the textures' grid. Echoes have up to twice the wavenumber, also the grazing ones.
 # What the grid cannot hold is drawn as false structure.
@@ -93,10 +94,7 @@ class Likelihood:
 
     def covariance(self, textures: Mapping[str, Texture], nuisances: Tensor) -> Tensor:
         """The lower triangle of K. Ranks share the sum, and each holds it whole only in the panels that it factors."""
-        matrix, shards, start = nuisances.new_zeros(len(self.rows), len(self.rows)), self._shards, 0
-        for root in covariance_roots(textures, self.rows.values):
-            add_gram(matrix, root[:, shards.part(root.shape[1])].contiguous())
-        shards.sum_in_turn(panels(matrix))
+        matrix, start = texture_covariance(self.rows, textures.values(), self._shards), 0
         matrix.addmm_(nuisances.T, nuisances).diagonal().mul_(1 + JITTER)
         for size, power, block in zip(self.rows.sizes, self._powers, self._blocks, strict=True):
             own, start = matrix[start : start + size, start : start + size], start + size
@@ -107,6 +105,26 @@ class Likelihood:
         """½ log det K, in a unit that does not depend on the noise that a model assumes."""
         sizes = self._whitening.new_tensor(self.rows.sizes).double()
         return factor.log_diagonal().sum() - sizes @ self._whitening.double().log()
+
+
+def texture_covariance(rows: Rows, textures: Collection[Texture], shards: Shards = ALONE) -> Tensor:
+    """The lower triangle of R V Rᵀ, which ranks hold as they do K.
+
+    The white fields' V is applied to runs of R's rows, and R to those. The smooth ones have few nodes, and give a root.
+    """
+    matrix, smooth, nodes = rows.values.new_zeros(len(rows), len(rows)), smooth_ones(textures), []
+    by_speed, *by_density = white_covariance(textures)[: rows.channels, : rows.channels]
+    for index, run in enumerate(rows.runs()):
+        if smooth:
+            nodes.append(torch.cat([texture.nodes(run).flatten(1) for texture in smooth], 1))
+        if index % shards.size == shards.rank:
+            maps, first = by_speed * run[:, :1], index * rows.run_length
+            maps = maps.addcmul_(by_density[0], run[:, 1:]) if by_density else maps
+            matrix[first:, first : first + len(run)] = rows(maps, first).T
+    if nodes:
+        add_gram(matrix, torch.cat([own[:, shards.part(own.shape[1])] for own in nodes]))
+    shards.sum_in_turn(panels(matrix))
+    return matrix
 
 
 def white_draws(like: Tensor) -> Tensor:

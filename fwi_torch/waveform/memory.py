@@ -14,11 +14,13 @@ from fwi_torch.waveform.likelihood import texture_grid
 from fwi_torch.waveform.problem import Problem
 from fwi_torch.waveform.refinement import Refiner
 from fwi_torch.waveform.regions.matched_filters import FUNNEL, filter_bytes
+from fwi_torch.waveform.rows import run_length
 
 INTERPRETER = 0.55e9  # bytes of Python, PyTorch and the plots, on the CPU
 REAL, COMPLEX = torch.float32.itemsize, torch.complex64.itemsize
 MESH_ARRAYS = 60  # models, splits and their temporaries
 TRANSFORMED = 2.3  # times a batch's size, while it goes from cells to DST modes
+RUN_MAPS = 3  # per channel, beside one for each frequency, while a run of rows goes into K
 FILTERED = 2.2  # times a batch of matched filters, while they are made or applied
 # Per candidate lesion and DST mode: the bytes of its derivatives, and of its tables over the boundary's points.
 SLOPES, TABLES = 80, 90
@@ -45,20 +47,20 @@ def image_memory(problem: Problem, band: Band, mesh: Grid) -> float:
 
 
 def score_memory(refiner: Refiner, band: Band, fits_image: bool = False) -> float:
-    """Bytes on one rank for a step on the score: J's rows and their columns over the modes, and the largest phase."""
+    """Bytes on one rank for a step on the score: J's rows, and the largest phase."""
     problem, grid = refiner.problem, refiner.grid
     device, channels = problem.device, 1 + problem.method.density
     rows = min(sum(independent_values(problem.measurement)[: band.count]), problem.method.max_modes)
     cells, covariance = texture_grid(problem.measurement.domain, band.wavelength).size, REAL * rows**2
     templates, each = filter_bytes(grid.shape, refiner.band.wavelength / grid.spacing[0])
     candidates, modes = FUNNEL[grid.ndim][0], refiner.band.modes
+    run = min(rows, run_length(REAL * cells, device)) * REAL * cells * (RUN_MAPS * channels + band.count)
     phases = (
-        TRANSFORMED * _batch(rows, REAL * channels * cells, device),
-        3 * covariance + 2 * REAL * rows * max(cells, fits_image * band.modes),
+        3 * covariance + run + fits_image * REAL * rows * band.modes,
         2 * covariance + FILTERED * _batch(templates, each, device),
         2 * covariance + candidates * SLOPES * modes + _batch(candidates, TABLES * modes, device),
     )
-    stored = REAL * rows * channels * (cells + band.modes) + templates * each / problem.shards.size
+    stored = REAL * rows * cells + (not fits_image) * templates * each / problem.shards.size
     return step_memory(problem, band, grid, stored + max(phases))
 
 

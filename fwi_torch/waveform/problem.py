@@ -165,7 +165,12 @@ class Problem:
         return self.method.cg_iterations or affordable_products(self.data.shape[-1], self.field_grids(count))
 
     def fields(
-        self, indices: Sequence[int], medium: Tensor, density_ratio: float = 0.0, warm: bool = False
+        self,
+        indices: Sequence[int],
+        medium: Tensor,
+        density_ratio: float = 0.0,
+        warm: bool = False,
+        rough: bool = False,
     ) -> list[Fields]:
         """Some frequencies solved at a medium."""
         medium = replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=density_ratio))
@@ -175,7 +180,8 @@ class Problem:
         if missing:
             (contrast, log_density), warm = self._maps(self._latest), warm or self._warm_starts
             for index in reversed(missing):  # the memory that large fields leave then serves the smaller ones
-                solved = Fields.solve(self._equation(index), contrast, self._taken(index, warm), log_density)
+                equation = self._equation(index).roughly() if rough else self._equation(index)
+                solved = Fields.solve(equation, contrast, self._taken(index, warm), log_density)
                 self._solved[index] = self._latest, solved
         return [self._solved[index][1] for index in indices]
 
@@ -215,15 +221,22 @@ class Problem:
         return scale.expand_as(self.data[:count])
 
     def linearise(
-        self, model: Model, medium: Tensor, count: int, stale: Tensor | None = None, warm: bool = False
+        self,
+        model: Model,
+        medium: Tensor,
+        count: int,
+        stale: Tensor | None = None,
+        warm: bool = False,
+        rough: bool = False,
     ) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium.
 
-        `stale` is that of a hybrid Jacobian's receivers. `warm` begins at the last fields in any case.
+        `stale` is that of a hybrid Jacobian's receivers. `warm` begins at the last fields in any case, and `rough`
+        ends the solves early.
         """
         if model.speed_ratio != self._shrunk[0]:
             self._use(model.speed_ratio)
-        fields = self.fields(range(count), medium, model.density_ratio, warm)
+        fields = self.fields(range(count), medium, model.density_ratio, warm, rough)
         if stale is not None:
             fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
         whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]

@@ -146,6 +146,11 @@ class Refiner:
         return improve(regions, search, score.misfit, score.region_cost, echoing, unit, wide=moves == "wide")
 
 
+def forget_filters() -> None:
+    """Free the matched filters, which only wide moves need."""
+    _search.cache_clear()
+
+
 @lru_cache(maxsize=3)
 def _search(kind: Lesion, wavelength: float, ghost: float, device: torch.device, shards: Shards) -> LesionSearch:
     return LesionSearch(kind, wavelength, ghost, torch.zeros((), dtype=torch.float32, device=device), shards)

@@ -6,18 +6,22 @@ Reciprocity, and the few dimensions that the elements' fields span, make these v
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fwi_torch.core.grid import Grid
-from fwi_torch.linalg.products import matmul, row_products
+from fwi_torch.linalg.products import PANEL, matmul, row_products
 from fwi_torch.linalg.spectral import resample, resampling_matrix, transform
 from fwi_torch.parallel.memory import batch_size
-from fwi_torch.physics.density import cosine_tables
+from fwi_torch.physics.density import curvature
 from fwi_torch.physics.helmholtz import Helmholtz
 from fwi_torch.physics.hessian import reciprocal_mixing
 from fwi_torch.physics.jacobian import Fields
@@ -82,8 +86,16 @@ class Compression(NamedTuple):
         return torch.cat([torch.cat([inverse.real, -inverse.imag], 1), torch.cat([inverse.imag, inverse.real], 1)])
 
 
+def run_length(row_bytes: int, device: torch.device) -> int:
+    """Enough maps for a fast product with R, and no more than that unless they fit in a batch."""
+    return max(PANEL, batch_size(row_bytes, device))
+
+
 class Rows:
     """R x = compress(J x), on every rank, for maps x on a grid that holds what the band can see.
+
+    A map has a channel for the speed, and may have a second for the density. A density echoes as a speed does, times
+    -∇² / 4k². So only the rows for a speed without any density are stored.
 
     Args:
         compressions: One per frequency.
@@ -94,8 +106,10 @@ class Rows:
         density_ratio: The density that goes with the speed. None gives no rows for a density.
 
     Attributes:
-        values: R, of shape (n, C, *grid), where the first channel is the speed and a second is the density.
+        values: Those, of shape (n, *grid).
+        channels: C, how many the maps may have.
         sizes: How many rows each frequency has.
+        run_length: How many maps go through R at a time.
     """
 
     def __init__(
@@ -110,38 +124,50 @@ class Rows:
         self.grid, self.compressions, self._ratio = grid, compressions, density_ratio
         self._scales, self._element_gains = scales, element_gains
         self.sizes = [2 * len(own.gains) for own in compressions]
-        self.values = scales.real.new_empty(sum(self.sizes), 1 + (density_ratio is not None), *grid.shape)
+        self.channels, self.values = (
+            1 + (density_ratio is not None),
+            scales.real.new_empty(sum(self.sizes), *grid.shape),
+        )
+        self.run_length = run_length(self.values[0].nbytes, self.values.device)
+        densities = [1 / (4 * abs(own.helmholtz.wavenumber) ** 2) for own in fields]  # by frequency, and then by row
+        self._densities = self.values.new_tensor(densities)
+        self._row_densities = self.values.new_tensor(np.repeat(densities, self.sizes))
         for f, block in enumerate(self.values.split(self.sizes)):
             self._fill(block.unflatten(0, (2, -1)), compressions[f], fields[f], scales[f], element_gains[f])
 
     def _fill(
         self, block: Tensor, compression: Compression, fields: Fields, scale: Tensor, element_gains: Tensor
     ) -> None:
-        """A row is the product of two beams' fields. A density echoes as a speed does, times q² / 4k²."""
-        equation, like = fields.helmholtz, (block.dtype, block.device)
+        """A row is the product of two beams' fields."""
+        equation = fields.helmholtz
         beams = (compression.beams * element_gains) @ equation.pairing.unmixed(fields.slabs[0])
-        beams = equation.pairing.whole(beams).flatten(1)
-        bases, squares = cosine_tables(self.grid, *like)
-        axes = zip(bases, self.grid.shape, equation.grid.shape, strict=True)
-        to_cosines = [basis @ resampling_matrix(cells, own, *like).T for basis, cells, own in axes]
-        factors = torch.ones_like(squares)[None]
-        if self._ratio is not None:
-            density = squares / (4 * abs(equation.wavenumber) ** 2)
-            factors = torch.stack([1 + self._ratio * density, density])
+        beams = equation.pairing.whole(beams)
+        axes = zip(self.grid.shape, equation.grid.shape, strict=True)
+        to_grid = [resampling_matrix(*cells, block.dtype, block.device).T for cells in axes]
         sent = beams * (scale * equation.weight)
         for start in range(0, len(compression.gains), RUN):
             i, j, gains = (values[start : start + RUN] for values in (*compression.pairs, compression.gains))
             products = torch.view_as_real(sent[i].mul_(beams[j])).movedim(-1, 0).contiguous()
-            cosines = transform(products.unflatten(2, equation.grid.shape), to_cosines)
-            cosines = cosines[:, :, None] * factors * gains.view(-1, *[1] * factors.ndim)
-            block[:, start : start + RUN] = transform(cosines, [basis.T for basis in bases])
+            block[:, start : start + RUN] = transform(products, to_grid).mul_(self._by_row(gains))
+
+    def _by_row(self, values: Tensor) -> Tensor:
+        return values.view(-1, *[1] * self.grid.ndim)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __call__(self, maps: Tensor) -> Tensor:
-        """R x of shape (..., n), for maps (..., C, *mesh) on any mesh over the domain."""
-        return row_products(resample(maps, self.grid.shape).flatten(-1 - self.grid.ndim), self.values.flatten(1))
+    def __call__(self, maps: Tensor, first: int = 0) -> Tensor:
+        """R x (..., n) from the `first` row on, for maps (..., C or 1, *mesh) on any mesh over the domain."""
+        speed, *densities = resample(maps, self.grid.shape).unbind(-1 - self.grid.ndim)
+        densities += [self._ratio * speed] if self._ratio else []
+        ends = list(accumulate(self.sizes))
+        done = bisect(ends, first)  # frequencies
+        seen = speed.expand(len(ends) - done, *speed.shape)
+        if densities:
+            bent = curvature(reduce(torch.add, densities), self.grid)
+            seen = speed.addcmul(self._densities[done:].view(-1, *[1] * speed.ndim), bent)
+        blocks = (self.values[start:stop].flatten(1) for start, stop in pairwise([first, *ends[done:]]))
+        return torch.cat([row_products(*own) for own in zip(seen.flatten(-self.grid.ndim), blocks, strict=True)], -1)
 
     def elsewhere(self, maps: Tensor, fields: Sequence[Fields]) -> Tensor:
         """R x with the same rows of the Jacobian at another medium, which are made one frequency at a time."""
@@ -154,7 +180,23 @@ class Rows:
 
     def adjoint(self, values: Tensor) -> Tensor:
         """Rᵀ values, of shape (..., C, *grid)."""
-        return matmul(values, self.values.flatten(1)).unflatten(-1, self.values.shape[1:])
+        both = matmul(torch.stack([values, values * self._row_densities][: self.channels]), self.values.flatten(1))
+        return self._with_density(*both.unflatten(-1, self.grid.shape))
+
+    def runs(self) -> Iterator[Tensor]:
+        """R itself, in runs of rows (B, C, *grid)."""
+        length = self.run_length
+        for plain, shares in zip(self.values.split(length), self._row_densities.split(length), strict=True):
+            yield self._with_density(plain, plain * self._by_row(shares) if self.channels > 1 else None)
+
+    def _with_density(self, plain: Tensor, over_squares: Tensor | None = None) -> Tensor:
+        """Back-projections (..., C, *grid), from those by the stored rows, and by the same over 4k²."""
+        if over_squares is None:
+            return plain.unsqueeze(-1 - self.grid.ndim)
+        density = curvature(over_squares, self.grid)
+        return torch.stack(
+            [plain.add(density, alpha=self._ratio) if self._ratio else plain, density], -1 - self.grid.ndim
+        )
 
     def turned(self, values: Tensor) -> Tensor:
         """R (j x) from R x."""
@@ -184,10 +226,11 @@ class Columns:
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         """A x, of shape (..., n)."""
-        shape, coefficients = [len(own) for own in self.matrices], coefficients.unflatten(-1, (self.channels, -1))
-        box = coefficients.new_zeros(*coefficients.shape[:-2], self.rows.values.shape[1], math.prod(shape))
-        box[..., : self.channels, :].index_copy_(-1, self.chosen, coefficients)
-        return self.rows(transform(box.unflatten(-1, shape), [own.T for own in self.matrices]))
+        shape, parts = [len(own) for own in self.matrices], []
+        for run in coefficients.reshape(-1, self.channels, len(self.chosen)).split(self.rows.run_length):
+            box = run.new_zeros(*run.shape[:2], math.prod(shape)).index_copy_(-1, self.chosen, run)
+            parts.append(self.rows(transform(box.unflatten(-1, shape), [own.T for own in self.matrices])))
+        return (torch.cat(parts) if len(parts) > 1 else parts[0]).view(*coefficients.shape[:-1], -1)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """Aᵀ values, of shape (..., C · M)."""
@@ -195,12 +238,8 @@ class Columns:
 
     def matrix(self) -> Tensor:
         """A itself, (n, C · M)."""
-        values = self.rows.values
-        matrix, batch = (
-            values.new_empty(len(values), self.channels * len(self.chosen)),
-            batch_size(values[0].nbytes, values.device),
-        )
-        for rows, own in zip(values.split(batch), matrix.split(batch), strict=True):
+        matrix = self.rows.values.new_empty(len(self.rows), self.channels * len(self.chosen))
+        for rows, own in zip(self.rows.runs(), matrix.split(self.rows.run_length), strict=True):
             own.copy_(self._on_modes(rows))
         return matrix
 

@@ -98,7 +98,7 @@ class Score:
         self.nuisances = self.likelihood.values(torch.stack([point.residual, *nuisances.echoes_of(self._named)]))[1:]
 
         # The priors hold the texture and the nuisances near their means, not near their last values.
-        channels, present = rows.values.shape[1], blank.new_tensor(nuisances.present_values(self._named))
+        channels, present = rows.channels, blank.new_tensor(nuisances.present_values(self._named))
         self._data = self.likelihood.residual + rows(texture[[SPEED, DENSITY][:channels]]) + present @ self.nuisances
         # Only two frequencies hear one wavenumber under two angles, which tells a density from a speed.
         channels = min(channels, band.count)

@@ -15,7 +15,7 @@ from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.estimates import model_of, reported
 from fwi_torch.waveform.memory import score_memory
 from fwi_torch.waveform.model import Model, Outcome
-from fwi_torch.waveform.refinement import Refiner
+from fwi_torch.waveform.refinement import Refiner, forget_filters
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among
 from fwi_torch.waveform.score import image_prior
 from fwi_torch.waveform.starts import regions_in
@@ -80,6 +80,7 @@ class RegionSearch:
         if not (agrees or is_plain) and len(state.tried) < problem.method.region_attempts and self._starts(state):
             return state, *reported(problem, best, refiner.band, 1 - 0.5 ** len(state.tried))
 
+        forget_filters()
         warnings = [UNCONFIRMED] * (len(state.tried) > 1 and not (agrees or is_plain))
         if not is_plain:  # the image competes too, for media that no regions describe
             image = refiner.settled(state.imaged, refiner.band, "none")

@@ -7,7 +7,7 @@ function of depth that does not rise, since one that could rise would take a les
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
@@ -19,7 +19,6 @@ from torch.nn.functional import interpolate
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import smooth, transform
-from fwi_torch.parallel.memory import batch_size
 
 # In (m/s)² over a wavelength's volume: between a gland's and a body wall's, and a gland's own.
 FIRST_VARIANCE, FIRST_SPECKLE = 1.0, 0.01
@@ -27,7 +26,6 @@ VARIANCE_RANGE = (1e-4, 1e3)  # a zero could never grow again, and more would mi
 MOST_CHANGE = 30.0  # of a variance in one update
 FIELD_COST = 2.0  # degrees of freedom that a field must earn, or its variance falls to nothing
 ACROSS = 0.04  # of the width, over which the evidence is pooled: about one resolved spot
-ROOT_BATCHES = 12  # cache-sized batches in one root; each root costs a pass over K, and a larger one fresh memory
 NODE_STEP = 1.3  # widths between the Gaussians of a smooth field, whose sum then ripples by under 1%
 
 
@@ -177,27 +175,11 @@ def white_covariance(textures: Iterable[Texture]) -> Tensor:
     return torch.einsum("fa,fb,f...->ab...", amounts, amounts, powers)
 
 
-def covariance_roots(textures: Mapping[str, Texture], rows: Tensor) -> Iterator[Tensor]:
-    """Matrices (n, k) whose Gram matrices sum to R V Rᵀ, for rows R (n, C, *grid). The white fields share theirs."""
-    (speed, shared), (_, density) = white_covariance(textures.values()).flatten(2)
-    speed = speed.sqrt()
-    shared, density = shared / speed, (density - (shared / speed) ** 2).clamp_min(0).sqrt()
-    width = batch_size(len(rows) * rows.itemsize // ROOT_BATCHES, rows.device)
-    for cells in (slice(start, start + width) for start in range(0, len(speed), width)):
-        own = rows.flatten(2)[..., cells]
-        first = own[:, 0] * speed[cells]
-        if rows.shape[1] == 1:
-            yield first
-        else:
-            yield first.addcmul_(own[:, 1], shared[cells])
-            yield torch.mul(own[:, 1], density[cells], out=first)
-        del first
-    smooth_ones = [texture for texture in textures.values() if texture.bases]
-    peaks = torch.stack([texture.variance.max() for texture in smooth_ones]).tolist() if smooth_ones else []
-    for texture, peak in zip(smooth_ones, peaks, strict=True):
-        if peak > 2 * VARIANCE_RANGE[0]:
-            parts = [texture.nodes(own).flatten(1) for own in rows.split(batch_size(rows[0].nbytes // 2, rows.device))]
-            yield torch.cat(parts) if len(parts) > 1 else parts[0]
+def smooth_ones(textures: Iterable[Texture]) -> list[Texture]:
+    """Those that are not white, and whose variance has not fallen to nothing."""
+    found = [texture for texture in textures if texture.bases]
+    peaks = torch.stack([texture.variance.max() for texture in found]).tolist() if found else []
+    return [texture for texture, peak in zip(found, peaks, strict=True) if peak > 2 * VARIANCE_RANGE[0]]
 
 
 def _median(values: Tensor, weights: Tensor) -> Tensor:

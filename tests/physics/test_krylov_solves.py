@@ -11,8 +11,10 @@ from fwi_torch.core.grid import Domain
 from fwi_torch.errors import ConvergenceError, InputError
 from fwi_torch.linalg.bicgstab import bicgstab
 from fwi_torch.linalg.cg import ConjugateGradients
+from fwi_torch.parallel.sharding import ALONE
 from fwi_torch.physics import helmholtz
 from fwi_torch.physics.jacobian import Fields, Jacobian
+from fwi_torch.physics.mixtures import sent_mixtures
 
 SIZE = 30
 GENERAL = torch.eye(SIZE) + 0.1 * random(SIZE, SIZE)
@@ -148,6 +150,17 @@ def test_products_over_the_mixtures_are_those_over_the_elements():
         return jacobian(change), jacobian.adjoint(residual)
 
     assert max(map(error, products(fields), products(Fields(exact, unmixed, unmixed, fields.response, 0)))) < 1e-10
+
+
+@pytest.mark.parametrize("tolerance", [3e-3, 1e-11])
+def test_products_over_the_sent_mixtures_alone_are_the_same(tolerance):
+    solver = equation(probe=Probe.linear(24, 0.3e-3, 0.27e-3), tolerance=tolerance)
+    fields, weights = Fields.solve(solver, 0.1 * random(6, 7)), random(1, 9, 4) @ random(1, 4, 24, seed=2)
+    change, residual = random(3, 6, 7, dtype=torch.float64), random(1, 9, 24, seed=1)
+    assert sent_mixtures(weights, ALONE)[0].shape == (24, 4)
+    whole, narrow = (Jacobian([fields], weights, residual, (6, 7), narrows=narrows) for narrows in (False, True))
+    assert error(narrow(change), whole(change)) < 1e-10
+    assert error(narrow.adjoint(residual), whole.adjoint(residual)) < 1e-10
 
 
 def test_a_warm_start_saves_iterations_and_is_left_unchanged():

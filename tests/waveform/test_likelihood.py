@@ -12,9 +12,9 @@ from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform import rows as rows_module
-from fwi_torch.waveform.likelihood import texture_grid, with_draws
+from fwi_torch.waveform.likelihood import texture_covariance, texture_grid, with_draws
 from fwi_torch.waveform.rows import Columns, Compression, Rows
-from fwi_torch.waveform.texture import FIELDS, covariance_roots, textures_on, updated
+from fwi_torch.waveform.texture import FIELDS, textures_on, updated
 
 DOMAIN, TISSUE = Domain(x=(-2e-3, 2e-3), z=(2e-3, 6e-3)), Background(1540.0, 0.5)
 PROBE = Probe.linear(5, 0.9e-3, 0.7e-3, 2e-3)
@@ -99,10 +99,13 @@ def test_the_noise_of_weighted_samples_is_that_of_their_least_squares_fit(rows_a
     assert error(compression.noise(weights), torch.linalg.inv(design.T @ design)) < 1e-3
 
 
-def test_the_textures_covariance_is_the_echo_of_their_maps(rows_and_jacobian):
+@pytest.mark.parametrize("length", [7, 1000])
+def test_the_textures_covariance_is_the_echo_of_their_maps(rows_and_jacobian, length):
     rows, like = rows_and_jacobian[0], random(*GRID.shape)
     textures = textures_on(FIELDS, GRID, 2.5e-3, (like > 0).double(), {}, like)
-    covariance = sum(root @ root.T for root in covariance_roots(textures, rows.values))
+    rows.run_length = length
+    lower = texture_covariance(rows, textures.values())
+    covariance = lower.tril() + lower.tril(-1).T
     values = random(len(rows), seed=1)
     maps = sum(texture.maps(rows.adjoint(values)) for texture in textures.values())
     assert error(covariance @ values, rows(maps)) < 1e-10

@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from fwi_torch.linalg.spectral import dst, dst_wavenumbers, idst
@@ -32,8 +31,9 @@ class SpeckledStep:
     """It estimates the speckle's level too. Every precision is a multiple of 1 / level², so one factor serves.
 
     Attributes:
-        coefficients: The DST of the medium that the last solve found.
-        mean: That of the Gaussian prior in that solve, whose `variance` is diagonal.
+        regions: The DST of what lies under the image and the speckle.
+        coefficients: That of their sum, as the last solve found it.
+        mean: That of the Gaussian prior on the sum in that solve, whose `variance` is diagonal.
     """
 
     def __init__(
@@ -45,21 +45,21 @@ class SpeckledStep:
         weighed = metric_level(strength, self._root_volume, curvature, subproblem.highest_snr) if speckled else floor
         self._penalty = terms.spectrum(dst_wavenumbers(model.mesh, model.image))
         self.variance = weighed**2 * (speckled + 1 / self._penalty)
-        subproblem.set_variance(self.variance)
         self._speckle_share = speckled * weighed**2 / self.variance
-        self._regions = dst((model.reference + model.mottle)[: len(terms.reference)], model.mesh)
+        self.regions = dst((model.reference + model.mottle)[: len(terms.reference)], model.mesh)
+        subproblem.set_prior(self.variance, self.regions)
         self._level = weighed if strength is None else max(floor, strength / self._root_volume)
         self._floor = self._level if model.fitted else floor  # the regions' fit has measured the speckle already
         self._ceiling = math.sqrt(subproblem.highest_snr / curvature)  # above it the priors would draw nothing
 
     def solve(self, rhs: Tensor) -> Tensor:
-        self.mean = torch.addcdiv(self._regions, dst(rhs, self._model.mesh), self._penalty)
+        self.mean = dst(rhs, self._model.mesh) / self._penalty
         self.coefficients = self._subproblem.solve(self.mean)
         self._solves += 1
         if self._problem.method.speckle and self._solves % LEVEL_INTERVAL == 0:
             found = LEVEL_MARGIN * float(self._speckle.norm()) / math.sqrt(self._subproblem.degrees_of_freedom)
             self._level *= math.sqrt(max(self._floor, min(self._ceiling, found)) / self._level)
-        return idst(self.coefficients.lerp(self.mean, self._speckle_share).sub_(self._regions), self._model.mesh)
+        return idst(self.coefficients.lerp(self.mean, self._speckle_share), self._model.mesh)
 
     @property
     def _speckle(self) -> Tensor:

@@ -62,7 +62,7 @@ def image_step(
     full, solved, step, linear_residual = _full_step(
         problem, model, history, point, band, priors, free_phases, free_background
     )
-    mean, variance, full = step.mean, step.variance, agreed(full, problem.device)
+    mean, variance, full = step.regions + step.mean, step.variance, agreed(full, problem.device)
 
     def objective(at: Linearisation) -> list[float]:
         """The misfit, and the cost of the medium under ADMM's last Gaussian prior."""
