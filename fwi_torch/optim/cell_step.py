@@ -18,7 +18,7 @@ class CellStep:
     """Minimises ½ δᵀ H δ - gᵀ δ + the priors' quadratic terms on u₀ + δ, over the change δ.
 
     Args:
-        hessian: H, of shape (N, N) for N cells.
+        hessian: H, of shape (N, N) for N cells. It is used up.
         negative_gradient: g, the misfit's negative gradient, (N,).
         image: u₀, of shape (1, Z, X).
         terms: Whose penalty P joins H.
@@ -33,7 +33,7 @@ class CellStep:
         held = idst(spectrum * dst(image[0], mesh), mesh).flatten()
         self._offset = context.level**2 * negative_gradient.to(image) - held
         # It solves for the change, so the factor's rounding slows the steps a little and does not move their end.
-        matrix = context.level**2 * hessian
+        matrix = hessian.mul_(context.level**2)
         _add_in_cells(matrix, spectrum.view(mesh))
         self._factor = Factor(matrix, Shards.current())
 

@@ -86,7 +86,7 @@ class AttenuationFit:
         jumps = prior.split(pad(speed[None], [1] * 4, "replicate"))[:, 0, 1:-1, 1:-1].norm(dim=0)
         blank = prior.split(image)
         split = {"value": blank, "dual": blank, ".weights": 1 / (1 + smooth(jumps, [0.7, 0.7]) / SPEED_EDGE)}
-        linearise = partial(CellStep, hessian, descent, image, PriorContext(LEVEL, image[0], self._speed))
+        linearise = partial(CellStep, hessian.clone(), descent, image, PriorContext(LEVEL, image[0], self._speed))
         found, _ = iterate(linearise, Regularisation([prior], image), image, [split], ITERATIONS, method.relaxation)
         return (start + found.image[0]).clamp(0, HIGHEST), posterior(hessian, self._fit.cells, ATTENUATION)[1]
 

@@ -15,7 +15,7 @@ from fwi_torch.parallel.sharding import Shards
 from fwi_torch.tomography.migration import Migration
 from fwi_torch.tomography.phases import MIDDLE_WIDTH, Correlator, Phases
 from fwi_torch.tomography.plane_waves import PlaneWaves
-from fwi_torch.tomography.rays import Rays, onto_cells
+from fwi_torch.tomography.rays import Rays
 from fwi_torch.tomography.views import Viewer
 
 RESPONSE = 0.72  # of the phases to the rays' times; the rest of their weight is clutter that the waves share
@@ -90,9 +90,8 @@ class PhaseFit:
         """Jᵀ L J with the phases' Laplacian L, likewise."""
         weights = phases.laplacian().mul_(self._rates[..., None] * self._rates[:, None])
         rows = range(self.shards.rank, len(weights), self.shards.size)
-        hessian = self.shards.sum(self.rays.hessian(weights, rows))
-        if any(len(matrix) < matrix.shape[1] for matrix in self._to_cells):
-            hessian = onto_cells(hessian[:-1, :-1], hessian[-1, :-1], hessian[-1, -1:], [m.T for m in self._to_cells])
+        is_coarser = any(len(matrix) < matrix.shape[1] for matrix in self._to_cells)
+        hessian = self.shards.sum(self.rays.hessian(weights, rows, self._to_cells if is_coarser else None))
         scales = pad(hessian.new_full((len(hessian) - 1,), units[0] / NANOSECOND), [0, 1], value=units[1] / NANOSECOND)
         return hessian.mul_(scales).mul_(scales[:, None])
 

@@ -59,7 +59,7 @@ class Phases(NamedTuple):
         for _ in range(3):
             shares = (shares * weights / (self.coupling @ shares + FLOOR)).sqrt()
         shares = (shares * (weights > 2 * FLOOR)).permute(2, 0, 1).unflatten(0, self.weights.shape[2:]).contiguous()
-        ties = shares[..., None] * -self.coupling * shares[..., None, :]
+        ties = (shares[..., None] * -self.coupling).mul_(shares[..., None, :])
         ties.diagonal(dim1=-2, dim2=-1).sub_(ties.sum(-1))
         return ties
 

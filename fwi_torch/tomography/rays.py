@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import phasor
 from fwi_torch.linalg.products import matmul
-from fwi_torch.linalg.spectral import cosine_basis, transform
+from fwi_torch.linalg.spectral import along, cosine_basis
 from fwi_torch.tomography.views import View, Windows
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated
@@ -71,7 +71,7 @@ class Rays:
         above = by_ray[..., :-1].flatten(1) @ self._kernels.flatten(0, 1)
         return self._above.T @ above.view(len(self._above), -1), by_ray[..., -1].sum()
 
-    def hessian(self, weights: Tensor, rows: range) -> Tensor:
+    def hessian(self, weights: Tensor, rows: range, averaging: Sequence[Tensor] | None = None) -> Tensor:
         """Jᵀ W J, by the map's cells and then the offset.
 
         The windows blur the finest lateral cosines of a map away, so it is summed over the others alone. The outermost
@@ -80,6 +80,7 @@ class Rays:
         Args:
             weights: W, of shape (z, x, M, T, T).
             rows: The windows' rows to sum over.
+            averaging: For `transform`, from the cells of the wanted map to those of the grid, if they differ.
         """
         columns = self._kernels.shape[-1] // (self._rows + 1)
         inner, side = cosine_basis(columns - 2, math.ceil(SEEN_MODES * (columns - 2))), cosine_basis(1)
@@ -100,18 +101,16 @@ class Rays:
                 hessian[start:crossed, start : start + block] += matmul(left[start:], right[:, start : start + block])
             cross[:crossed].addmv_(left, by_ray[:, -1, :-1].flatten())
             own += by_ray[:, -1, -1].sum()
-        hessian, to_cells = hessian[:modes, :modes], [torch.eye(self._rows, device="cpu").to(basis), basis.T]
-        return onto_cells(hessian.tril() + hessian.tril(-1).T, cross[:modes], own, to_cells)
-
-
-def onto_cells(hessian: Tensor, cross: Tensor, own: Tensor, matrices: list[Tensor]) -> Tensor:
-    """A map's Hessian, its coupling to an offset and that one's own (1,) as one matrix, under a `transform` of maps."""
-    shape = [matrix.shape[1] for matrix in matrices]
-    square = transform(hessian.reshape(*shape, *shape), 2 * matrices)
-    border = torch.cat([transform(cross.view(shape), matrices).flatten(), own])
-    whole = border.new_empty(len(border), len(border))
-    whole[:-1, :-1], whole[-1], whole[:, -1] = square.view(len(border) - 1, -1), border, border
-    return whole
+        hessian = hessian[:modes, :modes]
+        to_cells = {-1: basis.T} if averaging is None else {-1: (basis @ averaging[1]).T, -2: averaging[0].T}
+        square = (hessian.tril() + hessian.tril(-1).T).view(self._rows, width, self._rows, width)
+        cross = cross[:modes].view(self._rows, width)
+        for axis, matrix in to_cells.items():
+            square, cross = along(axis, matrix, along(axis - 2, matrix, square)), along(axis, matrix, cross)
+        border = torch.cat([cross.flatten(), own])
+        whole = border.new_empty(len(border), len(border))
+        whole[:-1, :-1], whole[-1], whole[:, -1] = square.view(cross.numel(), -1), border, border
+        return whole
 
 
 def _kernels(sent: Tensor, received: Tensor, width: float, windows: Windows, grid: Grid, wavenumber: float) -> Tensor:

@@ -136,6 +136,8 @@ class Viewer:
         kz, kx = self._kz.roll(-self._lowest[0])[:, None], kx.roll(-self._lowest[1])
         self._length, self._direction = torch.hypot(kz, kx), torch.atan2(kx, kz)
         self.wavenumbers = 4 * math.pi * waves.band[0] / waves.speed, 4 * math.pi * waves.band[1] / waves.speed
+        low, high = self.wavenumbers
+        self._in_band = ((self._length > low * math.cos(WIDEST_OPENING)) & (self._length < high)).float()
         # Beyond the probe nothing is recorded, which the zeros round it say.
         self._margin = math.ceil(4 * (blur := APERTURE_FADE * grid.spacing[1] / waves.pitch))
         self._recorded = fade(2 * smooth(pad(waves.recorded, [self._margin] * 4), [blur, blur]) - 1)
@@ -177,8 +179,7 @@ class Viewer:
             ring: The middle and the half width of the |K| to keep, in rad/m. None keeps all.
         """
         passed = torch.exp(-0.5 * ((self._direction - middle) / width).square().clamp_max(40))
-        low, high = self.wavenumbers
-        passed *= (self._length > low * math.cos(WIDEST_OPENING)) & (self._length < high)
+        passed *= self._in_band
         if ring:
             passed *= fade(1 - (self._length - ring[0]).abs() / ring[1]).sqrt()
         if not (used := (passed > NEGLIGIBLE).numpy()).any():
