@@ -81,6 +81,7 @@ def run_rank(measurement: str, mode: str, report: str) -> None:
     """One of two processes. They share the job, or each runs the whole of it alone."""
     tune_process()  # as a command does, before PyTorch loads
     import psutil
+    import torch._dynamo  # noqa: F401  # start-up too, though `torch.func.vjp` would load it only in the first step
 
     import fwi_torch as fwi
     from fwi_torch.api import check_inversion

@@ -27,13 +27,14 @@ from fwi_torch.waveform.regions.moves import improve, patches_of
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.score import Score
 from fwi_torch.waveform.texture import FIELDS, FIRST_SPECKLE, SEARCHED_FIELDS
-from fwi_torch.waveform.warnings import has_body_wall
+from fwi_torch.waveform.warnings import has_body_wall, wall_depth
 
 CAPSULE = 0.2  # wavelengths; half of the thickest capsule, and the scale below which edges merge
 START_CLEARANCE = 4.0  # capsules; a starting map is blurred, and so reaches past the region that replaces it
 # By how much a step lowers the score, per value of the data: while it is more, the linearisation is too poor to search
 # in; and once it is less, the fit has converged.
 CONVERGING, SETTLED = 0.3, 0.03
+WALL_SURCHARGE = 2.0  # times a region's cost, for a lesion that lies within a body wall
 MOST_STEPS = 14  # on one band; each adds one lesion at most
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 
@@ -128,6 +129,8 @@ class Refiner:
     ) -> tuple[list[Region], Tensor] | None:
         """Other regions and the white values that they leave, or None if the model's stand."""
         problem, regions, cell = self.problem, model.regions, self.grid.spacing[0]
+        if moves == "none" and band == self.band:
+            return self._without_pieces_of_wall(score, model, left)
         if moves == "none" or (moves == "near" and model.is_plain):
             return None
         # In a body wall a few interfaces gain as much as they cost, with speeds that are no layer's.
@@ -144,6 +147,18 @@ class Refiner:
         echoing = _echoing(dst_wavenumbers(self.grid.shape, left)[:, score.misfit.spectrum.indices] / lowest_echo)
         unit = problem.typical * problem.unit
         return improve(regions, search, score.misfit, score.region_cost, echoing, unit, wide=moves == "wide")
+
+    def _without_pieces_of_wall(self, score: Score, model: Model, left: Tensor) -> tuple[list[Region], Tensor] | None:
+        """A body wall is so patchy that a lesion within it must gain far more than one in speckle.
+
+        It is charged only once no move is left, since the search would else propose it again and find no other.
+        """
+        depth = wall_depth(self.problem, score.with_texture(model, left)) if lesions_among(model.regions) else 0
+        if not depth:
+            return None
+        kept = [own for own in model.regions if not isinstance(own.kind, Lesion) or own.kind.foot(own.values) > depth]
+        surcharge = WALL_SURCHARGE * score.region_cost * (len(model.regions) - len(kept))
+        return (kept, score.left(kept)) if surcharge and score(kept) < score(model.regions) + surcharge else None
 
 
 def forget_filters() -> None:

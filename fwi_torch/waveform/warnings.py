@@ -96,7 +96,7 @@ def _about_regions(model: Model, ghost: float) -> list[str]:
     """The signs that the search has failed. `ghost` is the ambiguous shift in depth, in cells."""
     striking = [(region, region.kind) for region in model.regions if region.strength > STRIKING]
     lesions = [(region, kind) for region, kind in striking if isinstance(kind, Lesion)]
-    if any(kind.centre(own.values)[0, 0] + kind.radii(own.values)[0, 0] > kind.mesh[0] + 0.5 for own, kind in lesions):
+    if any(kind.foot(own.values) > kind.mesh[0] + 0.5 for own, kind in lesions):
         return [
             "the search found a lesion that reaches below the domain, where no echo checks it, so it and the lesions "
             "beside it may be wrong; deepen z_range"
@@ -116,10 +116,15 @@ def _about_regions(model: Model, ghost: float) -> list[str]:
     return []
 
 
-def has_body_wall(problem: Problem, model: Model) -> bool:
-    """Whether a search has left strong texture across most of the width, at some depth. A lesion is not so wide."""
+def wall_depth(problem: Problem, model: Model) -> int:
+    """Down to which cell a search has left strong texture across most of the width, or 0. A lesion is not so wide."""
+    if not model.variances:
+        return 0
     power = (model.speckle + model.mottle)[SPEED].square()
-    power = smooth(power, [cells / 50 for cells in power.shape])
-    return bool(model.variances) and problem.shards.any(
-        power.quantile(0.3, dim=-1).max() > (STRONG_TEXTURE * problem.typical) ** 2
-    )
+    power = smooth(power, [cells / 50 for cells in power.shape]).quantile(0.3, dim=-1).view(len(power), -1).amax(1)
+    depths = torch.arange(1, len(power) + 1, device=power.device)
+    return round(problem.shards.largest(float((depths * (power > (STRONG_TEXTURE * problem.typical) ** 2)).max())))
+
+
+def has_body_wall(problem: Problem, model: Model) -> bool:
+    return wall_depth(problem, model) > 0

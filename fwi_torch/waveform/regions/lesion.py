@@ -92,6 +92,10 @@ class Lesion:
         over_first = tuple(tuple(float(i in (0, j)) for j in range(ndim)) for i in range(ndim))
         return (values[..., CENTRE + ndim : self.plain] @ constant(over_first, values.device).to(values)).exp()
 
+    def foot(self, values: Tensor) -> float:
+        """The depth that one lesion (1, P) reaches, without its lobes."""
+        return float(self.centre(values)[0, 0] + self.radii(values)[0, 0])
+
     def depth_in(self, values: Tensor, points: Tensor) -> Tensor:
         """For points (..., n, ndim): below 1 inside the lesion, taken without its lobes, and above 1 outside."""
         offsets = points - self.centre(values)[..., None, :]
