@@ -83,6 +83,11 @@ class GreenOperator:
             fields[start : start + self.batch] = self._convolve(flat[start : start + self.batch])
         return fields.view(sources.shape)
 
+    def rest(self) -> None:
+        """Free what only a run of calls needs."""
+        if isinstance(self._convolve, MatrixConvolution):
+            self._convolve.rest()
+
 
 class FourierConvolution:
     """Takes batches (batch, *shape), for an even `kernel` of that shape which holds the offsets from zero up."""

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
+from fwi_torch.core.tensors import making_constants
 from fwi_torch.linalg.spectral import transform
+from fwi_torch.parallel.memory import batch_size
 
 
 def operations(shape: tuple[int, ...]) -> int:
@@ -46,10 +48,24 @@ class MatrixConvolution:
             for size in expanded
         ]
         amounts = transform(kernel.movedim(-1, 0).contiguous(), [_cosine_series(size) for size in expanded])
-        amounts, index = amounts.flatten(1).T.to(device, dtype), torch.arange((shortest + 1) // 2, device=device)
-        near, mirrored = amounts[:, (index[:, None] - index).abs()], amounts[:, shortest - 1 - index[:, None] - index]
-        shares = _shares(shortest).to(device, real) / 2
-        self._blocks = (near + mirrored) * shares, (near - mirrored) * shares
+        self._amounts, self._shares = amounts.flatten(1).T.to(device, dtype) / 2, _shares(shortest).to(device, real)
+
+    @cached_property
+    @making_constants()
+    def _blocks(self) -> tuple[Tensor, Tensor]:
+        """Along the shortest axis, for its even and its odd part: the kernel from a cell and from its mirror image."""
+        amounts, half = self._amounts, len(self._shares)
+        near = torch.cat([amounts[:, 1:half].flip(1), amounts[:, :half]], 1).unfold(1, half, 1).flip(1)
+        mirrored = amounts.flip(1)[:, : 2 * half - 1].unfold(1, half, 1)
+        blocks = near + mirrored, near.sub_(mirrored)
+        for own in blocks:
+            own[..., -1] *= self._shares[-1]
+        return blocks
+
+    def rest(self) -> None:
+        """Free the blocks until the next call, if they are large. In 3D they take as much as twenty fields."""
+        if batch_size(self._amounts.nbytes * len(self._shares), self._amounts.device) == 1:
+            vars(self).pop("_blocks", None)
 
     def __call__(self, sources: Tensor) -> Tensor:
         values = sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners)

@@ -183,6 +183,7 @@ class Helmholtz:
         Any axes before the grid's hold several media. The fields then have them too, and `rhs` and `guess` may.
         """
         solution = self._solve(contrast, rhs, guess)
+        self.green.rest()
         residual = self.shards.largest(solution.residual)
         if residual > self.tolerance:
             raise ConvergenceError(
