@@ -41,6 +41,7 @@ def hold_numbers(instance: Any, *names: str) -> None:
 
 
 def refuse_tracing() -> None:
+    """Raise `InputError` while `make_fx` records the operations."""
     if is_traced():
         raise InputError(
             "torch.func.linearize and torch.export cannot trace a solve, whose steps depend on the values; "

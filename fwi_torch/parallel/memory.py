@@ -11,7 +11,8 @@ import torch.distributed as dist
 
 from fwi_torch.errors import InputError
 
-CPU_BATCH_BYTES = 2 * 2**20  # FFTs run fastest while a batch stays in the cache
+CPU_BATCH_BYTES = 2 * 2**20  # per thread; FFTs run fastest while a batch stays in the cache
+MOST_THREADS = 2  # that count toward a batch, since cores share their last cache
 GPU_BATCH_BYTES = 256 * 2**20  # a GPU needs large batches to hide its launches
 GPU_LOOK_INTERVAL = 4  # a field solve takes 4 to 10 products, so a longer one would waste most of its own
 CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -19,7 +20,8 @@ CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memo
 
 def batch_size(bytes_each: int, device: torch.device) -> int:
     """How many arrays of this size to work on at once."""
-    return max(1, (GPU_BATCH_BYTES if device.type == "cuda" else CPU_BATCH_BYTES) // max(bytes_each, 1))
+    size = GPU_BATCH_BYTES if device.type == "cuda" else CPU_BATCH_BYTES * min(torch.get_num_threads(), MOST_THREADS)
+    return max(1, size // max(bytes_each, 1))
 
 
 def look_interval(device: torch.device) -> int:

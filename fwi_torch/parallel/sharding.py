@@ -24,7 +24,7 @@ from fwi_torch.parallel.collectives import CPU, Collectives, as_real, from_wire,
 Shared = TypeVar("Shared")
 Group: TypeAlias = "dist.ProcessGroup | Literal['none'] | None"
 _group: ContextVar[Group] = ContextVar("group", default=None)
-LONG_ROW = 2**15  # values
+LONG_ROW = 2**15  # values; a copy of fewer costs less than a message
 # Counting the GPUs asks the driver's management library, which answers even if the driver is too old for CUDA.
 NO_DRIVER = "PyTorch sees a GPU but cannot start CUDA, as when the driver is too old"
 

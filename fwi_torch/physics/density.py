@@ -54,8 +54,8 @@ def curvature(maps: Tensor, grid: Grid) -> Tensor:
 @lru_cache(maxsize=8)
 @making_constants()
 def _second_derivatives(grid: Grid, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    axes = zip(grid.shape, grid.domain.lengths, strict=True)
     slopes = [
-        math.pi / length * torch.arange(n, device="cpu").double()[:, None] * cosine_basis(n) for n, length in axes
+        math.pi / length * torch.arange(cells, dtype=torch.float64, device="cpu")[:, None] * cosine_basis(cells)
+        for cells, length in zip(grid.shape, grid.domain.lengths, strict=True)
     ]
     return [(slope.T @ slope).to(device, dtype) for slope in slopes]

@@ -9,6 +9,7 @@ from fwi_torch.core.measurement import Measurement
 from fwi_torch.parallel.memory import batch_size
 from fwi_torch.physics.helmholtz import field_memory
 from fwi_torch.physics.hessian import ROWS_PER_UPDATE
+from fwi_torch.physics.mixtures import MOST_SENT
 from fwi_torch.waveform.bands import Band
 from fwi_torch.waveform.likelihood import texture_grid
 from fwi_torch.waveform.problem import Problem
@@ -33,7 +34,9 @@ def step_memory(problem: Problem, band: Band, mesh: Grid, other_scratch: float =
     # Incident and total fields, the hybrid Jacobian's old ones, and the slopes by the background's speed.
     sets = 2 + (problem.method.jacobian_refresh > 1) + problem.fits_background(band)
     interpreter = INTERPRETER * (problem.device.type == "cpu")
-    return interpreter + sets * fields + max(scratch, other_scratch) + REAL * MESH_ARRAYS * mesh.size
+    transmits, elements = problem.data.shape[1:]
+    narrowed = 0.0 if band.modes else min(transmits / elements, MOST_SENT) * fields  # for conjugate gradients
+    return interpreter + sets * fields + max(scratch, other_scratch + narrowed) + REAL * MESH_ARRAYS * mesh.size
 
 
 def image_memory(problem: Problem, band: Band, mesh: Grid) -> float:

@@ -5,10 +5,8 @@ Reciprocity, and the few dimensions that the elements' fields span, make these v
 
 from __future__ import annotations
 
-import math
 from bisect import bisect
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -103,10 +101,10 @@ class Rows:
         scales: The gain over the noise at each frequency, times the contrast of one unit of x, (F,).
         element_gains: (F, E).
         grid: Of the maps.
-        density_ratio: The density that goes with the speed. None gives no rows for a density.
+        density_ratio: The density that goes with the speed. None leaves the density out.
 
     Attributes:
-        values: Those, of shape (n, *grid).
+        values: The stored rows, of shape (n, *grid).
         channels: C, how many the maps may have.
         sizes: How many rows each frequency has.
         run_length: How many maps go through R at a time.
@@ -124,11 +122,10 @@ class Rows:
         self.grid, self.compressions, self._ratio = grid, compressions, density_ratio
         self._scales, self._element_gains = scales, element_gains
         self.sizes = [2 * len(own.gains) for own in compressions]
-        self.channels, self.values = (
-            1 + (density_ratio is not None),
-            scales.real.new_empty(sum(self.sizes), *grid.shape),
-        )
-        self.run_length = run_length(self.values[0].nbytes, self.values.device)
+        self.channels = 1 + (density_ratio is not None)
+        self.values = scales.real.new_empty(sum(self.sizes), *grid.shape)
+        length = run_length(self.values[0].nbytes, self.values.device)
+        self.run_length = round(fields[0].helmholtz.shards.largest(length))  # ranks take the runs in turn
         densities = [1 / (4 * abs(own.helmholtz.wavenumber) ** 2) for own in fields]  # by frequency, and then by row
         self._densities = self.values.new_tensor(densities)
         self._row_densities = self.values.new_tensor(np.repeat(densities, self.sizes))
@@ -183,20 +180,19 @@ class Rows:
         both = matmul(torch.stack([values, values * self._row_densities][: self.channels]), self.values.flatten(1))
         return self._with_density(*both.unflatten(-1, self.grid.shape))
 
-    def runs(self) -> Iterator[Tensor]:
-        """R itself, in runs of rows (B, C, *grid)."""
-        length = self.run_length
+    def runs(self, channels: int = 2) -> Iterator[Tensor]:
+        """R itself, in runs of rows (B, C, *grid). They have at least so many channels, if R has."""
+        has_density, length = self.channels > 1 and (channels > 1 or self._ratio), self.run_length
         for plain, shares in zip(self.values.split(length), self._row_densities.split(length), strict=True):
-            yield self._with_density(plain, plain * self._by_row(shares) if self.channels > 1 else None)
+            yield self._with_density(plain, plain * self._by_row(shares) if has_density else None)
 
     def _with_density(self, plain: Tensor, over_squares: Tensor | None = None) -> Tensor:
         """Back-projections (..., C, *grid), from those by the stored rows, and by the same over 4k²."""
         if over_squares is None:
             return plain.unsqueeze(-1 - self.grid.ndim)
         density = curvature(over_squares, self.grid)
-        return torch.stack(
-            [plain.add(density, alpha=self._ratio) if self._ratio else plain, density], -1 - self.grid.ndim
-        )
+        speed = plain.add(density, alpha=self._ratio) if self._ratio else plain
+        return torch.stack([speed, density], -1 - self.grid.ndim)
 
     def turned(self, values: Tensor) -> Tensor:
         """R (j x) from R x."""
@@ -206,44 +202,3 @@ class Rows:
     def compress(self, data: Tensor) -> Tensor:
         """The values (..., n) of data (..., F, T, R)."""
         return torch.cat([own(part) for own, part in zip(self.compressions, data.unbind(-3), strict=True)], -1)
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """A x = R Φ x, for the coefficients x (..., C · M) of some separable modes Φ in the first C channels of the rows.
-
-    Attributes:
-        rows: R.
-        matrices: For `transform`, from the rows' grid to a box of modes.
-        chosen: The flat places (M,) of the modes in that box.
-        channels: C.
-    """
-
-    rows: Rows
-    matrices: Sequence[Tensor]
-    chosen: Tensor
-    channels: int
-
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        """A x, of shape (..., n)."""
-        shape, parts = [len(own) for own in self.matrices], []
-        for run in coefficients.reshape(-1, self.channels, len(self.chosen)).split(self.rows.run_length):
-            box = run.new_zeros(*run.shape[:2], math.prod(shape)).index_copy_(-1, self.chosen, run)
-            parts.append(self.rows(transform(box.unflatten(-1, shape), [own.T for own in self.matrices])))
-        return (torch.cat(parts) if len(parts) > 1 else parts[0]).view(*coefficients.shape[:-1], -1)
-
-    def adjoint(self, values: Tensor) -> Tensor:
-        """Aᵀ values, of shape (..., C · M)."""
-        return self._on_modes(self.rows.adjoint(values))
-
-    def matrix(self) -> Tensor:
-        """A itself, (n, C · M)."""
-        matrix = self.rows.values.new_empty(len(self.rows), self.channels * len(self.chosen))
-        for rows, own in zip(self.rows.runs(), matrix.split(self.rows.run_length), strict=True):
-            own.copy_(self._on_modes(rows))
-        return matrix
-
-    def _on_modes(self, maps: Tensor) -> Tensor:
-        axes = len(self.matrices)
-        box = transform(maps.narrow(-1 - axes, 0, self.channels), self.matrices).flatten(-axes)
-        return box.gather(-1, self.chosen.expand(*box.shape[:-1], -1)).flatten(-2)

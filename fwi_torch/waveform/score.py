@@ -24,6 +24,7 @@ from fwi_torch.physics.unknowns import DENSITY, SPEED, stacked
 from fwi_torch.priors.tv import TotalVariation, gradient
 from fwi_torch.waveform import nuisances
 from fwi_torch.waveform.bands import Band, mode_count
+from fwi_torch.waveform.columns import Columns
 from fwi_torch.waveform.likelihood import NONLINEAR, Likelihood, rows_at, texture_grid, with_draws
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.problem import Problem
@@ -33,7 +34,7 @@ from fwi_torch.waveform.regions.misfit import Misfit
 from fwi_torch.waveform.regions.prior import joint_prior
 from fwi_torch.waveform.regions.shapes import Region, interfaces_among, lesions_among
 from fwi_torch.waveform.regions.spectrum import Spectrum
-from fwi_torch.waveform.rows import Columns, Rows
+from fwi_torch.waveform.rows import Rows
 from fwi_torch.waveform.texture import Field, Texture, textures_on, updated, white_covariance
 from fwi_torch.waveform.warnings import has_body_wall
 

@@ -12,8 +12,9 @@ from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.unknowns import stacked
 from fwi_torch.waveform import rows as rows_module
+from fwi_torch.waveform.columns import Columns
 from fwi_torch.waveform.likelihood import texture_covariance, texture_grid, with_draws
-from fwi_torch.waveform.rows import Columns, Compression, Rows
+from fwi_torch.waveform.rows import Compression, Rows
 from fwi_torch.waveform.texture import FIELDS, textures_on, updated
 
 DOMAIN, TISSUE = Domain(x=(-2e-3, 2e-3), z=(2e-3, 6e-3)), Background(1540.0, 0.5)

@@ -9,9 +9,13 @@ import torch
 from small_cases import CYST, QUICK, SHALLOW_CYST, case, recorded, scores
 
 import fwi_torch as fwi
+from fwi_torch.api import check_inversion
 from fwi_torch.phantoms import Blob, Layer, Wave
-from fwi_torch.waveform import polish
-from fwi_torch.waveform.texture import SEARCHED_FIELDS
+from fwi_torch.waveform import polish, refinement
+from fwi_torch.waveform.regions.shapes import Region
+from fwi_torch.waveform.score import Score
+from fwi_torch.waveform.texture import FIELDS, SEARCHED_FIELDS
+from fwi_torch.waveform.warnings import wall_depth
 
 pytestmark = pytest.mark.filterwarnings("ignore::fwi_torch.errors.FwiWarning")
 LESION = replace(CYST, centre=(0.5e-3, 8.2e-3), radius=2.3e-3)
@@ -51,6 +55,27 @@ def test_a_lesion_is_found_under_a_body_wall():
     assert any("thin layers" in warning for warning in result.warnings)
     assert scores(result, truth)["targets"][0]["speed"] == pytest.approx(LESION.speed, abs=15)
     assert result.misfit < 0.05
+
+
+def test_a_needless_lesion_within_a_body_wall_is_dropped_and_the_one_below_it_stays(monkeypatch):
+    pipeline, estimates = check_inversion(walled()[0], replace(QUICK, region_attempts=1)), []
+    stage = pipeline.stages[pipeline.names.index("polish")]
+    refiner = replace(stage.refiner, band=stage.band)  # so thin a wall shows only on the widest band
+    replace(pipeline, stages=pipeline.stages[:3], names=pipeline.names[:3]).run([estimates.append])
+    model = estimates[-1].current.parts
+    (lesion,), kind = model.regions, stage.refiner.kind
+    depth = wall_depth(refiner.problem, model)
+    assert 0 < depth < kind.centre(lesion.values)[0, 0]
+    centre, radii = lesion.values.new_tensor([[[depth / 2, kind.mesh[1] / 2]], [[depth / 5, depth / 2]]])
+    piece = Region(kind, kind.make(centre, radii, centre.new_zeros(1)))
+    model = refiner.with_regions(model, [lesion, piece])
+    monkeypatch.setattr(refinement, "refit", lambda _, regions: regions)
+    score = Score(refiner.problem, model, refiner.band, refiner.band.wavelength, FIELDS)
+    for surcharge, count in ((refinement.WALL_SURCHARGE, 1), (1e6, 1), (-1e6, 2)):
+        monkeypatch.setattr(refinement, "WALL_SURCHARGE", surcharge)
+        kept = refiner.step(score, model, refiner.band, "none").model.regions
+        assert len(kept) == count
+        assert torch.equal(kept[0].values, lesion.values)
 
 
 @pytest.mark.parametrize("tissue", [mottled, walled])

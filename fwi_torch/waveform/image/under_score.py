@@ -15,10 +15,10 @@ from fwi_torch.optim.levels import least_level
 from fwi_torch.physics.unknowns import SPEED
 from fwi_torch.priors.base import PriorContext
 from fwi_torch.waveform.bands import Band
+from fwi_torch.waveform.columns import Columns
 from fwi_torch.waveform.likelihood import white_draws
 from fwi_torch.waveform.model import Model
 from fwi_torch.waveform.refinement import Refiner
-from fwi_torch.waveform.rows import Columns
 from fwi_torch.waveform.score import Score
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from fwi_torch.linalg.cholesky import Factor
+from fwi_torch.waveform.columns import Columns
 from fwi_torch.waveform.regions.shapes import Region
 from fwi_torch.waveform.regions.spectrum import Spectrum
-from fwi_torch.waveform.rows import Columns
 
 
 @dataclass(frozen=True, eq=False)
