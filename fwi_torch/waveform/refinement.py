@@ -35,6 +35,7 @@ START_CLEARANCE = 4.0  # capsules; a starting map is blurred, and so reaches pas
 # in; and once it is less, the fit has converged.
 CONVERGING, SETTLED = 0.3, 0.03
 WALL_SURCHARGE = 2.0  # times a region's cost, for a lesion that lies within a body wall
+PRUNING_STEPS = 2  # in which the other regions take over from a dropped one
 MOST_STEPS = 14  # on one band; each adds one lesion at most
 SMOOTH_BELOW = (0.37, 0.92)  # of the lowest echo's wavenumber: in depth, and in all
 
@@ -130,7 +131,7 @@ class Refiner:
         """Other regions and the white values that they leave, or None if the model's stand."""
         problem, regions, cell = self.problem, model.regions, self.grid.spacing[0]
         if moves == "none" and band == self.band:
-            return self._without_pieces_of_wall(score, model, left)
+            return self._pruned(score, model, left)
         if moves == "none" or (moves == "near" and model.is_plain):
             return None
         # In a body wall a few interfaces gain as much as they cost, with speeds that are no layer's.
@@ -148,17 +149,21 @@ class Refiner:
         unit = problem.typical * problem.unit
         return improve(regions, search, score.misfit, score.region_cost, echoing, unit, wide=moves == "wide")
 
-    def _without_pieces_of_wall(self, score: Score, model: Model, left: Tensor) -> tuple[list[Region], Tensor] | None:
-        """A body wall is so patchy that a lesion within it must gain far more than one in speckle.
+    def _pruned(self, score: Score, model: Model, left: Tensor) -> tuple[list[Region], Tensor] | None:
+        """Without the lesions that do not earn their cost, such as patches for what a lesion's textures now explain.
 
-        It is charged only once no move is left, since the search would else propose it again and find no other.
+        A body wall is so patchy that a lesion within it must earn far more. That is charged only once no move is left,
+        since the search would else propose it again and find no other.
         """
-        depth = wall_depth(self.problem, score.with_texture(model, left)) if lesions_among(model.regions) else 0
-        if not depth:
-            return None
-        kept = [own for own in model.regions if not isinstance(own.kind, Lesion) or own.kind.foot(own.values) > depth]
-        surcharge = WALL_SURCHARGE * score.region_cost * (len(model.regions) - len(kept))
-        return (kept, score.left(kept)) if surcharge and score(kept) < score(model.regions) + surcharge else None
+        regions, lesions = model.regions, lesions_among(model.regions)
+        depth = wall_depth(self.problem, score.with_texture(model, left)) if lesions else 0
+        for lesion in reversed(lesions):
+            is_in_wall = self.kind.foot(lesion.values) < depth
+            if is_in_wall or len(lesions_among(regions)) > 1:
+                others = refit(score.misfit, [own for own in regions if own.values is not lesion.values], PRUNING_STEPS)
+                if score(others) < score(regions) + is_in_wall * WALL_SURCHARGE * score.region_cost:
+                    return others, score.left(others)
+        return None
 
 
 def forget_filters() -> None:

@@ -12,7 +12,6 @@ import fwi_torch as fwi
 from fwi_torch.api import check_inversion
 from fwi_torch.phantoms import Blob, Layer, Wave
 from fwi_torch.waveform import polish, refinement
-from fwi_torch.waveform.regions.shapes import Region
 from fwi_torch.waveform.score import Score
 from fwi_torch.waveform.texture import FIELDS, SEARCHED_FIELDS
 from fwi_torch.waveform.warnings import wall_depth
@@ -57,25 +56,39 @@ def test_a_lesion_is_found_under_a_body_wall():
     assert result.misfit < 0.05
 
 
-def test_a_needless_lesion_within_a_body_wall_is_dropped_and_the_one_below_it_stays(monkeypatch):
-    pipeline, estimates = check_inversion(walled()[0], replace(QUICK, region_attempts=1)), []
-    stage = pipeline.stages[pipeline.names.index("polish")]
-    refiner = replace(stage.refiner, band=stage.band)  # so thin a wall shows only on the widest band
-    replace(pipeline, stages=pipeline.stages[:3], names=pipeline.names[:3]).run([estimates.append])
-    model = estimates[-1].current.parts
-    (lesion,), kind = model.regions, stage.refiner.kind
-    depth = wall_depth(refiner.problem, model)
-    assert 0 < depth < kind.centre(lesion.values)[0, 0]
-    centre, radii = lesion.values.new_tensor([[[depth / 2, kind.mesh[1] / 2]], [[depth / 5, depth / 2]]])
-    piece = Region(kind, kind.make(centre, radii, centre.new_zeros(1)))
-    model = refiner.with_regions(model, [lesion, piece])
-    monkeypatch.setattr(refinement, "refit", lambda _, regions: regions)
+@cache
+def polished(tissue):
+    """The polish's model, and a refiner on its band. So thin a wall as that of `walled` shows on no narrower one."""
+    pipeline, reports = check_inversion(tissue()[0], replace(QUICK, region_attempts=1)), []
+    stages = pipeline.stages[: pipeline.names.index("polish") + 1]
+    replace(pipeline, stages=stages, names=pipeline.names[: len(stages)]).run([reports.append])
+    return reports[-1].current.parts, replace(stages[-1].refiner, band=stages[-1].band)
+
+
+def kept_beside(refiner, model, centre, radii):
+    """The regions that a step without moves leaves, when a blank lesion is added to the model's only one."""
+    (lesion,) = model.regions
+    centre, radii = lesion.values.new_tensor([[centre], [radii]])
+    blank = lesion._replace(values=lesion.kind.make(centre, radii, centre.new_zeros(1)), loss=0.0)
+    model = refiner.with_regions(model, [lesion, blank])
     score = Score(refiner.problem, model, refiner.band, refiner.band.wavelength, FIELDS)
-    for surcharge, count in ((refinement.WALL_SURCHARGE, 1), (1e6, 1), (-1e6, 2)):
-        monkeypatch.setattr(refinement, "WALL_SURCHARGE", surcharge)
-        kept = refiner.step(score, model, refiner.band, "none").model.regions
-        assert len(kept) == count
-        assert torch.equal(kept[0].values, lesion.values)
+    return refiner.step(score, model, refiner.band, "none").model.regions
+
+
+def test_a_lesion_that_explains_nothing_is_dropped():
+    model, refiner = polished(mottled)
+    (kept,) = kept_beside(refiner, model, [0.8 * model.mesh[0], 0.25 * model.mesh[1]], [5, 5])
+    assert (kept.kind.centre(kept.values) - kept.kind.centre(model.regions[0].values)).norm() < 1
+
+
+@pytest.mark.parametrize(("surcharge", "count"), [(1e6, 1), (-1e6, 2)])
+def test_only_a_lesion_within_a_body_wall_pays_the_surcharge(monkeypatch, surcharge, count):
+    model, refiner = polished(walled)
+    depth = wall_depth(refiner.problem, model)
+    monkeypatch.setattr(refinement, "WALL_SURCHARGE", surcharge)
+    kept = kept_beside(refiner, model, [depth / 2, model.mesh[1] / 2], [depth / 5, depth / 2])
+    assert len(kept) == count
+    assert kept[0].kind.foot(kept[0].values) > depth > 0
 
 
 @pytest.mark.parametrize("tissue", [mottled, walled])
