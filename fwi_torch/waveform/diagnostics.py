@@ -58,6 +58,7 @@ class Diagnostics:
         problem, band = self.problem.with_margin(state.model.margin), self.band
         model = with_new_gains(problem, state.model, band.count)
         misfits = problem.misfits(model, problem.linearise(model, model.medium, band.count).residual)
+        problem.forget_fields()
         medium = on_fine_cells(problem, model) if model.regions and len(model.mesh) == 2 else None
         warnings = tuple(warnings_after(problem, model, misfits[: self.converged]))
         estimate = estimate_of(problem, model, band, misfits.tolist(), medium)

@@ -9,7 +9,7 @@ where R is the Jacobian, V the textures' covariance and N the nuisances' echoes.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -75,6 +75,7 @@ class Likelihood:
             own.noise(weights) if is_uneven else None
             for own, weights, is_uneven in zip(rows.compressions, self._weights, uneven, strict=True)
         ]
+        self._projected: dict[str, Tensor] = {}
         self.residual = self.values(point.residual)
         power = torch.ones_like(self.misfits)
         if problem.known_noise is None:
@@ -94,7 +95,7 @@ class Likelihood:
 
     def covariance(self, textures: Mapping[str, Texture], nuisances: Tensor) -> Tensor:
         """The lower triangle of K. Ranks share the sum, and each holds it whole only in the panels that it factors."""
-        matrix, start = texture_covariance(self.rows, textures.values(), self._shards), 0
+        matrix, start = texture_covariance(self.rows, textures, self._projected, self._shards), 0
         matrix.addmm_(nuisances.T, nuisances).diagonal().mul_(1 + JITTER)
         for size, power, block in zip(self.rows.sizes, self._powers, self._blocks, strict=True):
             own, start = matrix[start : start + size, start : start + size], start + size
@@ -107,22 +108,28 @@ class Likelihood:
         return factor.log_diagonal().sum() - sizes @ self._whitening.double().log()
 
 
-def texture_covariance(rows: Rows, textures: Collection[Texture], shards: Shards = ALONE) -> Tensor:
+def texture_covariance(
+    rows: Rows, textures: Mapping[str, Texture], projected: dict[str, Tensor], shards: Shards = ALONE
+) -> Tensor:
     """The lower triangle of R V Rᵀ, which ranks hold as they do K.
 
     The white fields' V is applied to runs of R's rows, and R to those. The smooth ones have few nodes, and give a root.
+    `projected` keeps the rows on those nodes by name, for later calls in which only the variances differ.
     """
-    matrix, smooth, nodes = rows.values.new_zeros(len(rows), len(rows)), smooth_ones(textures), []
-    by_speed, *by_density = white_covariance(textures)[: rows.channels, : rows.channels]
+    matrix, smooth = rows.values.new_zeros(len(rows), len(rows)), smooth_ones(textures)
+    by_speed, *by_density = white_covariance(textures.values())[: rows.channels, : rows.channels]
+    missing: dict[str, list[Tensor]] = {name: [] for name in smooth if name not in projected}
     for index, run in enumerate(rows.runs()):
-        if smooth:
-            nodes.append(torch.cat([texture.nodes(run).flatten(1) for texture in smooth], 1))
+        for name, parts in missing.items():
+            parts.append(smooth[name].projected(run))
         if index % shards.size == shards.rank:
             maps, first = by_speed * run[:, :1], index * rows.run_length
             maps = maps.addcmul_(by_density[0], run[:, 1:]) if by_density else maps
             matrix[first:, first : first + len(run)] = rows(maps, first).T
-    if nodes:
-        add_gram(matrix, torch.cat([own[:, shards.part(own.shape[1])] for own in nodes]))
+    projected |= {name: torch.cat(parts) for name, parts in missing.items()}
+    if smooth:
+        root = torch.cat([(projected[name] * texture.gain).flatten(1) for name, texture in smooth.items()], 1)
+        add_gram(matrix, root[:, shards.part(root.shape[1])].contiguous())
     shards.sum_in_turn(panels(matrix))
     return matrix
 

@@ -185,16 +185,17 @@ class Problem:
                 self._solved[index] = self._latest, solved
         return [self._solved[index][1] for index in indices]
 
+    def forget_fields(self) -> None:
+        """Free the total fields. A later solve begins afresh."""
+        self._solved, self._stale = {}, {}
+
     def _use(self, speed_ratio: float) -> None:
         """The fields of another probe are no use, not even as a guess, since their grid may differ."""
         stated = self.operator
         acquisition = replace(stated.acquisition, probe=shrunk(stated.acquisition.probe, speed_ratio))
         setup = acquisition, stated.grid, stated.background, stated.options
-        self._shrunk, self._solved, self._stale = (
-            (speed_ratio, stated if speed_ratio == 1 else ForwardOperator(*setup)),
-            {},
-            {},
-        )
+        self._shrunk = speed_ratio, stated if speed_ratio == 1 else ForwardOperator(*setup)
+        self.forget_fields()
 
     def _maps(self, medium: Tensor) -> tuple[Tensor, Tensor | None]:
         return self.contrast(medium), log_density_of(medium, self.unit, 0.0 if medium[DENSITY].any() else None)

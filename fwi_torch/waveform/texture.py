@@ -85,19 +85,21 @@ class Texture:
         return self.variance.sqrt() * (1 if self.bases else self.weight)
 
     @cached_property
-    def _gain(self) -> Tensor:
+    def gain(self) -> Tensor:
         """The deviation of the field's speed, or of its density if it has no speed."""
         return (self.field.speed or self.field.density) * self._deviation
 
     def nodes(self, images: Tensor) -> Tensor:
         """From back-projections (B, C, *grid) to those on the nodes, in units of their standard deviations."""
+        return self.projected(images) * self.gain
+
+    def projected(self, images: Tensor) -> Tensor:
+        """The same without the `gain`, and so for any variance."""
         speed, density, support, _ = self.field
         own = images[:, int(not speed)]
         if speed and density:
             own = own.add(images[:, 1], alpha=density / speed)
-        if self.bases:
-            own = transform(own * self.weight if support == "lesions" else own, self.bases)
-        return own * self._gain
+        return transform(own * self.weight if support == "lesions" else own, self.bases) if self.bases else own
 
     def maps(self, image: Tensor) -> Tensor:
         """The most probable speed and density (2, *grid), given Rᵀ K⁻¹ times the data, (C, *grid)."""
@@ -175,11 +177,11 @@ def white_covariance(textures: Iterable[Texture]) -> Tensor:
     return torch.einsum("fa,fb,f...->ab...", amounts, amounts, powers)
 
 
-def smooth_ones(textures: Iterable[Texture]) -> list[Texture]:
+def smooth_ones(textures: Mapping[str, Texture]) -> dict[str, Texture]:
     """Those that are not white, and whose variance has not fallen to nothing."""
-    found = [texture for texture in textures if texture.bases]
-    peaks = torch.stack([texture.variance.max() for texture in found]).tolist() if found else []
-    return [texture for texture, peak in zip(found, peaks, strict=True) if peak > 2 * VARIANCE_RANGE[0]]
+    names = [name for name, texture in textures.items() if texture.bases]
+    peaks = torch.stack([textures[name].variance.max() for name in names]).tolist() if names else []
+    return {name: textures[name] for name, peak in zip(names, peaks, strict=True) if peak > 2 * VARIANCE_RANGE[0]}
 
 
 def _median(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The rows are the Jacobian on the data's independent values, and the likelihood over them is the samples' own."""
 
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -105,7 +106,9 @@ def test_the_textures_covariance_is_the_echo_of_their_maps(rows_and_jacobian, le
     rows, like = rows_and_jacobian[0], random(*GRID.shape)
     textures = textures_on(FIELDS, GRID, 2.5e-3, (like > 0).double(), {}, like)
     rows.run_length = length
-    lower = texture_covariance(rows, textures.values())
+    projected, stronger = {}, {name: replace(own, variance=3 * own.variance) for name, own in textures.items()}
+    texture_covariance(rows, stronger, projected)
+    lower = texture_covariance(rows, textures, projected)
     covariance = lower.tril() + lower.tril(-1).T
     values = random(len(rows), seed=1)
     maps = sum(texture.maps(rows.adjoint(values)) for texture in textures.values())
