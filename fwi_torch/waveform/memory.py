@@ -59,7 +59,7 @@ def score_memory(refiner: Refiner, band: Band, fits_image: bool = False) -> floa
     candidates, modes = FUNNEL[grid.ndim][0], refiner.band.modes
     run = min(rows, run_length(REAL * cells, device)) * REAL * cells * (RUN_MAPS * channels + band.count)
     phases = (
-        3 * covariance + run + fits_image * REAL * rows * band.modes,
+        3 * covariance + max(run, fits_image * REAL * rows * band.modes),
         2 * covariance + FILTERED * _batch(templates, each, device),
         2 * covariance + candidates * SLOPES * modes + _batch(candidates, TABLES * modes, device),
     )
