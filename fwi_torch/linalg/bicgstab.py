@@ -8,6 +8,7 @@ from torch import Tensor
 from fwi_torch.linalg.solution import LinearMap, Solution, dot, norm, ratio
 
 SMALLEST_COSINE = 0.7  # Sleijpen and van der Vorst's safeguard against a stagnating minimisation
+MOST_UNFINISHED = 0.85  # of a batch; leaving out fewer entries would not repay picking the others
 
 
 def bicgstab(
@@ -19,6 +20,7 @@ def bicgstab(
     guess: Tensor | None = None,
     preconditioner: LinearMap | None = None,
     interval: int = 1,
+    narrows: bool = False,
 ) -> Solution:
     """Solve operator(x) = rhs for each entry along the first axis, preconditioned from the right.
 
@@ -26,8 +28,10 @@ def bicgstab(
     of its batch. After `max_iterations` operator products all stop, and the caller judges the residual. Memory is a
     fixed number of vectors, and the only value that reaches the host is the residual, after every `interval` products.
     Without a guess the first look is after two.
+
+    With `narrows`, both maps must treat all entries alike, and get the unfinished ones alone. Finding those is one more
+    read before every product.
     """
-    precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
     scale = _lengths(rhs)
     inverse_scale = ratio(torch.ones_like(scale), scale)
@@ -50,19 +54,25 @@ def bicgstab(
         looks = ((iterations + 1) % interval == 0 and not is_early) or iterations + 1 == max_iterations
         return float(lengths.max()) if looks else worst, iterations + 1
 
+    def searched(vector: Tensor, is_unfinished: Tensor) -> tuple[Tensor, Tensor]:
+        rows = is_unfinished.flatten().nonzero()[:, 0] if narrows else None
+        if rows is None or len(rows) > MOST_UNFINISHED * len(vector):
+            step = preconditioner(vector) if preconditioner else vector
+            return step, operator(step)
+        step = preconditioner(vector[rows]) if preconditioner else vector[rows]
+        return _placed(step, rows, vector) if preconditioner else vector, _placed(operator(step), rows, vector)
+
     while unfinished():
-        step = precondition(direction)
-        image = operator(step)
-        alpha = ratio(rho, dot(shadow, image)) * (lengths > tolerance)
+        step, image = searched(direction, is_unfinished := lengths > tolerance)
+        alpha = ratio(rho, dot(shadow, image)) * is_unfinished
         value.addcmul_(alpha, step)
         residual.addcmul_(-alpha, image)
         lengths = norm(residual).reshape_as(scale)
         worst, iterations = counted()
         if not unfinished():
             break
-        step = precondition(residual)
-        correction = operator(step)
-        omega = _stabiliser(correction, residual, lengths) * (lengths > tolerance)
+        step, correction = searched(residual, is_unfinished := lengths > tolerance)
+        omega = _stabiliser(correction, residual, lengths) * is_unfinished
         value.addcmul_(omega, step)
         residual.addcmul_(-omega, correction)
         lengths = norm(residual).reshape_as(scale)
@@ -71,6 +81,10 @@ def bicgstab(
         direction = direction.addcmul(-omega, image).mul_(ratio(rho, previous_rho) * ratio(alpha, omega))
         direction.add_(residual)
     return Solution(value.mul_(scale), residual.mul_(scale), worst, iterations)
+
+
+def _placed(values: Tensor, rows: Tensor, like: Tensor) -> Tensor:
+    return torch.zeros_like(like).index_copy_(0, rows, values)
 
 
 def _lengths(values: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ MOST_REFINEMENT = 4.0  # that the near field may ask for
 SCRATCH_FIELDS = 2  # sets of fields that live beside the incident and total ones during a solve
 KRYLOV_VECTORS = 9  # that BiCGStab and its preconditioner hold per field
 PADDED_ARRAYS = 6  # of the Green's operator, while its kernel is built and applied
+NARROWED_BYTES = 2**20  # in a smaller batch, or on a GPU, finding the unsolved sources costs more than it saves
 SHRINK = 3e-4  # for a difference of fields: it turns them by a hundredth of a radian, far above their rounding
 ROUGH, LOOSEST = 4.0, 1e-2  # a factor, and a tolerance at which the data still err far less than by the grid
 UNMIXED = 0.3  # of the tolerance: the part of an element's field that mixtures of sources may leave out
@@ -216,8 +217,10 @@ class Helmholtz:
         return Solution(fields.view(shape), remainder.view(shape), residual, iterations)
 
     def _krylov(self, media: Tensor, rhs: Tensor, guess: Tensor | None, sweep: Sweep | None) -> Solution:
+        shape = len(media), -1, *self.grid.shape
+
         def operator(field: Tensor) -> Tensor:
-            scattered = self.green(media * field.view(rhs.shape)).view_as(field)
+            scattered = self.green(media * field.view(shape)).view_as(field)
             return torch.sub(field, scattered, out=scattered)
 
         return bicgstab(
@@ -226,8 +229,9 @@ class Helmholtz:
             tolerance=self.tolerance,
             max_iterations=self.options.max_iterations,
             guess=None if guess is None else guess.flatten(0, 1),
-            preconditioner=None if sweep is None else lambda field: sweep(field.view(rhs.shape)).view_as(field),
+            preconditioner=None if sweep is None else lambda field: sweep(field.view(shape)).view_as(field),
             interval=look_interval(rhs.device),
+            narrows=len(media) == 1 and rhs.is_cpu and rhs.nbytes > NARROWED_BYTES,
         )
 
     def response(self, contrast: Tensor, fields: Tensor, remainder: Tensor) -> Tensor:

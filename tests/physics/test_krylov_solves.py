@@ -70,6 +70,25 @@ def test_an_entry_does_not_depend_on_its_batch():
     assert error(together.value[0], alone.value[0]) < 1e-12
 
 
+@pytest.mark.parametrize("preconditioner", [None, lambda x: x / GENERAL.diagonal()], ids=["plain", "preconditioned"])
+def test_leaving_out_the_finished_entries_saves_products_and_changes_no_value(preconditioner):
+    rhs, rows = random(4, SIZE), []
+    guess = torch.linalg.solve(GENERAL, rhs.T).T + torch.tensor([[1e-2], [0], [1], [1e-5]]) * random(4, SIZE, seed=1)
+
+    def counting(values):
+        rows.append(len(values))
+        return values @ GENERAL.T
+
+    keys = {"guess": guess, "preconditioner": preconditioner, "tolerance": 1e-8, "max_iterations": 200}
+    whole, narrow = (
+        solve(rhs, **keys),
+        bicgstab(counting, rhs, narrows=True, **keys),
+    )
+    assert (rows == sorted(rows, reverse=True), set(rows)) == (True, {1, 2, 3, 4})
+    assert error(narrow.value, whole.value) < 1e-12
+    assert error(narrow.remainder, whole.remainder) < 1e-4
+
+
 def test_conjugate_gradients_report_their_residual_and_recycle_their_directions():
     first, second = random(2, SIZE, dtype=torch.float64)
     solver = ConjugateGradients(lambda x: SYMMETRIC @ x, lambda x: x, SIZE, first)
@@ -180,6 +199,7 @@ def test_batches_do_not_change_the_fields(monkeypatch):
     contrast = 0.1 * random(*solver.grid.shape)
     whole = solver.solve(contrast, solver.incident).value
     monkeypatch.setattr(helmholtz, "solve_batch", lambda *_, **__: 2)
+    monkeypatch.setattr(helmholtz, "NARROWED_BYTES", 0)
     assert error(solver.solve(contrast, solver.incident).value, whole) < 1e-9
 
 
