@@ -89,11 +89,7 @@ def invert(
         reference=reference,
         initial=initial,
     )
-    result = pipeline.run(callbacks, path)
-    if measurement.echoes and (scan := measurement.echoes.recording).frame_count > 1:
-        note = f"frame {scan.frame} of the file's {scan.frame_count} was used (counted from 0); data.frame picks others"
-        result = replace(result, notes=(note, *result.notes))
-    return result
+    return pipeline.run(callbacks, path)
 
 
 def check_inversion(
@@ -124,7 +120,13 @@ def check_inversion(
             raise InputError(f"the ranks have different measurements or methods; {REMEDY}")
         device = resolve_device(device or measurement.data.device)
         pipeline = plan(measurement, method, entries, calibration, device, misfit, before, after, reference)
-        return replace(pipeline, group=group)
+        return replace(pipeline, group=group, notes=_frame_notes(measurement))
+
+
+def _frame_notes(measurement: Measurement) -> list[str]:
+    if not measurement.echoes or (scan := measurement.echoes.recording).frame_count <= 1:
+        return []
+    return [f"frame {scan.frame} of the file's {scan.frame_count} was used (counted from 0); data.frame picks others"]
 
 
 def _refuse_gradients(measurement: Measurement, priors: Sequence[PriorLike | None]) -> None:

@@ -115,7 +115,7 @@ def _outcome(
     """One frame's result with all its warnings, or why it was refused. The frame's traces do not outlive the call."""
     with caught_warnings() as messages:
         try:
-            pipeline = plan()
+            pipeline = replace(plan(), notes=())  # they would say that one frame was picked
         except InputError as error:
             return InputError(str(error))
         result = relay.run(pipeline, callbacks, path)

@@ -38,6 +38,7 @@ class Pipeline:
         group: Of the ranks that share the work.
         priors: Those of the stages. For a user's, it keeps the progress, the memory and the best map.
         unused_keys: Warnings of settings that do nothing. They cast no doubt on the maps, so no stage sees them.
+        notes: They come before the stages' own in the result.
     """
 
     stages: Sequence[Stage[Any]]
@@ -50,6 +51,7 @@ class Pipeline:
     group: Group = None
     priors: Sequence[Prior] = ()
     unused_keys: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     @property
     def memory(self) -> float:
@@ -96,7 +98,7 @@ class Pipeline:
                     callback(replace(shown, current=self._reported(shown.current)))
         estimate = best.restored(" and ".join(prior.name for prior in run.priors)) if best.astray else at.estimate
         _warn([message for message in estimate.warnings if message not in self.doubts])
-        return Result.of(replace(self._reported(estimate), finished=True))
+        return Result.of(replace(self._reported(estimate), notes=(*self.notes, *estimate.notes), finished=True))
 
     def _reported(self, estimate: Estimate) -> Estimate:
         return replace(estimate, warnings=tuple(dict.fromkeys((*estimate.warnings, *self.unused_keys))))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fwi_torch.analysis.metrics import check_covers
 from fwi_torch.analysis.outline import Outline
-from fwi_torch.api import check_inversion, invert
+from fwi_torch.api import check_inversion
 from fwi_torch.app import output_folder
 from fwi_torch.app.configuration import CONFIG_FILE, Config, read_yaml
 from fwi_torch.app.console import Console
@@ -75,20 +75,21 @@ def run(config: Config, console: Console) -> None:
         console.say(pipeline.choice)
         if scenario and truth and not scenario.echoes:
             measurement = simulate_scenario(scenario, truth, config["cache_dir"], device, console, highest)
+            pipeline = check_inversion(measurement, method, prior, **settings)
 
         writer = None
         if is_first_rank():
             bmode = _bmode(measurement) if pipeline.first.fit == "waveform" else None
             writer = RunWriter(folder, config, console, truth, bmode, outlines, frames.numbers if frames else ())
-        settings["callbacks"] = [writer.record] if writer else []
-        del pipeline
+        callbacks = [writer.record] if writer else []
         try:
             if frames:
-                del measurement  # a loop holds one frame at a time
+                del measurement, pipeline  # a loop holds one frame at a time
                 settings |= {"checkpoint": folder / output_folder.FRAMES, "on_frame": writer and writer.record_frame}
-                result = invert_frames(frames, method, prior, **settings)
+                result = invert_frames(frames, method, prior, callbacks=callbacks, **settings)
             else:
-                result = invert(measurement, method, prior, checkpoint=folder / output_folder.CHECKPOINT, **settings)
+                result = pipeline.run(callbacks, folder / output_folder.CHECKPOINT)
+                del pipeline  # its fields make room for the figure
         except BaseException as error:
             if writer:
                 writer.finish_early(error)

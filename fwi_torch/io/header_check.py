@@ -48,7 +48,7 @@ def header_advice(recording: Recording, speed: float, search: bool) -> str | Non
     if not isinstance(recording.header, Scan):
         return None
     scan = replace(recording.header, samples=recording.samples)
-    if speed not in (known := _quick_advice.setdefault(recording, {})):  # a command checks its run before it starts
+    if speed not in (known := _quick_advice.setdefault(recording, {})):  # a command checks a loop before it starts
         known[speed] = better_header(scan, recording, [speed], search=False)
     quick = known[speed]
     return better_header(scan, recording, [speed], search=True) if search and not quick else quick

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from weakref import WeakSet
 
 import numpy as np
 
@@ -15,16 +14,12 @@ MOST_FREQUENCIES, MOST_TRANSMITS = 3, 32
 ITERATIONS = 8  # enough for echoes, and too few to fit noise
 CLEARLY = 0.2  # of the data's power. The right convention leads by 0.4 for flat layers, and by more for a lesion.
 
-_passed: WeakSet[Measurement] = WeakSet()  # a command plans its run twice
-
 
 def check_time_convention(measurement: Measurement) -> None:
     """Refuse data whose conjugates are plainly echoes from the domain, while they themselves are not.
 
     Conjugate waves run backward, so they focus behind the probe. Inside a ring they focus either way, and pass.
     """
-    if measurement in _passed:
-        return
     lowest = measurement.acquisition.frequencies.argsort()[:MOST_FREQUENCIES].tolist()
     stated, conjugate = np.mean([_explained(measurement, index) for index in lowest], 0)
     if conjugate > stated + CLEARLY:
@@ -33,7 +28,6 @@ def check_time_convention(measurement: Measurement) -> None:
             "data seem to follow the other time convention, exp(-jωt); set data.conjugate=true, or give Measurement "
             "data.conj(). If they are right as they stand, set method=waveform"
         )
-    _passed.add(measurement)
 
 
 def _explained(measurement: Measurement, index: int) -> tuple[float, float]:

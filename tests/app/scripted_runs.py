@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from fwi_torch.app import figure, invert_command
+from fwi_torch.app import figure
 from fwi_torch.core.grid import Grid
 from fwi_torch.errors import FwiWarning
+from fwi_torch.pipeline import Pipeline
 from fwi_torch.result import Result
 from fwi_torch.stage import StepReport
 
@@ -23,11 +24,11 @@ class ScriptedInversion:
     ending: BaseException | None = None
     calls: list = field(default_factory=list)
 
-    def __call__(self, measurement, method, prior, *, calibration, device, callbacks, checkpoint):
-        self.calls.append({"measurement": measurement, "calibration": calibration, "resumed": checkpoint.exists()})
-        grid = Grid.covering(measurement.domain, 1e-3)
+    def __call__(self, pipeline, callbacks, checkpoint):
+        self.calls.append(pipeline.description | {"resumed": checkpoint.exists()})
+        grid = Grid.covering(pipeline.first.grid.domain, 1e-3)
         ones = torch.ones(grid.shape)
-        self.maps = Result(grid, 1540 * ones, ones, ones, 0.5, measurement.acquisition.frequencies, torch.ones(1, 1))
+        self.maps = Result(grid, 1540 * ones, ones, ones, 0.5, pipeline.first.frequencies, torch.ones(1, 1))
         for step in range(1, self.steps + 1):
             warnings.warn("the band\nis narrow", FwiWarning, stacklevel=1)
             self.maps = replace(self.maps, speed=self.maps.speed + 1)
@@ -41,7 +42,7 @@ class ScriptedInversion:
 
 def script_inversion(monkeypatch):
     inversion = ScriptedInversion()
-    monkeypatch.setattr(invert_command, "invert", inversion)
+    monkeypatch.setattr(Pipeline, "run", lambda *arguments: inversion(*arguments))
     monkeypatch.setattr(figure, "draw_result", lambda empty, *_: empty)  # a second saved in each test
     return inversion
 

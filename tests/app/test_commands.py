@@ -131,7 +131,7 @@ def test_ctrl_c_leaves_a_result_that_resume_alone_finishes(scripted, capsys):
     cli.invert(["resume=moved"])
     before, after = scripted.calls
     assert (after["resumed"], after["calibration"]) == (True, "source")
-    assert torch.equal(before["measurement"].data, after["measurement"].data)
+    assert torch.equal(before["data"], after["data"])
     assert Result.load("moved/result.npz").finished
 
 

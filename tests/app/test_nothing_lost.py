@@ -14,6 +14,7 @@ from fwi_torch.app import cli, invert_command, output_folder, run_writer
 from fwi_torch.app.event_file import EventFile
 from fwi_torch.io.checkpoint_file import save_checkpoint
 from fwi_torch.io.saving import save_arrays
+from fwi_torch.pipeline import Pipeline
 
 DATA = f"data.path={Path(__file__).parents[1] / 'released' / '1a0026b' / 'measurement.npz'}"
 
@@ -54,12 +55,12 @@ def test_no_command_enters_a_folder_that_is_in_use(command, keys, capsys):
 
 
 def test_a_run_holds_its_folder_against_a_resume(scripted, capsys, monkeypatch):
-    def with_a_rival(*arguments, **keys):
-        monkeypatch.setattr(invert_command, "invert", scripted)
+    def with_a_rival(*arguments, run=Pipeline.run):
+        monkeypatch.setattr(Pipeline, "run", run)
         assert "in use by another run" in failure(cli.invert, ["resume=out"], capsys)
-        return scripted(*arguments, **keys)
+        return run(*arguments)
 
-    monkeypatch.setattr(invert_command, "invert", with_a_rival)
+    monkeypatch.setattr(Pipeline, "run", with_a_rival)
     cli.invert([DATA, "output_dir=out"])
     assert len(scripted.calls) == 1
 

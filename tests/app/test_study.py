@@ -13,12 +13,13 @@ import pytest
 from tiny_scans import ELLIPSE, METHOD_KEYS, QUICK_KEYS, save_scan
 
 import fwi_torch as fwi
-from fwi_torch.app import cli, figure, invert_command
+from fwi_torch.app import cli, figure
 from fwi_torch.app.configuration import compose_config
 from fwi_torch.app.reference_config import build_reference
 from fwi_torch.app.study.overview import draw_overview
 from fwi_torch.app.study.rows import Row
 from fwi_torch.app.tensorboard_log import TensorBoardLog
+from fwi_torch.pipeline import Pipeline
 
 COLUMNS = "path,frame,label,speed,speed_error,attenuation,attenuation_error,warnings,error"
 STUDY = ["study.path=scans", "output_dir=out", *QUICK_KEYS]
@@ -39,15 +40,15 @@ def steps(monkeypatch):
     """The name of the scan of every step that is taken. An exception that is put first is raised at b's first step."""
     taken = []
 
-    def watched(*arguments, callbacks, checkpoint, **keys):
+    def watched(pipeline, callbacks, checkpoint, run=Pipeline.run):
         def note(_):
             taken.append(checkpoint.parent.name[0])
             if isinstance(taken[0], BaseException) and taken[-1] == "b":
                 raise taken.pop(0)
 
-        return fwi.invert(*arguments, callbacks=[*callbacks, note], checkpoint=checkpoint, **keys)
+        return run(pipeline, [*callbacks, note], checkpoint)
 
-    monkeypatch.setattr(invert_command, "invert", watched)
+    monkeypatch.setattr(Pipeline, "run", watched)
     return taken
 
 

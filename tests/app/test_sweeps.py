@@ -10,9 +10,10 @@ import pytest
 import yaml
 from scripted_runs import failure, metrics, script_inversion
 
-from fwi_torch.app import cli, invert_command
+from fwi_torch.app import cli
 from fwi_torch.app.sweep.choices import read_choices
 from fwi_torch.app.tensorboard_log import TensorBoardLog
+from fwi_torch.pipeline import Pipeline
 
 CHECKOUT = Path(__file__).parents[2]
 MEASUREMENT = CHECKOUT / "tests" / "released" / "1a0026b" / "measurement.npz"
@@ -91,11 +92,11 @@ def test_two_jobs_never_share_a_folder(scripted, capsys):
 
 @pytest.mark.parametrize("again", [SWEEP, ["-m", "resume=.", "device=cpu"]])
 def test_a_stopped_sweep_keeps_its_rows_and_goes_on(again, scripted, capsys, monkeypatch):
-    def stopping(measurement, method, *arguments, **keys):
+    def stopping(*arguments):
         scripted.ending = KeyboardInterrupt() if len(scripted.calls) == 1 else None
-        return scripted(measurement, method, *arguments, **keys)
+        return scripted(*arguments)
 
-    monkeypatch.setattr(invert_command, "invert", stopping)
+    monkeypatch.setattr(Pipeline, "run", stopping)
     failure(cli.invert, SWEEP, capsys, code=130)
     done, stopped = table("out/sweep.unfinished.tsv")
     assert stopped["note"] == "unfinished"
