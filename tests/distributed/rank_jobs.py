@@ -19,6 +19,7 @@ import small_scans
 import torch
 import torch._dynamo  # torch.func imports it on first use, which would cost every rank a second
 import torch.distributed as dist
+from allocations import Allocations
 
 from fwi_torch.api import invert
 from fwi_torch.core.acquisition import Acquisition, Probe
@@ -28,8 +29,9 @@ from fwi_torch.core.medium import Background, Medium
 from fwi_torch.errors import ConvergenceError, FwiError, InputError
 from fwi_torch.linalg.cholesky import cholesky
 from fwi_torch.method import Method
-from fwi_torch.parallel import sharding
+from fwi_torch.parallel import memory, sharding
 from fwi_torch.parallel.sharding import Shards, sharded_over
+from fwi_torch.physics import helmholtz
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions
 from fwi_torch.physics.operator import ForwardOperator
 from fwi_torch.physics.pairing import Pairing
@@ -87,6 +89,20 @@ def with_mixtures():
     with mock.patch.object(sharding, "LONG_ROW", 100):
         speed = invert(measurement, replace(IMAGE_ALONE, steps=2, jacobian_refresh=2, noise=0.02)).speed
     return counts, data.detach(), contrast.grad, speed
+
+
+def estimate_and_peak(_folder):
+    """The bytes of a gradient, with batches so small that the fields outweigh them."""
+    acquisition = Acquisition.plane_waves(Probe.linear(32, 1.4e-3, 0.7e-3), [0.6e6, 0.7e6, 0.8e6], [0.0], 1540)
+    grid = Grid(Domain(x=(-12e-3, 12e-3), z=(1e-3, 18e-3)), (30, 40))
+    forward, contrast = ForwardOperator(acquisition, grid, TISSUE), torch.full(grid.shape, 0.02, requires_grad=True)
+    with (
+        mock.patch.object(memory, "CPU_BATCH_BYTES", 2**14),
+        mock.patch.object(helmholtz, "require_memory") as check,
+        Allocations() as run,
+    ):
+        forward(contrast).abs().sum().backward()
+    return check.call_args.args[0], run.peak
 
 
 def scan_derivatives():
@@ -298,5 +314,5 @@ if __name__ == "__main__":
     results = Path(sys.argv[1]).resolve()
     run_groups(results, [(f"all_{size}", size, everything) for size in SIZES])
     run_groups(results, [("from_3", 1, resume, 3), ("from_1", 2, resume, 1), ("lost", 3, lose_a_rank)])
-    run_groups(results, [("subgroup", 3, in_a_subgroup)])
+    run_groups(results, [("subgroup", 3, in_a_subgroup), ("memory", 2, estimate_and_peak)])
     run_groups(results, [("trained_1", 1, trained), ("trained_2", 2, trained), ("disagree", 2, disagree)])

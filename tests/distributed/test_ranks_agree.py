@@ -75,6 +75,12 @@ def test_every_rank_gets_a_whole_scan_and_its_gradient(results, size):
             assert (values - expected).norm() < 1e-6 * expected.norm()
 
 
+@pytest.mark.parametrize("rank", [0, 1])
+def test_the_memory_estimate_covers_the_exchanges(results, rank):
+    estimate, peak = results("memory", rank)
+    assert estimate == pytest.approx(peak, rel=0.15)
+
+
 def test_the_learned_prior_gives_the_same(results):
     for found in every_rank(results, 2):
         assert (found["learned"] - results("all_1")["learned"]).abs().max() < SAME_SPEED
