@@ -49,9 +49,7 @@ def _add_in_cells(matrix: Tensor, spectrum: Tensor) -> None:
     bases = [dst_basis(cells, spectrum.dtype, spectrum.device) for cells in spectrum.shape]
     down, across = ((basis[:, :, None] * basis[:, None]).flatten(1) for basis in bases)
     rows, columns = spectrum.shape
-    by_rows, batch = (
-        matrix.view(rows, columns, rows, columns).transpose(1, 2),
-        batch_size(matrix.nbytes // rows, matrix.device),
-    )
+    by_rows = matrix.view(rows, columns, rows, columns).transpose(1, 2)
+    batch = batch_size(matrix.nbytes // rows, matrix.device)
     for part, amounts in zip(by_rows.split(batch), (down.T @ spectrum).split(batch * rows), strict=True):
         part += (amounts @ across).view_as(part)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from fwi_torch.core.tensors import making_constants
-from fwi_torch.linalg.spectral import transform
+from fwi_torch.linalg.spectral import along, transform
 from fwi_torch.parallel.memory import batch_size
 
 
@@ -48,23 +48,24 @@ class MatrixConvolution:
             for size in expanded
         ]
         amounts = transform(kernel.movedim(-1, 0).contiguous(), [_cosine_series(size) for size in expanded])
-        self._amounts, self._shares = amounts.flatten(1).T.to(device, dtype) / 2, _shares(shortest).to(device, real)
+        self._amounts, self._half = amounts.flatten(1).T.to(device, dtype) / 2, (shortest + 1) // 2
 
     @cached_property
     @making_constants()
     def _blocks(self) -> tuple[Tensor, Tensor]:
         """Along the shortest axis, for its even and its odd part: the kernel from a cell and from its mirror image."""
-        amounts, half = self._amounts, len(self._shares)
+        amounts, half = self._amounts, self._half
         near = torch.cat([amounts[:, 1:half].flip(1), amounts[:, :half]], 1).unfold(1, half, 1).flip(1)
         mirrored = amounts.flip(1)[:, : 2 * half - 1].unfold(1, half, 1)
         blocks = near + mirrored, near.sub_(mirrored)
-        for own in blocks:
-            own[..., -1] *= self._shares[-1]
+        if amounts.shape[1] % 2:  # the middle cell is its own mirror image
+            for own in blocks:
+                own[..., -1] /= 2
         return blocks
 
     def rest(self) -> None:
         """Free the blocks until the next call, if they are large. In 3D they take as much as twenty fields."""
-        if batch_size(self._amounts.nbytes * len(self._shares), self._amounts.device) == 1:
+        if batch_size(self._amounts.nbytes * self._half, self._amounts.device) == 1:
             vars(self).pop("_blocks", None)
 
     def __call__(self, sources: Tensor) -> Tensor:
@@ -78,19 +79,14 @@ class MatrixConvolution:
         """In place, for the even and odd parts (2^ndim, ...) of a batch, whose axis is the last."""
         parities = itertools.product(itertools.product(*self._waves), self._blocks)
         for part, (waves, blocks) in zip(parts, parities, strict=True):
-            values, lead = part, 1
-            for there, _ in waves:
-                values, lead = _along(there, values, lead), lead * len(there)
-            values = torch.view_as_real(blocks.bmm(torch.view_as_complex(values.view(lead, -1, batch, 2))))
-            for there, back in waves[:0:-1]:
-                values = _along(back, values, lead := lead // len(there))
-            back = waves[0][1]
-            torch.mm(back, values.view(back.shape[1], -1), out=part.view(len(back), -1))
-
-
-def _along(matrix: Tensor, values: Tensor, lead: int) -> Tensor:
-    """The product along the axis that follows the first `lead` entries."""
-    return matrix.expand(lead, -1, -1).bmm(values.view(lead, matrix.shape[1], -1))
+            values = part.view(*(there.shape[1] for there, _ in waves), -1)
+            for axis, (there, _) in enumerate(waves, -values.ndim):
+                values = along(axis, there, values)
+            columns = torch.view_as_complex(values.view(len(blocks), -1, batch, 2))
+            values = torch.view_as_real(blocks.bmm(columns)).view(values.shape)
+            for axis in range(-2, -values.ndim, -1):
+                values = along(axis, waves[axis + 1][1], values)
+            torch.mm(back := waves[0][1], values.flatten(1), out=part.view(len(back), -1))
 
 
 def _first_of_each(values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -30,13 +31,14 @@ def to_measurement(
     recording, acquisition = echoes.recording, echoes.acquisition(frequencies)
     check_units(acquisition, background, domain)
     data = np.zeros(acquisition.shape, np.complex128)
-    flight_times = flight_times_in(domain, echoes, background.speed)
+    if gate is None:
+        flight_times = flight_times_in(domain, echoes, background.speed)
+        window = partial(domain_window, echoes, flight_times=flight_times, speed=background.speed)
+    else:
+        window = partial(fixed_window, echoes, gate=gate)
     for transmit in np.flatnonzero(echoes.usable.any(1)).tolist():
-        if gate is None:
-            window = domain_window(echoes, transmit, flight_times, background.speed)
-        else:
-            window = fixed_window(echoes, transmit, gate)
-        data[:, transmit] = fourier_transform(recording, transmit, recording.samples[transmit] * window, frequencies)
+        traces = recording.samples[transmit] * window(transmit)
+        data[:, transmit] = fourier_transform(recording, transmit, traces, frequencies)
     if not data.any():
         first, last = recording.start_times.min(), recording.start_times.max() + recording.elapsed[-1]
         key = "data.z_range, in m" if gate is None else "data.gate, in s"

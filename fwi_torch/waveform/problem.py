@@ -97,7 +97,7 @@ class Problem:
         self._gap = _widest_gap(measurement.acquisition.probe)
         self._latest = self.mask.new_empty(0)
         self._solved: dict[int, tuple[Tensor, Fields]] = {}
-        self._stale: dict[int, tuple[Tensor, Tensor]] = {}
+        self._stale: tuple[Tensor, list[Tensor]] = self._latest, []
         self._sensitivities: dict[tuple[int, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
         self._compressions: dict[int, Compression] = {}
         self._with_margins = {self.margin: self}
@@ -187,7 +187,7 @@ class Problem:
 
     def forget_fields(self) -> None:
         """Free the total fields. A later solve begins afresh."""
-        self._solved, self._stale = {}, {}
+        self._solved, self._stale = {}, (self._latest, [])
 
     def _use(self, speed_ratio: float) -> None:
         """The fields of another probe are no use, not even as a guess, since their grid may differ."""
@@ -239,7 +239,8 @@ class Problem:
             self._use(model.speed_ratio)
         fields = self.fields(range(count), medium, model.density_ratio, warm, rough)
         if stale is not None:
-            fields = [replace(entry, receivers=self._receivers(i, stale)) for i, entry in enumerate(fields)]
+            receivers = self._receivers(fields, stale)
+            fields = [replace(own, receivers=slab) for own, slab in zip(fields, receivers, strict=True)]
         whitening = self.whitening(model, count)[:, None, None] * self.mask[:count]
         scale = self.scale(model, count) * self.mask[:count]
         weights = self.weights[:count] * model.element_gains[:count, None]
@@ -272,14 +273,17 @@ class Problem:
             return torch.cat([found.maximum(self.known_noise[:count]), model.noise[count:]])
         return torch.cat([found, found[-1:].expand(len(model.noise) - count)])
 
-    def _receivers(self, index: int, medium: Tensor) -> Tensor:
-        if self.shards.any(index not in self._stale or not torch.equal(self._stale[index][0], medium)):
-            solved, fields = self._solved[index]
-            if self.shards.any(not torch.equal(solved, medium)):  # after a resume, or for a frequency that is new
+    def _receivers(self, latest: Sequence[Fields], medium: Tensor) -> list[Tensor]:
+        """The slabs of the `latest` fields' frequencies at an older medium. They are kept until that changes."""
+        if self.shards.any(not torch.equal(self._stale[0], medium)):
+            self._stale = medium, []
+        kept = self._stale[1]
+        if missing := latest[len(kept) :]:
+            if self.shards.any(not torch.equal(self._latest, medium)):  # after a resume, or for new frequencies
                 contrast, log_density = self._maps(medium)
-                fields = Fields.solve(self._equation(index), contrast, None, log_density)
-            self._stale[index] = medium, fields.slabs[0]
-        return self._stale[index][1]
+                missing = [Fields.solve(own.helmholtz, contrast, None, log_density) for own in missing]
+            kept += [own.slabs[0] for own in missing]
+        return kept[: len(latest)]
 
     def sensitivity(self, model: Model, count: int) -> tuple[Tensor, Tensor]:
         """About the diagonal of Re(JᴴJ) in the background: over the DST's modes (N,), and over the cells (*mesh)."""

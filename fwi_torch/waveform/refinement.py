@@ -157,12 +157,14 @@ class Refiner:
         """
         regions, lesions = model.regions, lesions_among(model.regions)
         depth = wall_depth(self.problem, score.with_texture(model, left)) if lesions else 0
-        for lesion in reversed(lesions):
-            is_in_wall = self.kind.foot(lesion.values) < depth
-            if is_in_wall or len(lesions_among(regions)) > 1:
-                others = refit(score.misfit, [own for own in regions if own.values is not lesion.values], PRUNING_STEPS)
-                if score(others) < score(regions) + is_in_wall * WALL_SURCHARGE * score.region_cost:
-                    return others, score.left(others)
+        walled = [self.kind.foot(lesion.values) < depth for lesion in lesions]
+        if len(lesions) < 2 and not any(walled):
+            return None
+        present = score(regions)
+        for lesion, is_in_wall in zip(reversed(lesions), reversed(walled), strict=True):
+            others = refit(score.misfit, [own for own in regions if own.values is not lesion.values], PRUNING_STEPS)
+            if score(others) < present + is_in_wall * WALL_SURCHARGE * score.region_cost:
+                return others, score.left(others)
         return None
 
 
