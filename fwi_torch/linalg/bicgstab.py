@@ -59,6 +59,8 @@ def bicgstab(
         if rows is None or len(rows) > MOST_UNFINISHED * len(vector):
             step = preconditioner(vector) if preconditioner else vector
             return step, operator(step)
+        if not len(rows):  # an FFT takes no empty batch
+            return vector, torch.zeros_like(vector)
         step = preconditioner(vector[rows]) if preconditioner else vector[rows]
         return _placed(step, rows, vector) if preconditioner else vector, _placed(operator(step), rows, vector)
 

@@ -1,6 +1,7 @@
 """The solvers report their true residual, the sweep and warm starts save work, and a failure raises."""
 
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -201,6 +202,15 @@ def test_batches_do_not_change_the_fields(monkeypatch):
     monkeypatch.setattr(helmholtz, "solve_batch", lambda *_, **__: 2)
     monkeypatch.setattr(helmholtz, "NARROWED_BYTES", 0)
     assert error(solver.solve(contrast, solver.incident).value, whole) < 1e-9
+
+
+@pytest.mark.parametrize("scale", [0.0, math.nan])
+def test_a_narrowed_solve_with_no_source_to_go_on_with_ends_as_any_other(scale, monkeypatch):
+    solver = equation()
+    monkeypatch.setattr(helmholtz, "NARROWED_BYTES", 0)
+    monkeypatch.setattr(helmholtz, "sweep_pays", lambda *_: True)
+    with pytest.raises(ConvergenceError, match="finite") if scale else nullcontext():
+        assert not solver.solve(0.1 * random(*solver.grid.shape), scale * solver.incident).value.any()
 
 
 def test_a_solve_that_stops_short_raises_with_its_residual_and_a_remedy():
