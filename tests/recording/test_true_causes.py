@@ -74,9 +74,13 @@ def test_conjugate_spectra_are_refused_with_the_key_that_mends_them(tmp_path, ac
     fwi.save_measurement(path := tmp_path / "scan.npz", replace(sound, data=sound.data.conj().resolve_conj()))
     with pytest.raises(fwi.InputError, match=r"other time convention.*data\.conjugate=true"):
         check_inversion(fwi.load(path))
-    assert torch.equal((mended := fwi.load(path, {"conjugate": True})).data, sound.data)
+    mended = fwi.load(path, {"conjugate": True})
+    assert torch.equal(mended.data, sound.data)
     assert check_inversion(mended).choice.startswith("The waveform fit")
     assert check_inversion(fwi.load(path), "waveform").choice.startswith("The waveform fit")
+    mended.data.conj_physical_()  # having passed once vouches for nothing
+    with pytest.raises(fwi.InputError, match="other time convention"):
+        check_inversion(mended)
 
 
 @pytest.mark.parametrize("point", [(1e-3, 40e-3), (30e-3, 5e-3)])
