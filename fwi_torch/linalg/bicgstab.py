@@ -32,6 +32,7 @@ def bicgstab(
     With `narrows`, both maps must treat all entries alike, and get the unfinished ones alone. Finding those is one more
     read before every product.
     """
+    precondition = preconditioner or (lambda vector: vector)
     # Unit right-hand sides keep the inner products clear of underflow in single precision.
     scale = _lengths(rhs)
     inverse_scale = ratio(torch.ones_like(scale), scale)
@@ -57,12 +58,13 @@ def bicgstab(
     def searched(vector: Tensor, is_unfinished: Tensor) -> tuple[Tensor, Tensor]:
         rows = is_unfinished.flatten().nonzero()[:, 0] if narrows else None
         if rows is None or len(rows) > MOST_UNFINISHED * len(vector):
-            step = preconditioner(vector) if preconditioner else vector
+            step = precondition(vector)
             return step, operator(step)
         if not len(rows):  # an FFT takes no empty batch
             return vector, torch.zeros_like(vector)
-        step = preconditioner(vector[rows]) if preconditioner else vector[rows]
-        return _placed(step, rows, vector) if preconditioner else vector, _placed(operator(step), rows, vector)
+        step = precondition(vector[rows])
+        image = _placed(operator(step), rows, vector)
+        return (_placed(step, rows, vector) if preconditioner else vector), image
 
     while unfinished():
         step, image = searched(direction, is_unfinished := lengths > tolerance)

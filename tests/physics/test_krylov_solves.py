@@ -81,10 +81,7 @@ def test_leaving_out_the_finished_entries_saves_products_and_changes_no_value(pr
         return values @ GENERAL.T
 
     keys = {"guess": guess, "preconditioner": preconditioner, "tolerance": 1e-8, "max_iterations": 200}
-    whole, narrow = (
-        solve(rhs, **keys),
-        bicgstab(counting, rhs, narrows=True, **keys),
-    )
+    whole, narrow = solve(rhs, **keys), bicgstab(counting, rhs, narrows=True, **keys)
     assert (rows == sorted(rows, reverse=True), set(rows)) == (True, {1, 2, 3, 4})
     assert error(narrow.value, whole.value) < 1e-12
     assert error(narrow.remainder, whole.remainder) < 1e-4
