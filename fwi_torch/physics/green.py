@@ -61,7 +61,7 @@ class GreenOperator:
     """s ↦ k0² ∫ G(x - x') s(x') dx' for sources of shape (..., *grid.shape).
 
     Attributes:
-        by_matrices: Whether it does without FFTs. It is then fastest on wide batches.
+        by_matrices: Whether it does without FFTs. It then takes wide batches.
         batch: How many sources it takes at a time.
     """
 

@@ -32,22 +32,22 @@ class MatrixConvolution:
         order = sorted(range(kernel.ndim), key=lambda axis: -kernel.shape[axis])
         cells = torch.arange(kernel.numel(), device="cpu").view(kernel.shape).permute(order)
         kernel, real = kernel.permute(order), dtype.to_real()
-        *expanded, shortest = kernel.shape
+        *self._sizes, shortest = kernel.shape
 
         # Each corner's cells, counted from the border toward the centre. A middle cell belongs to both of its sides.
         inward = tuple(slice((size + 1) // 2) for size in cells.shape)
         sides = itertools.product((False, True), repeat=cells.ndim)
         corners = torch.stack([cells.flip([axis for axis, far in enumerate(side) if far])[inward] for side in sides])
-        self._corners = corners.flatten().to(device)
+        self._corners = corners.flatten(1)[:, None].to(device)
         self._places = corners.flatten().argsort(stable=True)[_first_of_each(corners)].to(device)
         self._signs = reduce(torch.kron, [torch.tensor([[1, 1], [1, -1]], dtype=real, device=device)] * cells.ndim)
 
         # Per axis and parity: to the waves and back.
         self._waves = [
             [((wave * _shares(size)).to(device, real), wave.T.to(device, real)) for wave in _waves(size)]
-            for size in expanded
+            for size in self._sizes
         ]
-        amounts = transform(kernel.movedim(-1, 0).contiguous(), [_cosine_series(size) for size in expanded])
+        amounts = transform(kernel.movedim(-1, 0).contiguous(), [_cosine_series(size) for size in self._sizes])
         self._amounts, self._half = amounts.flatten(1).T.to(device, dtype) / 2, (shortest + 1) // 2
 
     @cached_property
@@ -69,21 +69,29 @@ class MatrixConvolution:
             vars(self).pop("_blocks", None)
 
     def __call__(self, sources: Tensor) -> Tensor:
-        values = sources.resolve_conj().flatten(1).T.contiguous().index_select(0, self._corners)
-        values = self._signs @ torch.view_as_real(values).view(len(self._signs), -1)
-        self._convolve(values, len(sources))
-        values = torch.view_as_complex((self._signs @ values).view(-1, len(sources), 2))
-        return values.index_select(0, self._places).T.unflatten(1, sources.shape[1:])
+        batch, corners = len(sources), len(self._signs)
+        values = sources.resolve_conj().flatten(1).expand(corners, -1, -1)
+        values = self._signs @ torch.view_as_real(values.gather(2, self._corners.expand(-1, batch, -1))).flatten(1)
+        for parts, blocks in zip(values.view(corners // 2, 2, -1).unbind(1), self._blocks, strict=True):
+            # All parts and sources are the rows of one product with a block, so a narrow batch is fast too.
+            self._sum_up(self._expanded(parts, batch).bmm(blocks.mT), parts)
+        values = torch.view_as_complex((self._signs @ values).view(-1, batch, self._half, 2))
+        return values.transpose(0, 1).flatten(1).gather(1, self._places.expand(batch, -1)).view(sources.shape)
 
-    def _convolve(self, parts: Tensor, batch: int) -> None:
-        """In place, for the even and odd parts (2^ndim, ...) of a batch, whose axis is the last."""
-        parities = itertools.product(itertools.product(*self._waves), self._blocks)
-        for part, (waves, blocks) in zip(parts, parities, strict=True):
-            values = part.view(*(there.shape[1] for there, _ in waves), -1)
-            for axis, (there, _) in enumerate(waves, -values.ndim):
+    def _expanded(self, parts: Tensor, batch: int) -> Tensor:
+        """From flat parts, each laid out as (batch, *halves), to their waves: (waves, parts · batch, shortest half)."""
+        rows = parts.new_empty(len(parts), batch * math.prod(self._sizes[:-1]), self._sizes[-1], 2 * self._half)
+        for part, waves, own in zip(parts, itertools.product(*self._waves), rows, strict=True):
+            values = part.view(batch, *(there.shape[1] for there, _ in waves), -1)
+            for axis, (there, _) in enumerate(waves[:-1], 1 - values.ndim):
                 values = along(axis, there, values)
-            columns = torch.view_as_complex(values.view(len(blocks), -1, batch, 2))
-            values = torch.view_as_real(blocks.bmm(columns)).view(values.shape)
+            torch.bmm(waves[-1][0].expand(len(own), -1, -1), values.flatten(0, -3), out=own)
+        return torch.view_as_complex(rows.view(len(parts) * batch, -1, self._half, 2)).transpose(0, 1)
+
+    def _sum_up(self, rows: Tensor, parts: Tensor) -> None:
+        """The way back, into `parts`. The batch's axis then stands just before the shortest."""
+        by_part = torch.view_as_real(rows).view(*self._sizes, len(parts), -1).unbind(-2)
+        for part, waves, values in zip(parts, itertools.product(*self._waves), by_part, strict=True):
             for axis in range(-2, -values.ndim, -1):
                 values = along(axis, waves[axis + 1][1], values)
             torch.mm(back := waves[0][1], values.flatten(1), out=part.view(len(back), -1))
