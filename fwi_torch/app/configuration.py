@@ -64,12 +64,17 @@ def compose_unresolved(
         name, overrides = _store(_resumed(folder, plain(compose(command, overrides)), groups)), []
         # A key that the first run added is there now, and may be added again by the same command line.
         values = [re.sub(r"^\+(?!\+)", "++", value) for value in values]
-    if values:
-        # Only a user's own folder of configs, which comes by `hydras`, can change while a process lives.
-        defaults = (_defaults.__wrapped__ if hydras else _defaults)(name, tuple(overrides))
-        for value in values:
-            _check_key(value.partition("=")[0], defaults)
-    return compose(name, overrides + with_room_for_angles(values), return_hydra_config)
+    known: set[str] = set()
+    try:
+        config = compose(name, overrides + with_room_for_angles(values), return_hydra_config)
+        known.update(_keys(plain(config, resolve=False)))
+        return config
+    finally:  # composing is slow, so the defaults are asked only of keys that were added, removed or refused
+        if doubtful := [key for value in values if (key := value.partition("=")[0]) not in known]:
+            # Only a user's own folder of configs, which comes by `hydras`, can change while a process lives.
+            defaults = (_defaults.__wrapped__ if hydras else _defaults)(name, tuple(overrides))
+            for key in doubtful:
+                _check_key(key, defaults)
 
 
 @lru_cache

@@ -69,6 +69,8 @@ def test_two_ranks_write_one_folder_with_one_log():
         ([TINY, "method=best"], "no method named 'best'"),
         ([TINY, "outputdir=here"], "did you mean output_dir"),
         ([TINY, "+colour=red"], "colour is not a key"),
+        ([TINY, "method.stpes=3"], "did you mean method.steps?"),
+        ([TINY, "hydra.run.dir=run"], "hydra.run.dir is not a key"),
         ([TINY, "+method.colour=red"], "method.colour is not a key"),
         ([TINY, "+scenario.colour=red"], "scenario.colour is not a key"),
         ([TINY, "tiny"], "not a setting"),
