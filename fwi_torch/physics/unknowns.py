@@ -30,6 +30,11 @@ def completed(first: Tensor, rest: Tensor | None = None) -> Tensor:
     return torch.cat([first, rest[len(first) :]])
 
 
+def with_density(medium: Tensor, ratio: float) -> Tensor:
+    """The same medium, with the density that follows its speed by `ratio` in its own map."""
+    return replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=ratio))
+
+
 def contrast_of(medium: Tensor, unit: float) -> Tensor:
     """The complex contrast (*mesh), where one unit of a map is a contrast of `unit`."""
     return unit * torch.complex(medium[SPEED], medium[LOSS])

@@ -26,7 +26,16 @@ from fwi_torch.physics.elements import shrunk, standoff
 from fwi_torch.physics.helmholtz import Helmholtz, SolverOptions, field_grid
 from fwi_torch.physics.jacobian import Fields, Jacobian
 from fwi_torch.physics.operator import ForwardOperator
-from fwi_torch.physics.unknowns import DENSITY, LOSS, SPEED, contrast_of, log_density_of, replaced, stacked
+from fwi_torch.physics.unknowns import (
+    DENSITY,
+    LOSS,
+    SPEED,
+    contrast_of,
+    log_density_of,
+    replaced,
+    stacked,
+    with_density,
+)
 from fwi_torch.waveform.bands import Band, slowdown
 from fwi_torch.waveform.margin import sampled, widened
 from fwi_torch.waveform.model import TYPICAL_CONTRAST, Margin, Model
@@ -173,7 +182,7 @@ class Problem:
         rough: bool = False,
     ) -> list[Fields]:
         """Some frequencies solved at a medium."""
-        medium = replaced(medium, density=medium[DENSITY].add(medium[SPEED], alpha=density_ratio))
+        medium = with_density(medium, density_ratio)
         if self.shards.any(not torch.equal(self._latest, medium)):
             self._latest = medium
         missing = [index for index in indices if self._solved.get(index, [None])[0] is not self._latest]
@@ -232,8 +241,8 @@ class Problem:
     ) -> Linearisation:
         """Solve the lowest `count` frequencies at a medium.
 
-        `stale` is that of a hybrid Jacobian's receivers. `warm` begins at the last fields in any case, and `rough`
-        ends the solves early.
+        `stale` is that of a hybrid Jacobian's receivers, with all of its density. `warm` begins at the last fields in
+        any case, and `rough` ends the solves early.
         """
         if model.speed_ratio != self._shrunk[0]:
             self._use(model.speed_ratio)

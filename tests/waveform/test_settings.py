@@ -66,6 +66,17 @@ def test_the_hybrid_jacobian_resumes_between_refreshes(tmp_path):
     assert (resumed.speed - whole.speed).norm() < 0.1 * (exact.speed - whole.speed).norm()
 
 
+def test_a_refreshed_hybrid_jacobian_is_the_exact_one_under_a_density():
+    def stepped(refresh):
+        method = replace(fwi.load_method("paper"), jacobian_refresh=refresh, krylov_tolerance=1e-4)
+        pipeline = check_inversion(case(CYST)[0], method)
+        stage = pipeline.stages[0]
+        model = stage.step(state := stage.start(pipeline.first))[0].model
+        return stage.step(replace(state, model=replace(model, density_ratio=1.0)))[0].model.image
+
+    assert torch.equal(stepped(3), stepped(1))
+
+
 def test_a_checkpoint_of_another_run_is_refused_by_name(tmp_path):
     path, measurement = tmp_path / "checkpoint.pt", case(CYST)[0]
     path.write_bytes(clean_run().checkpoints[0])

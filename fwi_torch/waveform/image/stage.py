@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 
 from fwi_torch.core.grid import Grid
+from fwi_torch.physics.unknowns import with_density
 from fwi_torch.priors.base import Prior
 from fwi_torch.stage import Estimate, Report
 from fwi_torch.waveform.bands import Band
@@ -91,7 +92,7 @@ class ImageFit:
             problem.method.jacobian_refresh,
         )
         if interval > 1 and (history.stale is None or state.steps % interval == 0):
-            history = replace(history, stale=model.medium)
+            history = replace(history, stale=with_density(model.medium, model.density_ratio))
         outcome, history = image_step(
             problem, model, history, entry.band, self.priors, self.free_phases, self.free_background
         )

@@ -14,7 +14,7 @@ from fwi_torch.optim.dense import DenseSubproblem
 from fwi_torch.optim.linearisation import Linearisation
 from fwi_torch.optim.matrix_free import LEAST_PRODUCTS, MatrixFreeSubproblem
 from fwi_torch.parallel.serialisation import agreed, storable
-from fwi_torch.physics.unknowns import SPEED
+from fwi_torch.physics.unknowns import SPEED, with_density
 from fwi_torch.priors.base import Prior
 from fwi_torch.priors.tv import gradient
 from fwi_torch.waveform import nuisances
@@ -40,7 +40,7 @@ class History:
     Attributes:
         splits: ADMM's variables.
         objectives: The latest values of the objective, for the step's length.
-        stale: The medium at which the hybrid Jacobian's receiver fields were solved.
+        stale: The medium at which the hybrid Jacobian's receiver fields were solved, with all of its density.
     """
 
     splits: list[Split] = field(default_factory=list)
@@ -81,8 +81,8 @@ def image_step(
 
     at_noise = trial.residual.norm() ** 2 < 2 * NOISE_MARGIN**2 * problem.mask[: band.count].sum()
     still = (new.image - model.image).norm() <= SETTLED_CHANGE * new.structure.norm()
-    stuck = not length and (history.stale is None or torch.equal(history.stale, model.medium))
-    settled = stuck or bool(at_noise & (still | (_updates(problem, band) == 1)))
+    is_exact = history.stale is None or torch.equal(history.stale, with_density(model.medium, model.density_ratio))
+    settled = (is_exact and not length) or bool(at_noise & (still | (_updates(problem, band) == 1)))
     noise = model.noise if linear_residual is None else problem.noise_after(model, linear_residual)
     scalars = {
         "tv": float(gradient(new.structure[SPEED, None]).square().sum((0, 1)).sqrt().sum()),
