@@ -94,8 +94,9 @@ class OneWayPropagator(nn.Module):
         inside = self.grid.shape[1]
         if is_uniform:
             shift = self._tables(slowness[:1], torch.zeros_like(slowness[:1]))[2]
-            shifts = torch.cat([torch.ones_like(shift), shift.expand(len(slowness), -1, -1)]).cumprod(0)
-            shifts = (shifts * (shifts.detach().abs() > math.exp(-MOST_LOSS)))[:, None]
+            rows = torch.arange(1, len(slowness) + 1, device=slowness.device)[:, None, None]
+            is_left = rows * shift.detach().abs().log() > -MOST_LOSS
+            shifts = torch.cat([torch.ones_like(shift), shift * is_left]).cumprod(0)[:, None]
         else:
             tables = self._tables(slowness, torch.zeros_like(slowness))
 

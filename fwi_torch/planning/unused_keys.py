@@ -46,7 +46,8 @@ def unused_keys(method: Method, stages: Mapping[str, Stage[Any]], priors: Sequen
     return [
         f"method.{key} does nothing in this run, because {reason}; drop it"
         for key, reason in unused.items()
-        if all(getattr(method, key) != getattr(shipped, key) for shipped in _shipped())
+        if getattr(method, key) != getattr(Method(), key)  # this spares most runs the reading of the shipped methods
+        and all(getattr(method, key) != getattr(shipped, key) for shipped in _shipped())
     ]
 
 

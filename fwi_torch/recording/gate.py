@@ -65,4 +65,7 @@ def after_direct_wave(echoes: Echoes, transmit: int, speed: float) -> np.ndarray
     """Weights (R, N) that are 0 until the direct wave has died down, and 1 from a pulse length later."""
     recording = echoes.recording
     quiet = direct_arrival(recording, transmit, speed) + echoes.ring_down - recording.start_times[transmit]
-    return fade((recording.elapsed - quiet[:, None]) / echoes.pulse_length)
+    early = np.searchsorted(recording.elapsed, quiet.max() + echoes.pulse_length)
+    weights = np.ones((len(quiet), len(recording.elapsed)))
+    weights[:, :early] = fade((recording.elapsed[:early] - quiet[:, None]) / echoes.pulse_length)
+    return weights

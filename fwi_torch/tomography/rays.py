@@ -11,14 +11,14 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.core.tensors import phasor
-from fwi_torch.linalg.products import matmul
+from fwi_torch.linalg.products import ONEDNN, matmul
 from fwi_torch.linalg.spectral import along, cosine_basis
 from fwi_torch.tomography.views import View, Windows
 
 RECEIVED_STEP = math.radians(4)  # the received rays are this wide, so those between are interpolated
 OVERHANG = 0.2  # of the row below a window's centre that its rays cross, on average
 SEEN_MODES = 0.6  # of the lateral cosines
-BLOCK = 192  # of the Hessian's rows at a time
+BLOCK = 192 if ONEDNN else 96  # of the Hessian's rows at a time; small ones follow its triangle, but are more shapes
 SAMPLED_BAND = (0.75, 1.0, 1.25)  # of the mean wavenumber
 
 

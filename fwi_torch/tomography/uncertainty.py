@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,8 @@ from torch.nn.functional import pad
 
 from fwi_torch.core.grid import Grid
 from fwi_torch.linalg.cholesky import cholesky
-from fwi_torch.linalg.products import matmul, row_products
-from fwi_torch.linalg.spectral import smooth
+from fwi_torch.linalg.products import matmul
+from fwi_torch.linalg.spectral import smooth, transform
 
 LENGTH = 6.0  # cells, over which soft tissues stay alike
 MODES = 400  # of the prior; the others are too fine to move a mean
@@ -41,9 +42,9 @@ ATTENUATION = ErrorModel(0.35, 0.01, 0.05)
 
 def posterior(hessian: Tensor, grid: Grid, model: ErrorModel) -> tuple[Tensor, Tensor]:
     """The share (Z, X) of the prior's deviation that the data remove, and draws (D, Z, X) of the error."""
-    modes = _smooth_modes(grid, model, hessian)
-    roots = row_products(_whitening(hessian, modes, model).to(hessian), modes)
-    coverage = 1 - (roots.square().sum(0) / modes.square().sum(1)).sqrt()
+    prior = _SmoothPrior(grid, model, hessian)
+    roots = matmul(_whitening(hessian, prior.projected, model).to(hessian), modes := prior.modes())
+    coverage = 1 - (roots.square().sum(0) / modes.square().sum(0)).sqrt()
     roots, generator = pad(roots, [0, 0, 0, 1], value=model.common), torch.Generator().manual_seed(0)
     white = torch.randn(DRAWS, len(roots), generator=generator, dtype=torch.float32, device="cpu").to(roots)
     return coverage.view(grid.shape).clamp(0, 1), (white @ roots).unflatten(1, grid.shape)
@@ -54,26 +55,41 @@ def lateral_decrement(hessian: Tensor, descent: Tensor, grid: Grid) -> float:
 
     The last unknown is the delay. It and flat layers are free, and what they explain does not count.
     """
-    rows, modes = grid.shape[0], _smooth_modes(grid, SPEED, hessian)
-    layers = torch.eye(rows, dtype=hessian.dtype, device=hessian.device).repeat_interleave(grid.shape[1], 0)
-    free = FREE * torch.block_diag(SPEED.deviation * layers, hessian.new_ones(1, 1))
-    basis, own = torch.cat([free, pad(modes, [0, 0, 0, 1])], 1), slice(rows + 1, None)
-    inverse = _whitening(hessian, basis, SPEED)
-    white = inverse[own] @ (SPEED.independent * descent @ basis).double()
-    return float(white.square().sum() / (modes.shape[1] - inverse[own, own].square().sum()).clamp_min(1))
+    prior, own = _SmoothPrior(grid, SPEED, hessian), slice(grid.shape[0] + 1, None)
+
+    def projected(rows: Tensor) -> Tensor:
+        cells, delay = rows.tensor_split([grid.size], -1)
+        layers = SPEED.deviation * cells.unflatten(-1, grid.shape).sum(-1)
+        return torch.cat([FREE * layers, FREE * delay, prior.projected(cells)], -1)
+
+    inverse = _whitening(hessian, projected, SPEED)[own]
+    white = inverse @ projected(SPEED.independent * descent).double()
+    return float(white.square().sum() / (len(white) - inverse[:, own].square().sum()).clamp_min(1))
 
 
-def _smooth_modes(grid: Grid, model: ErrorModel, like: Tensor) -> Tensor:
-    """The prior's modes (N, M), each times its deviation."""
-    (z_values, z_modes), (x_values, x_modes) = (_modes(cells, like) for cells in grid.shape)
-    variances, order = torch.outer(z_values, x_values).flatten().topk(min(MODES, grid.size))
-    modes = z_modes[:, None, order // len(x_values)] * x_modes[:, order % len(x_values)]
-    return (modes * model.deviation * variances.sqrt()).flatten(0, 1)
+class _SmoothPrior:
+    """The prior's M strongest modes, each times its deviation. A mode is a product of one along z and one along x."""
+
+    def __init__(self, grid: Grid, model: ErrorModel, like: Tensor) -> None:
+        values, vectors = zip(*(_modes(cells, like) for cells in grid.shape), strict=True)
+        variances, order = torch.outer(*values).flatten().topk(min(MODES, grid.size))
+        self._shape, self._deviations = grid.shape, model.deviation * variances.sqrt()
+        self._order, self._bases = order, [own.T for own in vectors]
+
+    def modes(self) -> Tensor:
+        """(M, N)."""
+        down, across = self._bases[0][self._order // self._shape[1]], self._bases[1][self._order % self._shape[1]]
+        return ((self._deviations[:, None] * down)[:, :, None] * across[:, None]).flatten(1)
+
+    def projected(self, rows: Tensor) -> Tensor:
+        """The products (..., M) of rows (..., N) with the modes, one axis at a time."""
+        amounts = transform(rows.unflatten(-1, self._shape), self._bases).flatten(-2)
+        return amounts.index_select(-1, self._order) * self._deviations
 
 
-def _whitening(hessian: Tensor, modes: Tensor, model: ErrorModel) -> Tensor:
-    """L⁻¹ for the Cholesky factor L of the modes' posterior precision, in float64."""
-    precision = model.independent * (modes.T @ matmul(hessian, modes)).double()
+def _whitening(hessian: Tensor, projected: Callable[[Tensor], Tensor], model: ErrorModel) -> Tensor:
+    """L⁻¹ in float64, where L Lᵀ is the posterior precision of the modes that rows are `projected` on."""
+    precision = model.independent * projected(projected(hessian).T).double()
     precision.diagonal().add_(1)
     identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
     return torch.linalg.solve_triangular(cholesky(precision), identity, upper=False)
