@@ -18,7 +18,7 @@ from fwi_torch.physics.green_matrices import MatrixConvolution, operations
 
 VECTOR = 16  # FFTs are up to half again as fast at multiples of this length
 FFT_COST = {2: 1300, 3: 5000}  # by dimension: the operations of matrix products that take as long as a cell's FFTs
-WIDE_BATCH = 8  # cache-sized batches that go together where the sources are a matrix's columns
+WIDE_BATCH = 8  # cache-sized batches that go together where the sources are a matrix's rows
 
 
 def fft_length(least: int) -> int:

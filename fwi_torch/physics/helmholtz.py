@@ -77,7 +77,7 @@ def field_grid(probe: Probe, domain: Domain, wavelength: float, options: SolverO
 
 
 def solve_batch(grid: Grid, itemsize: int, device: torch.device, wide: bool = True) -> int:
-    """How many fields one Krylov solve carries. The sweep and matrix products need a `wide` batch."""
+    """How many fields one Krylov solve carries. The sweep and matrix products take a `wide` batch."""
     return batch_size(grid.size * itemsize // (WIDE_BATCH if wide else 1), device)
 
 

@@ -43,10 +43,11 @@ def unused_keys(method: Method, stages: Mapping[str, Stage[Any]], priors: Sequen
                 unused["cg_iterations"] = "every step has a dense Hessian"
     if method.tv_weight and not any(isinstance(prior, TotalVariation) or prior._built_in for prior in priors):
         unused |= dict.fromkeys(TV_KEYS, "TV is not among the priors")
+    default = Method()  # comparing with it first spares most runs the reading of the shipped methods
     return [
         f"method.{key} does nothing in this run, because {reason}; drop it"
         for key, reason in unused.items()
-        if getattr(method, key) != getattr(Method(), key)  # this spares most runs the reading of the shipped methods
+        if getattr(method, key) != getattr(default, key)
         and all(getattr(method, key) != getattr(shipped, key) for shipped in _shipped())
     ]
 

@@ -81,8 +81,10 @@ def image_step(
 
     at_noise = trial.residual.norm() ** 2 < 2 * NOISE_MARGIN**2 * problem.mask[: band.count].sum()
     still = (new.image - model.image).norm() <= SETTLED_CHANGE * new.structure.norm()
-    is_exact = history.stale is None or torch.equal(history.stale, with_density(model.medium, model.density_ratio))
-    settled = (is_exact and not length) or bool(at_noise & (still | (_updates(problem, band) == 1)))
+    stuck = not length and (
+        history.stale is None or torch.equal(history.stale, with_density(model.medium, model.density_ratio))
+    )
+    settled = stuck or bool(at_noise & (still | (_updates(problem, band) == 1)))
     noise = model.noise if linear_residual is None else problem.noise_after(model, linear_residual)
     scalars = {
         "tv": float(gradient(new.structure[SPEED, None]).square().sum((0, 1)).sqrt().sum()),
